@@ -1,0 +1,67 @@
+"""Step 3 of the paper's Algorithm 1: the ratio test, with the fresh-gradient safeguard."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from almton_core.arrays import Array, norm
+from almton_core.interfaces import Strategy
+from almton_core.model import TaylorModel, Trial
+from almton_core.terrain import Terrain
+
+# A cubic model that fails over a relative step this short is more likely beaten by noise than wrong.
+SHORT_STEP = 1e-3
+# A strategy's extensions are cut off here.
+MAX_EXTENSIONS = 64
+
+
+class Judgement(NamedTuple):
+    """The ratio, the new iterate if there is one, and whether f was too noisy to judge by."""
+
+    rho: float
+    reached: TaylorModel | None = None
+    in_noise: bool = False
+
+
+def judge(terrain: Terrain, strategy: Strategy, model: TaylorModel, trial: Trial) -> Judgement:
+    """Evaluate f at the trial point and form rho. No derivative is asked for where f is undefined."""
+    if trial.step is None:
+        return Judgement(-math.inf)
+    x = model.x + trial.step
+    value = terrain.value(x)
+    if math.isnan(value):
+        return Judgement(-math.inf)
+    actual, expected = model.value - value, strategy.expected_decrease(trial)
+    rho = actual / expected if expected > 0.0 else -math.inf
+    reached = terrain.model_at(x, value)
+
+    noise = terrain.rounding(model)
+    at_stake = max(trial.taylor_decrease, abs(actual))
+    if at_stake > noise and rho < strategy.eta and terrain.relative_length(trial.step, x) <= SHORT_STEP:
+        noise = terrain.noise(model)
+    if at_stake > noise:
+        return Judgement(rho, reached if rho >= strategy.eta else None)
+    if _gradient_falls(model, reached, trial):
+        return Judgement(1.0, reached, in_noise=True)
+    return Judgement(0.0, in_noise=True)
+
+
+def _gradient_falls(model: TaylorModel, reached: TaylorModel, trial: Trial) -> bool:
+    """Compare gradients in the norm of the model's inverse Hessian, which has no units of x."""
+    if not model.gradient_norm > 0.0:
+        return False
+    before, after = model.gradient / model.gradient_norm, reached.gradient / model.gradient_norm
+    if trial.solve is None:
+        return norm(after) < 1.0
+    return bool(after.dot(trial.solve(after)) < before.dot(trial.solve(before)))
+
+
+def extend(terrain: Terrain, model: TaylorModel, reached: TaylorModel, steps: Iterable[Array]) -> TaylorModel:
+    """The last of a strategy's further steps up to which f keeps falling."""
+    for _, step in zip(range(MAX_EXTENSIONS), steps, strict=False):
+        x = model.x + step
+        value = terrain.value(x)
+        if not value < reached.value - terrain.rounding(reached):
+            break
+        reached = terrain.model_at(x, value)
+    return reached

@@ -1,0 +1,35 @@
+"""The exceptions and warnings that plugins and users meet."""
+
+import importlib
+from types import ModuleType
+
+# What Python and NumPy raise where a function is undefined. LinAlgError is a ValueError.
+DOMAIN_ERRORS = (ValueError, ArithmeticError)
+
+
+class PluginUnavailableError(RuntimeError):
+    """A plugin is installed but cannot run here: it lacks a package or a licence."""
+
+
+class UnsupportedObjectiveError(ValueError):
+    """A derivative source cannot differentiate this function. `derivatives="auto"` tries the next."""
+
+
+class BadReturnError(TypeError, ValueError):
+    """A user's function returned the wrong kind or shape of thing. Never taken for a domain error."""
+
+
+class PluginWarning(UserWarning):
+    """A plugin failed to load, or two plugins claim one name."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}, which could not be imported ({error}). Run `pip install {package}`, "
+            f'or `pip install ".[{extra}]"` in the ALMTON checkout.'
+        ) from error

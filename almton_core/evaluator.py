@@ -1,0 +1,92 @@
+"""One run's calls to its oracle and backend: counted, checked, and kept within the time limit."""
+
+import math
+import time
+
+import numpy as np
+
+from almton_core.arrays import Array
+from almton_core.cubic import Cubic, CubicSolution
+from almton_core.errors import DOMAIN_ERRORS, BadReturnError
+from almton_core.interfaces import CubicLocalMinOracle, TaylorOracle
+from almton_core.layouts import Layout
+from almton_core.matrices import SymmetricMatrix, as_symmetric
+from almton_core.objective import as_derivative, as_hessian, as_third, as_value
+from almton_core.third import SparseThird, ThirdDerivative
+
+
+class OutOfTimeError(Exception):
+    """The run's `maxtime` has passed."""
+
+
+class Evaluator:
+    """What the Taylor models of one run share."""
+
+    def __init__(self, oracle: TaylorOracle, backend: CubicLocalMinOracle, x_scale: Array | None) -> None:
+        self.oracle = oracle
+        self.backend = backend
+        self.x_scale = x_scale
+        self.deadline = math.inf
+        self.nfev = self.njev = self.nhev = self.ntev = self.nsub = 0
+        self.last_domain_error = ""
+        self._layout: Layout | None = None
+        self._inner_calls = oracle.inner_calls()
+
+    def check_time(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise OutOfTimeError
+
+    def value(self, x: Array) -> float:
+        self.nfev += 1
+        return as_value(self.oracle.value(x))
+
+    def value_or_nan(self, x: Array) -> float:
+        """f(x), or NaN where f is undefined or overflows in either direction."""
+        self.check_time()
+        try:
+            value = self.value(x)
+        except BadReturnError:
+            raise
+        except DOMAIN_ERRORS as error:
+            self.last_domain_error = f"{type(error).__name__}: {error}"
+            return math.nan
+        return value if math.isfinite(value) else math.nan
+
+    def gradient(self, x: Array) -> Array:
+        self.njev += 1
+        return as_derivative(self.oracle.gradient(x), x.shape, 1, "The oracle's gradient")
+
+    def hessian(self, x: Array) -> SymmetricMatrix:
+        self.nhev += 1
+        matrix = self.oracle.hessian(x)
+        if not (isinstance(matrix, SymmetricMatrix | np.ndarray) and matrix.shape == (x.size, x.size)):
+            matrix = as_hessian(matrix, x.shape, "The oracle's hessian")
+        return self.remember(as_symmetric(matrix, self._layout))
+
+    def remember(self, hessian: SymmetricMatrix) -> SymmetricMatrix:
+        """Keep this Hessian's layout for the next: finding one costs more than filling it."""
+        self._layout = hessian.layout
+        return hessian
+
+    def third(self, x: Array) -> ThirdDerivative:
+        """The third derivative. Where it is not finite, zero: a Newton step is still worth trying."""
+        self.ntev += 1
+        third = as_third(self.oracle.third(x), x.shape, "The oracle's third")
+        return third if third.is_finite() else SparseThird(x.size, (), ())
+
+    def local_min(self, cubic: Cubic, decide: bool) -> CubicSolution:
+        self.check_time()
+        self.nsub += 1
+        return self.backend.solve(cubic, decide=decide)
+
+    def replace_oracle(self, oracle: TaylorOracle) -> None:
+        self.collect_inner_calls()
+        self.oracle, self._inner_calls, self._layout = oracle, oracle.inner_calls(), None
+
+    def collect_inner_calls(self) -> None:
+        """Add to the counts the calls that the oracle has made for finite differences."""
+        before, now = self._inner_calls, self.oracle.inner_calls()
+        self.nfev += now[0] - before[0]
+        self.njev += now[1] - before[1]
+        self.nhev += now[2] - before[2]
+        self._inner_calls = now

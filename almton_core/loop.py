@@ -1,0 +1,123 @@
+"""The paper's Algorithm 1."""
+
+import math
+from collections.abc import Callable
+
+from almton_core.acceptance import Judgement, extend, judge
+from almton_core.arrays import Array, all_finite, norm
+from almton_core.evaluator import Evaluator
+from almton_core.interfaces import Strategy
+from almton_core.model import TaylorModel, Trial
+from almton_core.result import Iteration, Status
+from almton_core.stopping import Stopping
+from almton_core.terrain import Terrain
+from almton_core.verdict import Verdict
+
+
+class Run:
+    """One minimization. `model` is always the best point so far, whatever interrupts it."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        start: TaylorModel,
+        strategy: Strategy,
+        gtol: float | None,
+        observer: Callable[[Iteration], None] | None,
+    ) -> None:
+        self.evaluator, self.model, self.strategy = evaluator, start, strategy
+        self.history = [
+            Iteration(0, start.value, start.gradient_norm, math.nan, math.nan, 0.0, "start", True, start.x)
+        ]
+        self._terrain = Terrain(evaluator, start)
+        self._stopping = Stopping(self._terrain, start, gtol, self.history)
+        self._observer = observer
+
+    def iterate(self, maxiter: int) -> Verdict:
+        """Run to an end."""
+        strategy, stopping = self.strategy, self._stopping
+        state = strategy.start(self.model)
+        while True:
+            model = self.model
+            out_of_iterations = len(self.history) > maxiter
+
+            # Step 1: termination.
+            if (verdict := stopping.check(model)) is not None:
+                if not self._restart(verdict, may_move=not out_of_iterations):
+                    return verdict
+                state = strategy.start(self.model)
+                continue
+            if out_of_iterations:
+                return stopping.unless_unbounded(model, Verdict(Status.MAX_ITERATIONS))
+            self.evaluator.check_time()
+
+            # Step 2: the model phase.
+            trial = strategy.propose(state, model)
+
+            # Step 3: acceptance of the trial point.
+            judgement = judge(self._terrain, strategy, model, trial)
+            if judgement.reached is not None:
+                judgement = self._advance(judgement, state, trial)
+
+            # Step 4: the update of sigma.
+            state = strategy.update(state, model, trial, judgement.rho)
+            stopping.observe(model, trial, judgement)
+            self._record(model, trial, judgement.rho)
+
+    def _advance(self, judgement: Judgement, state: object, trial: Trial) -> Judgement:
+        """Move to the accepted point or beyond it. One without finite derivatives is rejected after all."""
+        model, reached = self.model, judgement.reached
+        assert reached is not None
+        furthest = reached
+        if not judgement.in_noise:
+            steps = self.strategy.extensions(state, model, trial, judgement.rho)
+            furthest = extend(self._terrain, model, reached, steps)
+        for candidate in (reached,) if furthest is reached else (furthest, reached):
+            if self._terrain.is_smooth(candidate):
+                self.model = candidate
+                return judgement
+        return Judgement(-math.inf)
+
+    def _restart(self, verdict: Verdict, *, may_move: bool) -> bool:
+        """Go on with better derivatives, or from a lower point. False if the verdict stands."""
+        model, evaluator = self.model, self.evaluator
+        if (oracle := evaluator.oracle.replacement(model.x)) is not None:
+            evaluator.replace_oracle(oracle)
+            self.model = starting_model(evaluator, model.x)
+        elif verdict.lower and may_move and self.strategy.leaves_saddles:
+            if not self._terrain.is_smooth(verdict.lower):
+                return False
+            self.model = verdict.lower
+            self._record(model, Trial(math.nan, "escape"), math.nan)
+        else:
+            return False
+        self._stopping.reset()
+        return True
+
+    def _record(self, before: TaylorModel, trial: Trial, rho: float) -> None:
+        model = self.model
+        accepted = model is not before
+        length = norm(model.x - before.x) if accepted else 0.0 if trial.step is None else norm(trial.step)
+        row = Iteration(
+            len(self.history), model.value, model.gradient_norm, trial.sigma, rho, length, trial.outcome,
+            accepted, model.x,
+        )  # fmt: skip
+        self.history.append(row)
+        if self._observer is not None:
+            self._observer(row)
+
+
+def starting_model(evaluator: Evaluator, x: Array) -> TaylorModel:
+    """The model at the start. Here an error in the user's functions is theirs to see, not a rejection."""
+    model = TaylorModel(evaluator, x, evaluator.value(x))
+    if not math.isfinite(model.value):
+        raise ValueError(f"fun(x0) is {model.value}. Choose an x0 at which fun is defined and finite.")
+    if not all_finite(model.gradient):
+        raise ValueError(
+            "The gradient (jac) at x0 is not finite. Check it, or move x0 to where fun is smooth."
+        )
+    if not all_finite(model.hessian.data):
+        raise ValueError(
+            "The Hessian (hess) at x0 is not finite. Check it, or move x0 to where fun is smooth."
+        )
+    return model

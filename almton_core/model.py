@@ -1,0 +1,111 @@
+"""The Taylor model at an iterate, as strategies see it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from almton_core.arrays import Array, norm
+from almton_core.certificate import certify
+from almton_core.cubic import Cubic
+from almton_core.evaluator import Evaluator
+from almton_core.layouts import Solve
+from almton_core.matrices import SymmetricMatrix, widened
+from almton_core.once import once
+from almton_core.spectrum import lowest_eigenvalue, slice_norms
+from almton_core.third import LayoutTooNarrowError, ThirdDerivative
+
+# Each widening takes in all of one T[d], so a second is rare and a fourth is not expected.
+MAX_WIDENINGS = 4
+
+
+@dataclass(slots=True, eq=False)
+class Trial:
+    """The end of a model phase. `TaylorModel.solve` makes those that have a step.
+
+    `decrease` is f(x) - m(x + step; sigma) and `taylor_decrease` the same without the sigma term, both
+    from the paper's exact identity. `solve` solves with the model's Hessian at the step.
+    """
+
+    sigma: float
+    outcome: str = "skipped"
+    step: Array | None = None
+    decrease: float = 0.0
+    taylor_decrease: float = 0.0
+    solve: Solve | None = None
+
+
+class TaylorModel:
+    """The value and derivatives of f at `x`. Each is computed on demand and once; change none of them."""
+
+    def __init__(self, evaluator: Evaluator, x: Array, value: float) -> None:
+        self._evaluator = evaluator
+        self.x = x
+        self.value = value
+
+    @property
+    def x_scale(self) -> Array | None:
+        """The typical sizes of the variables, if the user gave them."""
+        return self._evaluator.x_scale
+
+    @once
+    def gradient(self) -> Array:
+        return self._evaluator.gradient(self.x)
+
+    @once
+    def hessian(self) -> SymmetricMatrix:
+        return self._evaluator.hessian(self.x)
+
+    @once
+    def third(self) -> ThirdDerivative:
+        return self._evaluator.third(self.x)
+
+    @once
+    def gradient_norm(self) -> float:
+        return norm(self.gradient)
+
+    @once
+    def hessian_solver(self) -> Solve | None:
+        """A function that solves with the Hessian, or None unless that is positive definite."""
+        return self.hessian.factorize()
+
+    @once
+    def newton_step(self) -> Array | None:
+        """-H^-1 g, or None unless H is positive definite."""
+        solve = self.hessian_solver
+        return None if solve is None else -solve(self.gradient)
+
+    @once
+    def min_eigenvalue(self) -> float:
+        """The smallest eigenvalue of the Hessian."""
+        return lowest_eigenvalue(self.hessian)
+
+    @once
+    def alpha_lm(self) -> float:
+        """The paper's backstop: any positive sigma at least this large gives a strict local minimizer."""
+        h = slice_norms(self.third)
+        spread = self.gradient_norm * norm(h) + float(np.abs(self.gradient).dot(h))
+        return math.sqrt(1.5 * spread) - min(0.0, self.min_eigenvalue)
+
+    def solve(self, sigma: float, *, weights: Array | None = None, decide: bool = True) -> Trial:
+        """The certified strict local minimizer of the Taylor cubic plus sigma * sum(weights * s**2).
+
+        `weights` default to 1. With `decide=False`, the backend may give up early with "undecided".
+        """
+        shift = 2.0 * sigma if weights is None else 2.0 * sigma * weights
+        for _ in range(MAX_WIDENINGS):
+            cubic = Cubic(self.gradient, self.hessian.shifted(shift) if sigma else self.hessian, self.third)
+            try:
+                solution = self._evaluator.local_min(cubic, decide)
+                if solution.outcome != "found":
+                    return Trial(sigma, solution.outcome)
+                certificate = certify(cubic, solution.step)
+            except LayoutTooNarrowError as error:
+                vars(self)["hessian"] = self._evaluator.remember(widened(self.hessian, error.matrix))
+                continue
+            if certificate is None:
+                break
+            step, decrease, solve = certificate
+            penalty = 0.5 * float(step.dot(shift * step)) if sigma else 0.0
+            return Trial(sigma, "found", step, decrease, decrease + penalty, solve)
+        return Trial(sigma, "undecided")

@@ -1,0 +1,47 @@
+"""What a run returns."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from scipy.optimize import OptimizeResult
+
+from almton_core.arrays import Array
+
+
+class Status(IntEnum):
+    """Why a run ended. Only CONVERGED is a success."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    MAX_TIME = 2
+    STOPPED = 3
+    INTERRUPTED = 4
+    UNBOUNDED = 5
+    SADDLE = 6
+    FLAT = 7
+    STALLED = 8
+    NOISY = 9
+    PRECISION_LIMIT = 10
+    WRONG_DERIVATIVES = 11
+
+
+class Iteration(NamedTuple):
+    """One row of a run's history. Row 0 is the start; row k is the state after iteration k.
+
+    `outcome` is the subproblem's ("found", "none" or "undecided"), or "skipped" when the strategy
+    rejected the model unsolved, "escape" for a move away from a saddle or plateau, and "start".
+    """
+
+    iteration: int
+    fun: float
+    gradient_norm: float
+    sigma: float
+    rho: float
+    step_length: float
+    outcome: str
+    accepted: bool
+    x: Array
+
+
+class Result(OptimizeResult):  # type: ignore[misc]
+    """A `scipy.optimize.OptimizeResult`. docs/results.md describes its fields."""

@@ -1,0 +1,86 @@
+"""The low end of a Hessian's spectrum, without a dense decomposition of a large sparse one."""
+
+import numpy as np
+from scipy.linalg.lapack import dsyevr
+
+from almton_core.arrays import EPS, TINY, Array
+from almton_core.layouts import DenseLayout, Solve
+from almton_core.matrices import SymmetricMatrix
+from almton_core.third import SparseThird, ThirdDerivative
+
+# Up to this size a dense decomposition takes less time than the factorizations that replace it.
+SMALL = 64
+# Enough halvings to narrow Gershgorin's interval to a rounding error.
+MAX_BISECTIONS = 60
+# With the shift at the lowest eigenvalue, each inverse iteration gains many digits.
+INVERSE_ITERATIONS = 4
+# A shift grown tenfold this often, from a rounding error, passes the norm of the matrix.
+MAX_SHIFTS = 40
+SEED = 0
+
+
+def _is_dense_or_small(matrix: SymmetricMatrix) -> bool:
+    return isinstance(matrix.layout, DenseLayout) or matrix.layout.n <= SMALL
+
+
+def absolute_product(matrix: SymmetricMatrix, vector: Array) -> Array:
+    """|matrix| @ vector, with absolute values taken entry by entry."""
+    return matrix.layout.product(np.abs(matrix.data), vector)
+
+
+def lowest_eigenvalue(matrix: SymmetricMatrix) -> float:
+    """The smallest eigenvalue, to a rounding error of the largest."""
+    if _is_dense_or_small(matrix):
+        return float(dsyevr(matrix.toarray(), compute_v=0, range="I", il=1, iu=1)[0][0])
+    diagonal = matrix.diagonal()
+    sums = absolute_product(matrix, np.ones(diagonal.size))
+    low, high = float((diagonal + np.abs(diagonal) - sums).min()), float(diagonal.min())
+    resolution = EPS * float(sums.max())
+    for _ in range(MAX_BISECTIONS):
+        if high - low <= resolution:
+            break
+        middle = 0.5 * (low + high)
+        low, high = (low, middle) if matrix.shifted(-middle).factorize() is None else (middle, high)
+    return 0.5 * (low + high)
+
+
+def shifted_solver(matrix: SymmetricMatrix, shift: float) -> Solve:
+    """A solver for the matrix plus `shift` * I, or the first tenfold larger shift that is definite."""
+    shift = max(shift, EPS * float(np.abs(matrix.data).max()), TINY / EPS)
+    for _ in range(MAX_SHIFTS):
+        if (solve := matrix.shifted(shift).factorize()) is not None:
+            return solve
+        shift *= 10.0
+    raise ValueError("The Hessian has entries that are not finite.")
+
+
+def lowest_eigenpairs(matrix: SymmetricMatrix, count: int) -> tuple[Array, Array]:
+    """At least the `count` smallest eigenvalues (all, if n is less), with eigenvectors as rows."""
+    if _is_dense_or_small(matrix):
+        values, vectors = np.linalg.eigh(matrix.toarray())
+        return values, vectors.T
+    # Block inverse iteration, because Lanczos finds only one vector of a repeated eigenvalue.
+    lowest = lowest_eigenvalue(matrix)
+    solve = shifted_solver(matrix.shifted(-lowest), 0.0)
+    block = np.random.default_rng(SEED).standard_normal((count, matrix.layout.n))
+    for _ in range(INVERSE_ITERATIONS):
+        block = np.linalg.qr(np.array([solve(row) for row in block]).T)[0].T.copy()
+    values, mixing = np.linalg.eigh(block @ np.array([matrix @ row for row in block]).T)
+    return values, mixing.T @ block
+
+
+def slice_norms(third: ThirdDerivative) -> Array:
+    """The spectral norm of each slice of T: the vector h in the paper's alpha_LM."""
+    if not isinstance(third, SparseThird):
+        norms: Array = np.abs(np.linalg.eigvalsh(third.toarray())).max(axis=1)
+        return norms
+    norms = np.zeros(third.n)
+    order = np.argsort(third.k, kind="stable")
+    for group in np.split(order, np.flatnonzero(np.diff(third.k[order])) + 1):
+        if group.size:
+            touched = np.unique(third.i[group])
+            block = np.zeros((touched.size, touched.size))
+            rows, columns = np.searchsorted(touched, (third.i[group], third.j[group]))
+            np.add.at(block, (rows, columns), third.values[group])
+            norms[third.k[group[0]]] = np.abs(np.linalg.eigvalsh(block)).max()
+    return norms

@@ -1,0 +1,137 @@
+"""Step 1 of the paper's Algorithm 1: when a run has come to rest, and with what status."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from almton_core.acceptance import Judgement
+from almton_core.arrays import EPS, norm
+from almton_core.model import TaylorModel, Trial
+from almton_core.result import Iteration, Status
+from almton_core.terrain import Terrain
+from almton_core.verdict import Verdict, examine
+
+# x is resolved when Newton's step would move each variable by no more than a few last digits.
+RESOLVED = 2.0 * EPS
+# Accepted steps in a row below EPS times the size of x. At a regular minimizer that is far smaller than
+# the start, each gains 16 digits; at a flat one at zero, they would go on until underflow.
+TINY_STEPS = 3
+# A rejected step this short, relative to x, leaves nothing to try even if x is zero.
+VANISHED = EPS**2
+# Iterations in a row that f was too noisy to judge: in all, and without halving the gradient.
+NOISY_ITERATIONS, IDLE_ITERATIONS = 20, 3
+# Model phases in a row without a step. Doubling sigma this often spans 60 decades.
+EMPTY_PHASES = 200
+# Growth of x over its start at which f is taken to have no minimizer: if not convex there, and anyway.
+FAR, VERY_FAR = 1e20, 1e50
+# The same for the fall in f, over its first value and slope. It is met when f falls exponentially.
+VERY_LOW = 1e100
+# Growth of x from which a run that fails for another reason is checked for unboundedness.
+SUSPICIOUSLY_FAR = 1e6
+# A variable that grew this much, and last doubled while f changed by less than this share, is drifting.
+DRIFT_GROWTH, DRIFT_GAIN = 10.0, 1e-4
+
+
+class Stopping:
+    """Watches one run.
+
+    With gtol, a point is examined once |g| <= gtol. Without it, once |H^-1 g| <= 2 eps |x| in every
+    variable. In both cases it is also examined when no more progress can be measured.
+    """
+
+    def __init__(
+        self, terrain: Terrain, start: TaylorModel, gtol: float | None, history: list[Iteration]
+    ) -> None:
+        self._terrain, self._gtol, self._history = terrain, gtol, history
+        self._reach = max(1.0, float(terrain.size(start.x).max()))
+        self._fall = abs(start.value) + start.gradient_norm * self._reach
+        self.reset()
+
+    def reset(self) -> None:
+        self._stuck = False
+        self._tiny_steps = self._noisy = self._idle = self._empty = 0
+        self._least_gradient = math.inf
+
+    def observe(self, model: TaylorModel, trial: Trial, judgement: Judgement) -> None:
+        """Take note of an iteration that started from `model`."""
+        if trial.step is None:
+            self._empty += 1
+            self._stuck = self._empty >= EMPTY_PHASES or not math.isfinite(trial.sigma)
+            return
+        self._empty = 0
+        reached = judgement.reached
+        length = self._terrain.relative_length(trial.step, model.x)
+        if reached is not None:
+            self._tiny_steps = self._tiny_steps + 1 if length <= EPS else 0
+        elif length <= EPS:
+            self._stuck = length <= VANISHED or bool((model.x + trial.step == model.x).all())
+        if judgement.in_noise:
+            self._noisy += 1
+            self._idle += 1
+            self._least_gradient = min(self._least_gradient, model.gradient_norm)
+            if reached is not None and reached.gradient_norm <= 0.5 * self._least_gradient:
+                self._idle = 0
+            # An unregularized step is the best there is: a shorter one would not do better.
+            self._stuck |= reached is None and trial.sigma == 0.0
+            self._stuck |= self._noisy >= NOISY_ITERATIONS or self._idle >= IDLE_ITERATIONS
+        elif reached is not None:
+            self._noisy = self._idle = 0
+            self._least_gradient = math.inf
+
+    def check(self, model: TaylorModel) -> Verdict | None:
+        """The verdict if the run has come to rest at `model`, else None."""
+        within_gtol = self._gtol is not None and model.gradient_norm <= self._gtol
+        at_rest = within_gtol or self._stuck or self._is_resolved(model)
+        if not at_rest and self._tiny_steps < TINY_STEPS:
+            return self._runaway(model)
+        verdict = examine(self._terrain, model, within_gtol=within_gtol)
+        if not at_rest and (verdict.status is not Status.CONVERGED or self._gtol):
+            # Still falling: the answer is on a much smaller scale than the start.
+            self._terrain.typical = np.where(model.x == 0.0, self._terrain.typical, np.abs(model.x))
+            self._tiny_steps = 0
+            return None
+        if verdict.status is Status.CONVERGED:
+            if not verdict.strict and self._is_drifting(model):
+                verdict = Verdict(Status.FLAT)
+            elif self._gtol is not None and not within_gtol:
+                return replace(verdict, status=Status.PRECISION_LIMIT)
+            else:
+                return verdict
+        return verdict if verdict.lower else self.unless_unbounded(model, verdict)
+
+    def unless_unbounded(self, model: TaylorModel, verdict: Verdict) -> Verdict:
+        """`verdict`, unless x has run far away and f has not begun to level off."""
+        growth = float(np.abs(model.x).max()) / self._reach
+        if growth < SUSPICIOUSLY_FAR:
+            return verdict
+        # Even -log x falls as much in the second half of the decades as in the first.
+        halfway = math.sqrt(growth) * self._reach
+        middle = next(row.fun for row in reversed(self._history) if np.abs(row.x).max() <= halfway)
+        keeps_falling = middle - model.value > 0.5 * (self._terrain.start_value - middle)
+        went_negative = model.value < min(0.0, 2.0 * self._terrain.start_value)
+        return Verdict(Status.UNBOUNDED) if keeps_falling and went_negative else verdict
+
+    def _is_resolved(self, model: TaylorModel) -> bool:
+        if model.gradient_norm == 0.0:
+            return True
+        if self._gtol is not None or model.newton_step is None:
+            return False
+        return bool((np.abs(model.newton_step) <= RESOLVED * np.abs(model.x)).all())
+
+    def _runaway(self, model: TaylorModel) -> Verdict | None:
+        if self._fall > 0.0 and model.value < -VERY_LOW * self._fall and model.newton_step is None:
+            return Verdict(Status.UNBOUNDED)
+        growth = norm(model.x) / self._reach
+        if growth > VERY_FAR or (growth > FAR and model.newton_step is None):
+            return self.unless_unbounded(model, Verdict(Status.FLAT))
+        return None
+
+    def _is_drifting(self, model: TaylorModel) -> bool:
+        """Whether the run slid down a valley to infinity until rounding made its floor look level."""
+        magnitude = np.abs(model.x)
+        grown = magnitude > DRIFT_GROWTH * self._terrain.typical
+        if not grown.any():
+            return False
+        earlier = (row for row in reversed(self._history) if (np.abs(row.x) < 0.5 * magnitude)[grown].any())
+        return next(earlier, self._history[0]).fun - model.value <= DRIFT_GAIN * abs(model.value)

@@ -1,0 +1,1 @@
+"""Checks and generators for plugin authors."""

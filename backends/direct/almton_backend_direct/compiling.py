@@ -1,0 +1,25 @@
+"""Compiling with Numba, cached on disk wherever that is possible."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reordered sums let the loops vectorize. NaN and infinity keep their meaning, which the tests need.
+OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+def compiled(function: Function) -> Function:
+    """An entry point from Python. Numba caches beside the source, or else in the user's cache folder."""
+    try:
+        return cast(Function, numba.njit(cache=True, **OPTIONS)(function))
+    except RuntimeError:
+        # Neither place is writable: compile in each process.
+        return cast(Function, numba.njit(**OPTIONS)(function))
+
+
+def inner(function: Function) -> Function:
+    """A routine that only compiled code calls. It needs no wrapper, which saves compile time."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))

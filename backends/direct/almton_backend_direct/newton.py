@@ -1,0 +1,81 @@
+"""Stage 2: Newton's method inside the convex set C on which M(s) = Q + T[s] is positive definite.
+
+The method is written once. `compiled_newton` runs it on a `Packed` cubic with the compiled kernels, and
+`library_newton` on any `Cubic` with LAPACK, SuperLU and the tensor's own products.
+"""
+
+import math
+import types
+from typing import Any
+
+from almton_backend_direct import library
+from almton_backend_direct.compiling import compiled
+from almton_backend_direct.kernels import cholesky, combine, contract, diagonal_form, dot, multiply, solve
+from almton_core.arrays import Array
+
+FOUND, NONE, JAMMED, OUTSIDE = range(4)
+
+# Ordinary models take 3 to 5 iterations.
+MAX_ITERATIONS = 40
+# A step is halved this often to stay inside C, and this many steps may be cut short, before it is a jam.
+MAX_HALVINGS, MAX_SHORT_STEPS = 8, 4
+# Where psi has no minimum along the step, go this share of the way to its inflection.
+TO_INFLECTION = 0.75
+# The squared relative residual below which a decrement that has stopped falling is rounding.
+ROUNDING_FLOOR = 1e-22
+# psi(s*) >= psi(s) - 2/3 lambda^2, with room for the error in lambda^2 from an ill-conditioned M...
+BOUND_FACTOR = 0.7
+# ...and for rounding in psi, relative to its terms.
+BOUND_SLACK = 1e-9
+
+
+def newton(cubic: Any, g: Array, s: Array, bound: float, tolerance: float) -> tuple[int, Array, float]:
+    """Iterate from s. Returns the outcome, the last point, and the best lower bound on psi(s*).
+
+    It ends when the squared decrement lambda^2 is at most `tolerance` * s.Ms. The last step, which is
+    taken unseen, squares that ratio again.
+    """
+    M = cubic.Q if dot(s, s) == 0.0 else combine(cubic.Q, 1.0, contract(cubic, s))
+    inside, factor = cholesky(cubic, M)
+    if not inside:
+        return OUTSIDE, s, bound
+    previous, short_steps = math.inf, 0
+    for _ in range(MAX_ITERATIONS):
+        Qs, Ms = multiply(cubic, cubic.Q, s), multiply(cubic, M, s)
+        residual = combine(g, 0.5, combine(Qs, 1.0, Ms))
+        uphill = solve(cubic, factor, residual)
+        decrement, slope, base, energy = dot(residual, uphill), dot(g, s), dot(s, Qs), dot(s, Ms)
+        if decrement <= tolerance * energy:
+            return FOUND, combine(s, -1.0, uphill), bound
+        if decrement > 0.25 * previous and (
+            diagonal_form(cubic, M, residual, True) <= ROUNDING_FLOOR * diagonal_form(cubic, M, s, False)
+        ):
+            return FOUND, s, bound
+        value = slope + base / 3.0 + energy / 6.0
+        if value < bound - BOUND_SLACK * (abs(slope) + abs(base) + energy):
+            return NONE, s, bound
+        if short_steps > MAX_SHORT_STEPS or not decrement < math.inf:
+            break
+        bound, previous = max(bound, value - BOUND_FACTOR * decrement), decrement
+
+        # Along the step, psi' = lambda^2 (t - 1 - bend t^2 / 2).
+        change = contract(cubic, uphill)
+        bend = dot(uphill, multiply(cubic, change, uphill)) / decrement
+        short = not bend < 0.5
+        t = TO_INFLECTION / bend if short else 2.0 / (1.0 + math.sqrt(1.0 - 2.0 * bend))
+        moved = M
+        for _ in range(MAX_HALVINGS):
+            moved = combine(M, -t, change)
+            inside, factor = cholesky(cubic, moved)
+            if inside:
+                break
+            t, short = 0.5 * t, True
+        if not inside:
+            break
+        s, M = combine(s, -t, uphill), moved
+        short_steps += short
+    return JAMMED, s, bound
+
+
+compiled_newton = compiled(newton)
+library_newton = types.FunctionType(newton.__code__, {**globals(), **library.KERNELS})

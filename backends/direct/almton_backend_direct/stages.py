@@ -1,0 +1,52 @@
+"""The three stages, each entered only when the one before leaves the question open."""
+
+import math
+
+import numpy as np
+
+from almton_backend_direct.fixed_point import fixed_point
+from almton_backend_direct.newton import FOUND, JAMMED, NONE, OUTSIDE
+from almton_backend_direct.packing import fits_kernels, run_newton
+from almton_core import Cubic, CubicSolution, MatrixFreeThird, SparseThird
+from almton_core.arrays import Array
+
+# The squared relative decrement at which Newton's method takes its last step.
+NEWTON_TOLERANCE = 1e-16
+# The fixed-point map gains a constant factor in its last step, so it stops later.
+FIXED_POINT_TOLERANCE = 1e-19
+
+
+def local_min(cubic: Cubic, decide: bool) -> CubicSolution:
+    T = cubic.T
+    matrix_free = isinstance(T, MatrixFreeThird) and T.has_cheap_vector
+    if matrix_free or (isinstance(T, SparseThird) and not fits_kernels(cubic)):
+        step = fixed_point(cubic, max(FIXED_POINT_TOLERANCE, T.accuracy**2))
+        if step is not None:
+            return CubicSolution("found", step, {"stage": "fixed point"})
+    tolerance = max(NEWTON_TOLERANCE, T.accuracy**2)
+    start = np.zeros(cubic.n)
+    outcome, step, bound = run_newton(cubic, start, -math.inf, tolerance)
+    if outcome in (FOUND, NONE) or not decide:
+        return _solution(outcome, step, "newton")
+
+    from almton_backend_direct import barrier
+
+    if not barrier.is_affordable(cubic, from_inside=outcome == JAMMED):
+        return CubicSolution("undecided", None, {"stage": "newton", "reason": "too large for the barrier"})
+    if outcome == OUTSIDE:
+        if not cubic.g.any() and np.linalg.eigvalsh(cubic.Q.toarray())[0] == 0.0:
+            # Zero is stationary, and (Q + M*) s* = 0 leaves no room for another point with M* definite.
+            return CubicSolution("none", None, {"stage": "first point"})
+        outcome, start = barrier.first_point(cubic)
+        if outcome != FOUND:
+            return _solution(outcome, start, "first point")
+        outcome, step, bound = run_newton(cubic, start, bound, tolerance)
+        if outcome != JAMMED:
+            return _solution(outcome, step, "newton")
+    return _solution(*barrier.follow_path(cubic, start, bound, tolerance), "barrier")
+
+
+def _solution(outcome: int, step: Array, stage: str) -> CubicSolution:
+    if outcome == FOUND:
+        return CubicSolution("found", step, {"stage": stage})
+    return CubicSolution("none" if outcome == NONE else "undecided", None, {"stage": stage})

@@ -1,0 +1,1 @@
+"""Rival methods, test problems, the experiments of the paper, and benchmarks."""
