@@ -23,6 +23,7 @@ class Status(IntEnum):
     NOISY = 9
     PRECISION_LIMIT = 10
     WRONG_DERIVATIVES = 11
+    ERROR = 12
 
 
 class Iteration(NamedTuple):
