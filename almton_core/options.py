@@ -42,8 +42,9 @@ def variable_scales(x_scale: Any, shape: tuple[int, ...]) -> Array | None:
 def refuse_constraints(bounds: Any, constraints: Any) -> None:
     no_constraints = constraints is None or (isinstance(constraints, tuple | list) and not constraints)
     if bounds is not None or not no_constraints:
+        given = "constraints" if bounds is None else "bounds"
         raise ValueError(
-            f"ALMTON is for unconstrained problems and cannot honour {'constraints' if bounds is None else 'bounds'}. "
+            f"ALMTON is for unconstrained problems and cannot honour {given}. "
             "Change variables (x = exp(z) keeps x positive), or use scipy.optimize.minimize with "
             'method="L-BFGS-B" or "trust-constr".'
         )

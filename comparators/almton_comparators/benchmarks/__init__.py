@@ -1,0 +1,1 @@
+"""Benchmarks against other minimizers. Each module has a `main` that `almton benchmark` calls."""
