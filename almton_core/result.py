@@ -1,10 +1,11 @@
 """What a run returns."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from scipy.optimize import OptimizeResult
 
+from almton_core import display
 from almton_core.arrays import Array
 
 
@@ -44,5 +45,21 @@ class Iteration(NamedTuple):
     x: Array
 
 
+class History(list[Iteration]):
+    """A list of rows that prints as a short table, also inside another of SciPy's results."""
+
+    def __repr__(self) -> str:
+        return display.history_text(self)
+
+
 class Result(OptimizeResult):  # type: ignore[misc]
     """A `scipy.optimize.OptimizeResult`. docs/results.md describes its fields."""
+
+    def __repr__(self) -> str:
+        return display.result_text(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(repr(self))
+
+    def _repr_html_(self) -> str:
+        return display.result_html(self)
