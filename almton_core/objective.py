@@ -1,15 +1,19 @@
 """The user's function and derivatives, called with their conventions and checked on return."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from almton_core.arrays import Array, all_finite, real_array
-from almton_core.errors import BadReturnError
+from almton_core.errors import DOMAIN_ERRORS, BadReturnError
+from almton_core.layouts import dense_layout
 from almton_core.third import DenseThird, MatrixFreeThird, SparseThird, ThirdDerivative
+
+# With jac=True: a run may try this many further points before it asks for the gradient at one.
+REMEMBERED_PAIRS = 16
 
 
 @dataclass(slots=True, eq=False)
@@ -17,7 +21,9 @@ class Objective:
     """What the user handed to `minimize`. A registered `TaylorOracle` is built from it.
 
     `x0` is flat, and `shape` is the shape that the user's functions see. Each method takes a flat
-    vector, passes a fresh copy, and returns data of its own.
+    vector, passes a fresh copy, and returns data of its own. A derivative that was not given is None.
+    `automatic` is true while `derivatives="auto"` is trying sources: one that is not meant for this
+    kind of function should then raise `UnsupportedObjectiveError()` at once, with no message.
     """
 
     fun: Any
@@ -28,21 +34,61 @@ class Objective:
     hess: Any = None
     hessp: Any = None
     third: Any = None
+    automatic: bool = False
+    _pairs: tuple[tuple[bytes, float, Array], ...] = field(default=(), init=False, repr=False)
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether `hess` or `hessp` was given."""
+        return self.hess is not None or self.hessp is not None
 
     def call(self, function: Any, x: Array) -> Any:
         """One of the user's functions at x, as it returns."""
         return function(x.reshape(self.shape).copy(), *self.args)
 
     def value(self, x: Array) -> float:
-        returned = self.call(self.fun, x)
-        return as_value(_pair(returned)[0] if self.jac is True else returned)
+        return self._value_and_gradient(x)[0] if self.jac is True else as_value(self.call(self.fun, x))
+
+    def value_or_nan(self, x: Array) -> float:
+        """f(x), or NaN where f is undefined or infinite."""
+        try:
+            value = self.value(x)
+        except BadReturnError:
+            raise
+        except DOMAIN_ERRORS:
+            return math.nan
+        return value if math.isfinite(value) else math.nan
 
     def gradient(self, x: Array) -> Array:
-        returned = _pair(self.call(self.fun, x))[1] if self.jac is True else self.call(self.jac, x)
-        return as_derivative(returned, self.shape, 1, "jac")
+        if self.jac is True:
+            return self._value_and_gradient(x)[1].copy()
+        return as_derivative(self.call(self.jac, x), self.shape, 1, "jac")
+
+    def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        # The tuple is replaced as a whole, so threads can share it.
+        key = x.tobytes()
+        for known, value, gradient in self._pairs:
+            if known == key:
+                return value, gradient
+        first, second = _pair(self.call(self.fun, x))
+        value = as_value(first)
+        # Outside the domain, what stands in for the gradient is often None or 0.
+        defined = math.isfinite(value)
+        gradient = as_derivative(second, self.shape, 1, "jac") if defined else np.full(x.size, math.nan)
+        self._pairs = ((key, value, gradient), *self._pairs[: REMEMBERED_PAIRS - 1])
+        return value, gradient
+
+    def forget(self) -> None:
+        """Drop the results kept for `jac=True`, as the data behind `fun` may change between runs."""
+        self._pairs = ()
 
     def hessian(self, x: Array) -> Any:
-        return as_hessian(self.call(self.hess, x), self.shape, "hess")
+        """The Hessian from `hess`, or else from one call of `hessp` for each column."""
+        if self.hess is not None:
+            return as_hessian(self.call(self.hess, x), self.shape, "hess")
+        dense_layout(x.size)
+        columns = np.array([self.hessian_product(x, unit) for unit in np.eye(x.size)])
+        return 0.5 * (columns + columns.T)
 
     def hessian_product(self, x: Array, p: Array) -> Array:
         returned = self.hessp(x.reshape(self.shape).copy(), p.reshape(self.shape).copy(), *self.args)

@@ -2,6 +2,7 @@
 
 from almton_core.hookspecs import hookimpl
 from almton_core.interfaces import TaylorOracle
+from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
 from almton_core.oracles.supplied import SuppliedOracle
 
 __all__: list[str] = []
@@ -9,4 +10,4 @@ __all__: list[str] = []
 
 @hookimpl
 def almton_oracles() -> list[type[TaylorOracle]]:
-    return [SuppliedOracle]
+    return [SuppliedOracle, FiniteDifferenceOracle]

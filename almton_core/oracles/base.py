@@ -1,0 +1,77 @@
+"""What the bundled oracles share: the user's own derivatives come first, and pickling rebuilds."""
+
+from typing import Any
+
+from almton_core.arrays import Array
+from almton_core.errors import UnsupportedObjectiveError
+from almton_core.interfaces import TaylorOracle
+from almton_core.objective import Objective
+
+# Up to this size a whole third derivative costs less than the few products that a step needs.
+WHOLE_THIRD = 8
+
+
+class ObjectiveOracle(TaylorOracle):
+    """Uses each derivative that the user supplied, and a subclass's `derive_*` for the others."""
+
+    def __init__(self, objective: Objective, **parameters: Any) -> None:
+        self.objective = objective
+        self._arguments = objective, parameters
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (type(self), *self._arguments), {"note": self.note}
+
+    def value(self, x: Array) -> float:
+        return self.objective.value(x)
+
+    def gradient(self, x: Array) -> Array:
+        return self.derive_gradient(x) if self.objective.jac is None else self.objective.gradient(x)
+
+    def hessian(self, x: Array) -> Any:
+        return self.objective.hessian(x) if self.objective.has_hessian else self.derive_hessian(x)
+
+    def third(self, x: Array) -> Any:
+        return self.derive_third(x) if self.objective.third is None else self.objective.third_derivative(x)
+
+    def replacement(self, x: Array) -> TaylorOracle | None:
+        self.objective.forget()
+        return None
+
+    def derive_gradient(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def derive_hessian(self, x: Array) -> Any:
+        raise NotImplementedError
+
+    def derive_third(self, x: Array) -> Any:
+        raise NotImplementedError
+
+
+def _rebuild(source: Any, objective: Objective, parameters: dict[str, Any]) -> Any:
+    return source(objective, **parameters)
+
+
+def unsuited(objective: Objective, reason: str) -> UnsupportedObjectiveError:
+    """The refusal of a source that is not meant for this kind of function: no news to "auto"."""
+    return UnsupportedObjectiveError("" if objective.automatic else reason)
+
+
+def require_function(objective: Objective) -> None:
+    """Refuse a SymPy expression, which cannot be called."""
+    if not callable(objective.fun):
+        raise unsuited(objective, 'fun must be a function. For an expression, use derivatives="sympy".')
+
+
+def leave_to_differences(objective: Objective) -> None:
+    """Under "auto", decline when only the third derivative is missing.
+
+    It only steers the steps, so differences of the user's Hessian serve as well and need no build.
+    """
+    if objective.automatic and objective.jac is not None and objective.has_hessian:
+        raise UnsupportedObjectiveError
+
+
+def summary(error: BaseException) -> str:
+    """An exception in one short line, for a note."""
+    first_line = next(iter(str(error).strip().splitlines()), "")
+    return f"{type(error).__name__}: {first_line:.160}".rstrip(". ")

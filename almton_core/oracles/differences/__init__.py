@@ -1,0 +1,1 @@
+"""Derivatives by finite differences of the highest one that the user supplied."""

@@ -1,0 +1,243 @@
+"""The finite-difference oracle."""
+
+import math
+import numbers
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from almton_core.arrays import EPS, Array, all_finite, typical_size
+from almton_core.errors import DOMAIN_ERRORS, BadReturnError
+from almton_core.layouts import dense_layout
+from almton_core.objective import Objective
+from almton_core.oracles.base import ObjectiveOracle, require_function
+from almton_core.oracles.differences.stencils import (
+    Sampler,
+    along,
+    axis_differences,
+    hessian_from_values,
+    moved,
+    step_along,
+    symmetrized,
+)
+from almton_core.oracles.differences.steps import Stencil, find_stencil, first_difference, inside_domain
+from almton_core.oracles.precision import derivative_precision, local_noise, value_precision
+from almton_core.third import MatrixFreeThird
+
+# Up to this size all n slices of T cost no more than the products that one step asks for.
+ALL_SLICES = 5
+# Up to this size a Hessian from values is taken at two steps and extrapolated, at twice the cost.
+EXTRAPOLATED = 30
+# The step search accepts errors this many times the least that the precision allows.
+ERROR_FACTOR = 8.0
+# No accuracy is stated as worse than this: it would excuse any mismatch.
+WORST_ACCURACY = 1e-2
+
+
+class _ThreadState(threading.local):
+    """One thread's counts, and what it found at its latest point, which the next derivative reuses."""
+
+    def __init__(self) -> None:
+        self.calls = [0, 0, 0]
+        self.point = b""
+        self.found: dict[str, Any] = {}
+
+
+class FiniteDifferenceOracle(ObjectiveOracle):
+    """Central differences. `precision` is the relative error of f, and is measured if not given."""
+
+    name = "finite-differences"
+    priority = 0
+
+    def __init__(self, objective: Objective, *, precision: float | None = None) -> None:
+        require_function(objective)
+        if precision is not None and not (isinstance(precision, numbers.Real) and 0.0 < precision < 1.0):
+            raise ValueError(f"precision must be a number between 0 and 1, not {precision!r}.")
+        super().__init__(objective, precision=precision)
+        if objective.hess is None:
+            dense_layout(objective.x0.size)
+        self._state = _ThreadState()
+        self._typical = typical_size(objective.x0)
+        if precision is not None:
+            self.precision = self._derivative_precision = blur = max(float(precision), EPS)
+        elif objective.jac is None:
+            self.precision, blur = value_precision(objective)
+            self._derivative_precision = self.precision
+        else:
+            self.precision = self._derivative_precision = blur = derivative_precision(objective)
+        # A central difference of order k, at its best step, keeps 2 / (k + 2) of the digits.
+        differenced = 0 if objective.has_hessian else 2 if objective.jac is None else 1
+        if differenced:
+            self.hessian_accuracy = min(ERROR_FACTOR * blur ** (2 / (differenced + 2)), WORST_ACCURACY)
+        self._third_accuracy = min(ERROR_FACTOR * blur ** (2 / (differenced + 3)), WORST_ACCURACY)
+        if differenced < 2:
+            # The search along a direction stops at this error.
+            self._third_accuracy = max(self._third_accuracy, blur ** (1 / 3) / ERROR_FACTOR)
+
+    def inner_calls(self) -> tuple[int, int, int]:
+        fun, jac, hess = self._state.calls
+        return fun + jac * (self.objective.jac is True), jac, hess
+
+    def value(self, x: Array) -> float:
+        # A run asks for the value first, so nothing found here outlives a change in the user's data.
+        if self._state.point == x.tobytes():
+            self._state.point = b""
+        return self.objective.value(x)
+
+    def hessian(self, x: Array) -> Any:
+        if not self.objective.has_hessian:
+            return self.derive_hessian(x)
+        matrix = self.objective.hessian(x)
+        self._state.calls[2] += 0 if self.objective.hess else x.size - 1
+        self._found(x)["hessian"] = matrix.copy()
+        return matrix
+
+    def derive_gradient(self, x: Array) -> Array:
+        return np.array([stencil.slope for stencil in self._stencils(x)])
+
+    @np.errstate(all="ignore")
+    def derive_hessian(self, x: Array) -> Array:
+        if self.objective.jac is not None:
+            return self._gradient_differences(x)[0].copy()
+        stencils = self._stencils(x)
+        steps = np.array([stencil.step for stencil in stencils])
+        if not all(math.isfinite(stencil.slope) for stencil in stencils):
+            return np.full((x.size, x.size), math.nan)
+
+        def compute(scale: float) -> Array:
+            near = hessian_from_values(self._value, x, scale * steps)
+            if x.size > EXTRAPOLATED:
+                return near
+            return (4.0 * near - hessian_from_values(self._value, x, 2.0 * scale * steps)) / 3.0
+
+        return np.asarray(inside_domain(compute))
+
+    def derive_third(self, x: Array) -> Any:
+        x = x.copy()
+        with np.errstate(all="ignore"):
+            matrix, vector = self._from_hessians(x) if self.objective.has_hessian else self._from_lower(x)
+        quiet = np.errstate(all="ignore")
+        if x.size > ALL_SLICES:
+            cheap = None if vector is None else quiet(vector)
+            return MatrixFreeThird(x.size, quiet(matrix), cheap, accuracy=self._third_accuracy)
+        slices = [quiet(matrix)(unit) for unit in np.eye(x.size)]
+        return symmetrized(np.array([each.toarray() if sparse.issparse(each) else each for each in slices]))
+
+    def _from_hessians(self, x: Array) -> tuple[Sampler, Callable[[Array, Array], Array] | None]:
+        """T[d] and T[u, v] as differences of the user's Hessian, which stays sparse if it is."""
+        objective, size = self.objective, self._size(x)
+        calls = 1 if objective.hess else x.size
+        centre = self._found(x).get("hessian")
+        if centre is None:
+            centre = self._sample(2, objective.hessian, x, calls)
+        if centre is None:
+            return lambda d: np.full((x.size, x.size), math.nan), None
+
+        def derivative(function: Sampler, middle: Any, d: Array, cost: int) -> Any:
+            found, _ = self._search(lambda y: self._sample(2, function, y, cost), x, middle, d, size, None)
+            return middle * math.nan if found is None else found
+
+        def vector(u: Array, v: Array) -> Array:
+            return np.asarray(derivative(lambda y: objective.hessian_product(y, v), centre @ v, u, 1))
+
+        return lambda d: derivative(objective.hessian, centre, d, calls), None if objective.hess else vector
+
+    def _from_lower(self, x: Array) -> tuple[Sampler, Callable[[Array, Array], Array]]:
+        """T[d] and T[u, v] as nested differences, with the Hessian's steps widened for one more order."""
+        from_values = self.objective.jac is None
+        if from_values:
+            steps = np.array([each.step for each in self._stencils(x)]) * self.precision ** (1 / 5 - 1 / 4)
+        else:
+            steps = self._gradient_differences(x)[1] * self._derivative_precision ** (1 / 4 - 1 / 3)
+
+        def hessian(h: Array, y: Array) -> Array:
+            if from_values:
+                return hessian_from_values(self._value, y, h)
+            return symmetrized(axis_differences(self._gradient, y, h))
+
+        def gradient(h: Array, y: Array) -> Array:
+            return axis_differences(self._value, y, h) if from_values else self._gradient(y)
+
+        def matrix(d: Array) -> Any:
+            return inside_domain(lambda scale: along(partial(hessian, scale * steps), x, d, scale * steps))
+
+        def vector(u: Array, v: Array) -> Array:
+            def compute(scale: float) -> Array:
+                h = scale * steps
+                return along(lambda y: along(partial(gradient, h), y, v, h), x, u, h)
+
+            return np.asarray(inside_domain(compute))
+
+        return matrix, vector
+
+    @np.errstate(all="ignore")
+    def _stencils(self, x: Array) -> list[Stencil]:
+        found = self._found(x)
+        if "stencils" not in found:
+            f, size = self._value(x), self._size(x).tolist()
+            noise = max(self.precision * abs(f), local_noise(self._value, x, f, self._typical))
+
+            def change(i: int, t: float) -> float:
+                return self._value(moved(x, i, t)) - f
+
+            found["stencils"] = [
+                find_stencil(partial(change, i), position, size[i], noise, self.precision)
+                for i, position in enumerate(x.tolist())
+            ]
+        return list(found["stencils"])
+
+    def _gradient_differences(self, x: Array) -> tuple[Array, Array]:
+        """The Hessian from the user's gradient, and the step for each variable."""
+        found = self._found(x)
+        if "columns" not in found:
+            centre, size = self._gradient(x), self._size(x)
+            sample = partial(self._sample, 1, self.objective.gradient)
+            columns, steps = np.full((x.size, x.size), math.nan), np.empty(x.size)
+            for i, unit in enumerate(np.eye(x.size)):
+                column, steps[i] = self._search(sample, x, centre, unit, size, size)
+                if column is not None:
+                    columns[i] = column
+            # Of the two estimates of an entry, trust more the one with the smaller rounding error.
+            trust = np.square(steps[:, None] / size[:, None]) + np.zeros(x.size)
+            found["columns"] = (trust * columns + (trust * columns).T) / (trust + trust.T), steps
+        return found["columns"][0], found["columns"][1]
+
+    def _search(self, sample: Sampler, x: Array, centre: Any, d: Array, size: Array, weights: Any) -> Any:
+        precision = self._derivative_precision
+        first, longest = (precision ** (1 / 3) * step_along(d, s) for s in (size, np.maximum(size, 1.0)))
+        return first_difference(lambda t: sample(x + t * d), centre, first, longest, precision, weights)
+
+    def _size(self, x: Array) -> Array:
+        return np.maximum(np.abs(x), self._typical)
+
+    def _found(self, x: Array) -> dict[str, Any]:
+        state, key = self._state, x.tobytes()
+        if state.point != key:
+            state.point, state.found = key, {}
+        return state.found
+
+    def _value(self, x: Array) -> float:
+        self._state.calls[0] += 1
+        return self.objective.value_or_nan(x)
+
+    def _gradient(self, x: Array) -> Array:
+        gradient = self._sample(1, self.objective.gradient, x)
+        return np.full(x.size, math.nan) if gradient is None else np.asarray(gradient)
+
+    def _sample(self, order: int, function: Sampler, x: Array, calls: int = 1) -> Any:
+        """A supplied derivative at x, or None outside its domain."""
+        self._state.calls[order] += calls
+        try:
+            result = function(x)
+        except BadReturnError:
+            raise
+        except DOMAIN_ERRORS:
+            return None
+        if isinstance(result, np.ndarray):
+            return result if all_finite(result) else None
+        result = sparse.csr_array(result, dtype=np.float64, copy=True)
+        return result if all_finite(result.data) else None
