@@ -11,6 +11,8 @@ from almton_core.terrain import Terrain
 
 # A cubic model that fails over a relative step this short is more likely beaten by noise than wrong.
 SHORT_STEP = 1e-3
+# A fall of more than this many times the prediction may be noise too.
+LUCKY = 4.0
 # A strategy's extensions are cut off here.
 MAX_EXTENSIONS = 64
 
@@ -35,15 +37,24 @@ def judge(terrain: Terrain, strategy: Strategy, model: TaylorModel, trial: Trial
     rho = actual / expected if expected > 0.0 else -math.inf
     reached = terrain.model_at(x, value)
 
-    noise = terrain.rounding(model)
-    at_stake = max(trial.taylor_decrease, abs(actual))
-    if at_stake > noise and rho < strategy.eta and terrain.relative_length(trial.step, x) <= SHORT_STEP:
-        noise = terrain.noise(model)
-    if at_stake > noise:
+    if not _is_lost_in_noise(terrain, model, trial, actual, rho >= strategy.eta):
         return Judgement(rho, reached if rho >= strategy.eta else None)
     if _gradient_falls(model, reached, trial):
         return Judgement(1.0, reached, in_noise=True)
     return Judgement(0.0, in_noise=True)
+
+
+def _is_lost_in_noise(terrain: Terrain, model: TaylorModel, trial: Trial, actual: float, passed: bool) -> bool:
+    """Whether both the predicted and the actual change in f are too small to mean anything."""
+    assert trial.step is not None
+    predicted, rounding = trial.taylor_decrease, terrain.rounding(model)
+    at_stake = max(predicted, abs(actual))
+    if at_stake <= rounding:
+        return True
+    if passed and rounding < predicted and actual <= LUCKY * predicted:
+        return False
+    # The noise in f may be far above its rounding, as when f is a small difference of large terms.
+    return terrain.relative_length(trial.step, model.x) <= SHORT_STEP and at_stake <= terrain.noise(model)
 
 
 def _gradient_falls(model: TaylorModel, reached: TaylorModel, trial: Trial) -> bool:

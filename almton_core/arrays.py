@@ -1,5 +1,6 @@
 """Array types, and the conversion of users' data to them."""
 
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +12,8 @@ Indices: TypeAlias = NDArray[np.intp]
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
+# Every direction that looks random comes from this seed, so that a run can be repeated exactly.
+SEED = 0
 
 
 def real_array(data: Any, name: str) -> Array:
@@ -41,3 +44,12 @@ def typical_size(x: Array) -> Array:
 def norm(vector: Array) -> float:
     """The Euclidean norm, without the overflow and underflow of a sum of squares."""
     return float(dnrm2(vector))
+
+
+@lru_cache(maxsize=16)
+def generic_direction(n: int) -> Array:
+    """A fixed vector with entries of size about 1, aligned with no structure that f may have."""
+    random = np.random.default_rng(SEED)
+    direction = random.uniform(0.5, 1.0, n) * random.choice([-1.0, 1.0], n)
+    direction.flags.writeable = False
+    return direction

@@ -10,9 +10,12 @@ from almton_core.cubic import Cubic, CubicSolution
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.interfaces import CubicLocalMinOracle, TaylorOracle
 from almton_core.layouts import Layout
-from almton_core.matrices import SymmetricMatrix, as_symmetric
+from almton_core.matrices import SymmetricMatrix, as_symmetric, is_lopsided
 from almton_core.objective import as_derivative, as_hessian, as_third, as_value
 from almton_core.third import SparseThird, ThirdDerivative
+
+# A Hessian from differences is asymmetric by less than this share of its norm, and is averaged.
+ASYMMETRY = 1e-2
 
 
 class OutOfTimeError(Exception):
@@ -22,7 +25,15 @@ class OutOfTimeError(Exception):
 class Evaluator:
     """What the Taylor models of one run share."""
 
-    def __init__(self, oracle: TaylorOracle, backend: CubicLocalMinOracle, x_scale: Array | None) -> None:
+    def __init__(
+        self,
+        oracle: TaylorOracle,
+        backend: CubicLocalMinOracle,
+        x_scale: Array | None,
+        *,
+        third_is_supplied: bool = False,
+    ) -> None:
+        self._third_is_supplied = third_is_supplied
         self.oracle = oracle
         self.backend = backend
         self.x_scale = x_scale
@@ -61,6 +72,8 @@ class Evaluator:
         matrix = self.oracle.hessian(x)
         if not (isinstance(matrix, SymmetricMatrix | np.ndarray) and matrix.shape == (x.size, x.size)):
             matrix = as_hessian(matrix, x.shape, "The oracle's hessian")
+        if self.nhev == 1 and not isinstance(matrix, SymmetricMatrix) and is_lopsided(matrix, ASYMMETRY):
+            raise BadReturnError("hess must return a symmetric matrix, with both of its triangles.")
         return self.remember(as_symmetric(matrix, self._layout))
 
     def remember(self, hessian: SymmetricMatrix) -> SymmetricMatrix:
@@ -72,7 +85,11 @@ class Evaluator:
         """The third derivative. Where it is not finite, zero: a Newton step is still worth trying."""
         self.ntev += 1
         third = as_third(self.oracle.third(x), x.shape, "The oracle's third")
-        return third if third.is_finite() else SparseThird(x.size, (), ())
+        if third.is_finite():
+            return third
+        if self._third_is_supplied and self.ntev == 1:
+            raise ValueError("The result of third at x0 is not finite. Check it, or leave it out.")
+        return SparseThird(x.size, (), ())
 
     def local_min(self, cubic: Cubic, decide: bool) -> CubicSolution:
         self.check_time()

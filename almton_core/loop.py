@@ -23,7 +23,7 @@ class Run:
         start: TaylorModel,
         strategy: Strategy,
         gtol: float | None,
-        observer: Callable[[Iteration], None] | None,
+        observers: list[Callable[[Iteration], None]],
     ) -> None:
         self.evaluator, self.model, self.strategy = evaluator, start, strategy
         self.history = [
@@ -31,7 +31,7 @@ class Run:
         ]
         self._terrain = Terrain(evaluator, start)
         self._stopping = Stopping(self._terrain, start, gtol, self.history)
-        self._observer = observer
+        self._observers = observers
 
     def iterate(self, maxiter: int) -> Verdict:
         """Run to an end."""
@@ -103,8 +103,8 @@ class Run:
             accepted, model.x,
         )  # fmt: skip
         self.history.append(row)
-        if self._observer is not None:
-            self._observer(row)
+        for observer in self._observers:
+            observer(row)
 
 
 def starting_model(evaluator: Evaluator, x: Array) -> TaylorModel:

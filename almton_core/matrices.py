@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import Array, Indices
+from almton_core.arrays import Array, Indices, norm
 from almton_core.layouts import Layout, Solve, dense_layout, layout_for
 
 
@@ -96,15 +96,25 @@ def nonzeros(matrix: Any) -> tuple[Indices, Indices, Array]:
     return entries.row.astype(np.intp), entries.col.astype(np.intp), entries.data.astype(np.float64)
 
 
-def as_symmetric(matrix: Any, likely: Layout | None = None) -> SymmetricMatrix:
-    """Take over a symmetric matrix. A sparse one keeps the layout `likely` if it fits."""
+def is_lopsided(matrix: Any, tolerance: float) -> bool:
+    """Whether a dense or sparse matrix differs from its transpose by more than this share of its norm."""
+    gap = matrix - matrix.T
     if isinstance(matrix, np.ndarray):
-        return SymmetricMatrix(dense_layout(len(matrix)), np.array(matrix, dtype=np.float64).ravel())
+        return norm(gap.ravel()) > tolerance * norm(matrix.ravel())
+    return bool(abs(gap).sum() > tolerance * abs(matrix).sum())
+
+
+def as_symmetric(matrix: Any, likely: Layout | None = None) -> SymmetricMatrix:
+    """The mean of a matrix and its transpose. A sparse one keeps the layout `likely` if it fits."""
     if isinstance(matrix, SymmetricMatrix):
         return matrix
-    if likely is not None and (data := pack(matrix, likely)) is not None:
-        return SymmetricMatrix(likely, data)
+    if isinstance(matrix, np.ndarray):
+        half = np.multiply(matrix, 0.5, dtype=np.float64)
+        return SymmetricMatrix(dense_layout(len(matrix)), (half + half.T).ravel())
     rows, columns, values = nonzeros(matrix)
+    rows, columns, values = np.append(rows, columns), np.append(columns, rows), np.tile(0.5 * values, 2)
+    if likely is not None and (slots := likely.slots(rows, columns)) is not None:
+        return SymmetricMatrix(likely, _accumulate(slots + 1, values, likely))
     return MatrixPattern(matrix.shape[0], rows, columns).fill(values)
 
 

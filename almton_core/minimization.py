@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from almton_core import options
 from almton_core.derivatives import taylor_oracle
+from almton_core.display import live_table
 from almton_core.evaluator import Evaluator, OutOfTimeError
 from almton_core.interfaces import CubicLocalMinOracle, Strategy, TaylorOracle
 from almton_core.loop import Run, starting_model
 from almton_core.messages import message
 from almton_core.objective import starting_point
 from almton_core.registry import resolve
-from almton_core.result import Result, Status
+from almton_core.result import History, Result, Status
 from almton_core.verdict import Verdict
 
 # Up to this size the result's Hessian is always a NumPy array (8 MB), however it was stored.
@@ -85,7 +86,7 @@ def minimize(
     maxiter = options.iteration_limit(maxiter)
     seconds = np.inf if maxtime is None else options.non_negative(maxtime, "maxtime")
     scales = options.variable_scales(x_scale, shape)
-    observer = None if callback is None else options.observer(callback, shape)
+    observers = [] if callback is None else [options.observer(callback, shape)]
     chosen_strategy, chosen_backend = resolve("strategy", strategy), resolve("backend", backend)
     chosen_backend.check_size(x.size)
 
@@ -94,8 +95,11 @@ def minimize(
         oracle = taylor_oracle(
             fun, x.reshape(shape), args, jac=jac, hess=hess, hessp=hessp, third=third, derivatives=derivatives
         )
-        evaluator = Evaluator(oracle, chosen_backend, scales)
-        run = Run(evaluator, starting_model(evaluator, x), chosen_strategy, gtol, observer)
+        evaluator = Evaluator(oracle, chosen_backend, scales, third_is_supplied=third is not None)
+        run = Run(evaluator, starting_model(evaluator, x), chosen_strategy, gtol, observers)
+        if disp:
+            observers.insert(0, live_table())
+            observers[0](run.history[0])
         evaluator.deadline = began + seconds
         try:
             verdict = run.iterate(maxiter)
@@ -130,7 +134,7 @@ def _result(run: Run, verdict: Verdict, shape: tuple[int, ...]) -> Result:
         ntev=evaluator.ntev,
         nsub=evaluator.nsub,
         min_eigenvalue=model.min_eigenvalue,
-        history=run.history,
+        history=History(run.history),
         derivatives=evaluator.oracle.name,
         derivatives_note=evaluator.oracle.note,
         strategy=run.strategy.name,

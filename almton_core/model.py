@@ -13,10 +13,12 @@ from almton_core.layouts import Solve
 from almton_core.matrices import SymmetricMatrix, widened
 from almton_core.once import once
 from almton_core.spectrum import lowest_eigenvalue, slice_norms
-from almton_core.third import LayoutTooNarrowError, ThirdDerivative
+from almton_core.third import DenseThird, LayoutTooNarrowError, ThirdDerivative
 
-# Each widening takes in all of one T[d], so a second is rare and a fourth is not expected.
-MAX_WIDENINGS = 4
+# Solves of one model: again after each repair of its data, of which more than one is rare.
+MAX_ATTEMPTS = 4
+# Asymmetry below this share is far inside the certificate's tolerance.
+HARMLESS_ASYMMETRY = 1e-12
 
 
 @dataclass(slots=True, eq=False)
@@ -93,7 +95,7 @@ class TaylorModel:
         `weights` default to 1. With `decide=False`, the backend may give up early with "undecided".
         """
         shift = 2.0 * sigma if weights is None else 2.0 * sigma * weights
-        for _ in range(MAX_WIDENINGS):
+        for _ in range(MAX_ATTEMPTS):
             cubic = Cubic(self.gradient, self.hessian.shifted(shift) if sigma else self.hessian, self.third)
             try:
                 solution = self._evaluator.local_min(cubic, decide)
@@ -104,7 +106,11 @@ class TaylorModel:
                 vars(self)["hessian"] = self._evaluator.remember(widened(self.hessian, error.matrix))
                 continue
             if certificate is None:
-                break
+                # A user's tensor from differences is not quite symmetric. Mending it costs n^3, so it waits.
+                if not (isinstance(cubic.T, DenseThird) and cubic.T.is_lopsided(HARMLESS_ASYMMETRY)):
+                    break
+                vars(self)["third"] = cubic.T.symmetrized()
+                continue
             step, decrease, solve = certificate
             penalty = 0.5 * float(step.dot(shift * step)) if sigma else 0.0
             return Trial(sigma, "found", step, decrease, decrease + penalty, solve)

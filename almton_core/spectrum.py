@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dsyevr
 
-from almton_core.arrays import EPS, TINY, Array
+from almton_core.arrays import EPS, SEED, TINY, Array
 from almton_core.layouts import DenseLayout, Solve
 from almton_core.matrices import SymmetricMatrix
 from almton_core.third import SparseThird, ThirdDerivative
@@ -16,7 +16,6 @@ MAX_BISECTIONS = 60
 INVERSE_ITERATIONS = 4
 # A shift grown tenfold this often, from a rounding error, passes the norm of the matrix.
 MAX_SHIFTS = 40
-SEED = 0
 
 
 def _is_dense_or_small(matrix: SymmetricMatrix) -> bool:

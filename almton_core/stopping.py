@@ -51,7 +51,7 @@ class Stopping:
     def reset(self) -> None:
         self._stuck = False
         self._tiny_steps = self._noisy = self._idle = self._empty = 0
-        self._least_gradient = math.inf
+        self._least_value = self._least_gradient = math.inf
 
     def observe(self, model: TaylorModel, trial: Trial, judgement: Judgement) -> None:
         """Take note of an iteration that started from `model`."""
@@ -75,9 +75,9 @@ class Stopping:
             # An unregularized step is the best there is: a shorter one would not do better.
             self._stuck |= reached is None and trial.sigma == 0.0
             self._stuck |= self._noisy >= NOISY_ITERATIONS or self._idle >= IDLE_ITERATIONS
-        elif reached is not None:
+        elif reached is not None and reached.value < self._least_value:
             self._noisy = self._idle = 0
-            self._least_gradient = math.inf
+            self._least_value, self._least_gradient = reached.value, math.inf
 
     def check(self, model: TaylorModel) -> Verdict | None:
         """The verdict if the run has come to rest at `model`, else None."""

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from almton_core.arrays import Array, all_finite, norm, real_array
+from almton_core.arrays import all_finite, real_array
 from almton_core.certificate import certify, is_clearly_strict
 from almton_core.cubic import Cubic, CubicSolution
 from almton_core.interfaces import CubicLocalMinOracle
-from almton_core.matrices import as_symmetric
+from almton_core.matrices import as_symmetric, is_lopsided
 from almton_core.objective import as_hessian, as_third
 from almton_core.registry import resolve
-from almton_core.terrain import generic_direction
 from almton_core.third import DenseThird
 
 # Asymmetry above this share of the entries is a mistake, not rounding.
@@ -58,16 +57,8 @@ def make_cubic(g: ArrayLike, Q: Any, T: Any) -> Cubic:
     ):
         if not finite:
             raise ValueError(f"{name} must be finite, but has a NaN or infinite entry.")
-    if _differ(quadratic, quadratic.T):
+    if is_lopsided(quadratic, ASYMMETRY):
         raise ValueError("Q must be symmetric. Pass (Q + Q.T) / 2.")
-    if isinstance(cubic.T, DenseThird):
-        # Contracting with one generic vector shows any asymmetry, without transposing n^3 numbers.
-        probe = generic_direction(cubic.n)
-        first, last = cubic.T.matrix(probe), cubic.T.toarray().reshape(-1, cubic.n).dot(probe)
-        if _differ(first, first.T) or _differ(first, last):
-            raise ValueError("T must be symmetric. Pass the mean of its six transposes.")
+    if isinstance(cubic.T, DenseThird) and cubic.T.is_lopsided(ASYMMETRY):
+        raise ValueError("T must be symmetric. Pass the mean of its six transposes.")
     return cubic
-
-
-def _differ(a: Array, b: Array) -> bool:
-    return norm(a.ravel() - b.ravel()) > ASYMMETRY * norm(a.ravel())

@@ -1,10 +1,10 @@
 """What a run knows of f apart from its derivatives: the sizes of the variables and the noise in f."""
 
-from functools import lru_cache
+import math
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, all_finite, typical_size
+from almton_core.arrays import EPS, Array, all_finite, generic_direction, typical_size
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.evaluator import Evaluator
 from almton_core.model import TaylorModel
@@ -16,14 +16,6 @@ ROUNDING_MARGIN = 8.0
 NOISE_MARGIN = 8.0
 # Relative spread of the noise samples: wide enough to change many bits of x, too narrow for f to bend.
 NOISE_SPREAD = 1e-9
-SEED = 0
-
-
-@lru_cache(maxsize=16)
-def generic_direction(n: int) -> Array:
-    """A fixed vector with entries of size about 1, aligned with no structure that f may have."""
-    random = np.random.default_rng(SEED)
-    return random.uniform(0.5, 1.0, n) * random.choice([-1.0, 1.0], n)
 
 
 class Terrain:
@@ -34,7 +26,7 @@ class Terrain:
         self.value = evaluator.value_or_nan
         self.start_value = start.value
         self.typical = typical_size(start.x) if start.x_scale is None else start.x_scale
-        self._measured: tuple[TaylorModel, float] | None = None
+        self._measured_at, self._noise = math.nan, 0.0
 
     def size(self, x: Array) -> Array:
         """The length against which a change in each variable is judged."""
@@ -49,11 +41,12 @@ class Terrain:
 
     def noise(self, model: TaylorModel) -> float:
         """The least change in f that stands out from its measured noise. Costs some values of f."""
-        if self._measured is None or self._measured[0] is not model:
-            x = model.x
-            spread = NOISE_SPREAD * generic_direction(x.size) * self.size(x)
-            self._measured = model, NOISE_MARGIN * measure_noise(self.value, x, model.value, spread)
-        return max(self._measured[1], self.rounding(model))
+        # A measurement holds for as long as f stays within it.
+        if not abs(model.value - self._measured_at) <= self._noise:
+            spread = NOISE_SPREAD * generic_direction(model.x.size) * self.size(model.x)
+            self._noise = NOISE_MARGIN * measure_noise(self.value, model.x, model.value, spread)
+            self._measured_at = model.value
+        return max(self._noise, self.rounding(model))
 
     def model_at(self, x: Array, value: float) -> TaylorModel:
         return TaylorModel(self.evaluator, x, value)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from almton_core.arrays import Array, Indices, all_finite
+from almton_core.arrays import Array, Indices, all_finite, generic_direction, norm
 from almton_core.layouts import DenseLayout, Layout, dense_layout
-from almton_core.matrices import SymmetricMatrix, pack
+from almton_core.matrices import SymmetricMatrix, is_lopsided, pack
 from almton_core.memory import require_memory
 
 _PERMUTATIONS = np.array(list(permutations(range(3))))
@@ -89,6 +89,16 @@ class DenseThird(ThirdDerivative):
 
     def is_finite(self) -> bool:
         return all_finite(self.slices)
+
+    def is_lopsided(self, tolerance: float) -> bool:
+        """Whether transposes differ by more than this share. One generic product shows it."""
+        probe = generic_direction(self.n)
+        first, last = self.matrix(probe), self.slices.reshape(-1, self.n).dot(probe)
+        return is_lopsided(first, tolerance) or norm(first.ravel() - last) > tolerance * norm(last)
+
+    def symmetrized(self) -> "DenseThird":
+        array = self.toarray()
+        return DenseThird(np.ascontiguousarray(sum(array.transpose(order) for order in _PERMUTATIONS)) / 6.0)
 
 
 class SparseThird(ThirdDerivative):

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import EPS, TINY, Array, all_finite, norm
+from almton_core.arrays import EPS, SEED, TINY, Array, all_finite, generic_direction, norm
 from almton_core.matrices import as_symmetric
 from almton_core.model import TaylorModel
 from almton_core.probes import End, Walk, walk
 from almton_core.result import Status
 from almton_core.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
-from almton_core.terrain import SEED, Terrain, generic_direction, granularity
+from almton_core.terrain import Terrain, granularity
 
 # Relative length of the probes that confirm a strict minimizer: f is quadratic over it, and a gradient
 # wrong enough to move the answer by as much shows up.
