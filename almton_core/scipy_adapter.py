@@ -40,7 +40,7 @@ def scipy_method(
         keywords.setdefault("gtol", non_negative(tol, "tol"))
 
     # SciPy's form of jac=True caches the last point, and would keep the symbols of a trace as one.
-    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+    if type(fun).__name__ == "MemoizeJac" and jac == fun.derivative:
         fun, jac = fun.fun, True
     # These ask the method to supply the Hessian, which ours does in its own way.
     if isinstance(hess, HessianUpdateStrategy) or (isinstance(hess, str) and hess in DIFFERENCE_SCHEMES):
