@@ -1,7 +1,7 @@
 """The user's function and derivatives, called with their conventions and checked on return."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,10 @@ class Objective:
     third: Any = None
     automatic: bool = False
     _pairs: tuple[tuple[bytes, float, Array], ...] = field(default=(), init=False, repr=False)
+    _returned: list[Any] = field(default_factory=list, init=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Objective, tuple(getattr(self, each.name) for each in fields(self) if each.init)
 
     @property
     def has_hessian(self) -> bool:
@@ -45,6 +49,20 @@ class Objective:
     def call(self, function: Any, x: Array) -> Any:
         """One of the user's functions at x, as it returns."""
         return function(x.reshape(self.shape).copy(), *self.args)
+
+    def returned_type(self) -> type | None:
+        """The type of the value that fun gives for x0 as a NumPy array, or None if it raises an error."""
+        if not self._returned:
+            try:
+                returned = self.call(self.fun, self.x0)
+                self._returned.append(type(_pair(returned)[0] if self.jac is True else returned))
+                if self.jac is True:
+                    self._remember(self.x0, returned)
+            # If no source can use fun, the next call raises it again for the user to see.
+            except Exception:
+                self._returned.append(None)
+        kind: type | None = self._returned[0]
+        return kind
 
     def value(self, x: Array) -> float:
         return self._value_and_gradient(x)[0] if self.jac is True else as_value(self.call(self.fun, x))
@@ -70,12 +88,15 @@ class Objective:
         for known, value, gradient in self._pairs:
             if known == key:
                 return value, gradient
-        first, second = _pair(self.call(self.fun, x))
+        return self._remember(x, self.call(self.fun, x))
+
+    def _remember(self, x: Array, returned: Any) -> tuple[float, Array]:
+        first, second = _pair(returned)
         value = as_value(first)
         # Outside the domain, what stands in for the gradient is often None or 0.
         defined = math.isfinite(value)
         gradient = as_derivative(second, self.shape, 1, "jac") if defined else np.full(x.size, math.nan)
-        self._pairs = ((key, value, gradient), *self._pairs[: REMEMBERED_PAIRS - 1])
+        self._pairs = ((x.tobytes(), value, gradient), *self._pairs[: REMEMBERED_PAIRS - 1])
         return value, gradient
 
     def forget(self) -> None:

@@ -2,12 +2,25 @@
 
 from almton_core.hookspecs import hookimpl
 from almton_core.interfaces import TaylorOracle
+from almton_core.oracles.casadi_source import CasadiOracle
 from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
+from almton_core.oracles.jax_source import JaxOracle
 from almton_core.oracles.supplied import SuppliedOracle
+from almton_core.oracles.sympy_source import SympyOracle
+from almton_core.oracles.torch_source import TorchOracle
+from almton_core.oracles.tracing.oracle import TracedOracle
 
 __all__: list[str] = []
 
 
 @hookimpl
 def almton_oracles() -> list[type[TaylorOracle]]:
-    return [SuppliedOracle, FiniteDifferenceOracle]
+    return [
+        SuppliedOracle,
+        TracedOracle,
+        FiniteDifferenceOracle,
+        JaxOracle,
+        TorchOracle,
+        SympyOracle,
+        CasadiOracle,
+    ]

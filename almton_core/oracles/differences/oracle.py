@@ -14,6 +14,7 @@ from almton_core.arrays import EPS, Array, all_finite, typical_size
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.layouts import dense_layout
 from almton_core.objective import Objective
+from almton_core.oracles.assembly import symmetrized
 from almton_core.oracles.base import ObjectiveOracle, require_function
 from almton_core.oracles.differences.stencils import (
     Sampler,
@@ -22,7 +23,6 @@ from almton_core.oracles.differences.stencils import (
     hessian_from_values,
     moved,
     step_along,
-    symmetrized,
 )
 from almton_core.oracles.differences.steps import Stencil, find_stencil, first_difference, inside_domain
 from almton_core.oracles.precision import derivative_precision, local_noise, value_precision

@@ -47,9 +47,3 @@ def along(function: Sampler, x: Array, direction: Array, steps: Array) -> Array:
     """The central difference along a direction."""
     t = step_along(direction, steps)
     return np.asarray((function(x + t * direction) - function(x - t * direction)) / (2.0 * t))
-
-
-def symmetrized(array: Array) -> Array:
-    """The mean of a matrix or three-way array over the orders of its axes."""
-    pairs: Array = 0.5 * (array + array.swapaxes(-1, -2))
-    return pairs if array.ndim == 2 else (pairs + pairs.transpose(1, 2, 0) + pairs.transpose(2, 0, 1)) / 3.0

@@ -1,0 +1,147 @@
+"""The oracle for functions written in JAX."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from almton_core.arrays import EPS, Array
+from almton_core.errors import BadReturnError, UnsupportedObjectiveError
+from almton_core.layouts import dense_layout
+from almton_core.objective import Objective, as_value
+from almton_core.oracles.assembly import symmetrized
+from almton_core.oracles.base import (
+    WHOLE_THIRD,
+    ObjectiveOracle,
+    missing_package,
+    require_function,
+    summary,
+)
+from almton_core.third import MatrixFreeThird
+
+# Up to this size all columns of a Hessian are found in one batch. Beyond it, this many at a time.
+BATCH = 256
+
+
+class JaxOracle(ObjectiveOracle):
+    """Derivatives by JAX in float64. Each is compiled once, when it is first needed."""
+
+    name = "jax"
+    priority = 70
+
+    @classmethod
+    def unavailable_reason(cls) -> str | None:
+        return missing_package("jax")
+
+    def __init__(self, objective: Objective) -> None:
+        require_function(objective)
+        if objective.automatic and not _looks_like_jax(objective):
+            raise UnsupportedObjectiveError
+        import jax
+
+        super().__init__(objective)
+        if objective.hess is None:
+            dense_layout(objective.x0.size)
+        self._double = lambda: jax.enable_x64(True)
+
+        def f(x: Any) -> Any:
+            returned = objective.fun(x.reshape(objective.shape), *objective.args)
+            value = jax.numpy.asarray(returned[0] if objective.jac is True else returned)
+            if value.size != 1 or value.dtype.kind != "f":
+                as_value(np.zeros(value.shape))
+                raise BadReturnError(f"fun must return one real number, not one of type {value.dtype}.")
+            return value.reshape(())
+
+        with self._double():
+            try:
+                # The function is run once. All that follows is derived from this record of it.
+                record, result = jax.make_jaxpr(f, return_shape=True)(objective.x0)
+            except BadReturnError:
+                raise
+            except Exception as error:
+                raise _refusal(objective, error) from error
+        self.precision = max(EPS, float(jax.numpy.finfo(result.dtype).eps))
+        self._compiled = _compile(jax, record, objective.x0.size)
+
+    def _run(self, name: str, *inputs: Array) -> Array:
+        with self._double():
+            return np.array(self._compiled[name](*inputs), dtype=np.float64)
+
+    def value(self, x: Array) -> float:
+        return float(self._run("value", x))
+
+    def gradient(self, x: Array) -> Array:
+        with self._double():
+            return super().gradient(x)
+
+    def hessian(self, x: Array) -> Any:
+        with self._double():
+            return super().hessian(x)
+
+    def third(self, x: Array) -> Any:
+        with self._double():
+            return super().third(x)
+
+    def derive_gradient(self, x: Array) -> Array:
+        return self._run("gradient", x)
+
+    def derive_hessian(self, x: Array) -> Array:
+        return symmetrized(self._run("hessian", x))
+
+    def derive_third(self, x: Array) -> Any:
+        if x.size <= WHOLE_THIRD:
+            return symmetrized(self._run("third", x))
+        x = x.copy()
+        return MatrixFreeThird(
+            x.size,
+            lambda d: symmetrized(self._run("matrix", x, d)),
+            lambda u, v: self._run("vector", x, u, v),
+        )
+
+
+def _looks_like_jax(objective: Objective) -> bool:
+    """Whether fun returns a JAX array, or cannot take a NumPy one."""
+    if (jax := sys.modules.get("jax")) is None:
+        return False
+    with jax.enable_x64(True):
+        kind = objective.returned_type()
+    return kind is None or issubclass(kind, jax.Array) or kind.__module__.startswith("jax")
+
+
+def _refusal(objective: Objective, error: Exception) -> Exception:
+    if objective.automatic and objective.returned_type() is None:
+        return UnsupportedObjectiveError()
+    if not objective.automatic:
+        import jax
+
+        # An error that fun also raises on numbers is the user's own.
+        with jax.enable_x64(True):
+            objective.fun(jax.numpy.asarray(objective.x0.reshape(objective.shape)), *objective.args)
+    return UnsupportedObjectiveError(f"JAX cannot trace fun ({summary(error)}).")
+
+
+def _compile(jax: Any, record: Any, n: int) -> dict[str, Callable[..., Any]]:
+    from jax.extend.core import jaxpr_as_fun
+
+    def f(x: Any) -> Any:
+        return jaxpr_as_fun(record)(x)[0]
+
+    def along(function: Any, x: Any, d: Any) -> Any:
+        return jax.jvp(function, (x,), (d,))[1]
+
+    def hessian(x: Any) -> Any:
+        if n <= BATCH:
+            return jax.jacfwd(gradient)(x)
+        return jax.lax.map(lambda unit: along(gradient, x, unit), jax.numpy.eye(n), batch_size=BATCH)
+
+    gradient = jax.grad(f)
+    functions = {
+        "value": f,
+        "gradient": gradient,
+        "hessian": hessian,
+        "third": jax.jacfwd(hessian),
+        "matrix": lambda x, d: along(hessian, x, d),
+        "vector": lambda x, u, v: along(lambda y: along(gradient, y, v), x, u),
+    }
+    return {name: jax.jit(function) for name, function in functions.items()}

@@ -1,0 +1,257 @@
+"""A private copy of the user's function, in which names such as np.asarray can take traced arrays.
+
+NumPy offers no hook for the functions that make arrays, and SciPy none for its Python functions. The copy
+runs the same code, but looks its names up through `Rebinder`. No module and no function is changed.
+"""
+
+import builtins
+import sys
+from functools import partial
+from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from almton_core.oracles.tracing import linear_algebra, reductions, special
+from almton_core.oracles.tracing.functions import filled_like, polyval
+from almton_core.oracles.tracing.tape import Tape
+from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, lift, note_dtype, settle, tape_in
+
+# Code of these packages runs as it is, apart from the functions replaced below.
+LIBRARIES = frozenset({"numpy", "scipy", "pandas", "numba", "jax", "torch", "casadi", "sympy", "almton_core"})
+LIBRARIES |= sys.stdlib_module_names
+
+
+def _triangle(a: Any, lower: bool) -> Any:
+    return np.tril(a) if lower else np.triu(a)
+
+
+def _cho_solve(factor: Any, b: Any, check_finite: bool = True) -> Any:
+    lower = _triangle(*factor) if factor[1] else _triangle(*factor).T
+    return linear_algebra.solve(lower.T, linear_algebra.solve(lower, b))
+
+
+# Each takes the place of the function of that name, in calls that have a traced argument.
+_REPLACEMENTS: dict[str, dict[str, Any]] = {
+    "scipy.special": {
+        "logsumexp": special.logsumexp,
+        "softmax": special.softmax,
+        "log_softmax": special.log_softmax,
+        "softplus": lambda x: np.logaddexp(0.0, x),
+    },
+    "scipy.linalg": {
+        "norm": reductions.norm,
+        "solve": lambda a, b, assume_a=None, check_finite=True: linear_algebra.solve(a, b),
+        "solve_triangular": lambda a, b, lower=False, check_finite=True: linear_algebra.solve(
+            _triangle(a, lower), b
+        ),
+        "inv": linear_algebra.inv,
+        "det": linear_algebra.det,
+        "cholesky": lambda a, lower=False, check_finite=True: linear_algebra.cholesky(a, upper=not lower),
+        "cho_factor": lambda a, lower=False, check_finite=True: (
+            linear_algebra.cholesky(a, upper=not lower),
+            lower,
+        ),
+        "cho_solve": _cho_solve,
+    },
+    "scipy.optimize": {
+        "rosen": lambda x: np.sum(
+            100.0 * (settle(x)[1:] - settle(x)[:-1] ** 2) ** 2 + (1 - settle(x)[:-1]) ** 2, 0
+        )
+    },
+    "numpy.polynomial.polynomial": {"polyval": lambda x, c: polyval(c[::-1], x)},
+}
+
+
+class _FloatType(type):
+    def __instancecheck__(cls, instance: Any) -> bool:
+        return isinstance(instance, float) or (isinstance(instance, Traced) and not instance.shape)
+
+
+def _scalar_type(real: Any) -> Any:
+    """A stand-in for float or np.float64 that lets traced values through, and still names a dtype."""
+
+    def convert(cls: Any, value: Any = 0.0) -> Any:
+        tape = tape_in(value)
+        return real(value) if tape is None else lift(tape, value).astype(real)
+
+    return _FloatType(real.__name__, (), {"__new__": convert, "dtype": np.dtype(real)})
+
+
+_SCALAR_TYPES = {id(real): _scalar_type(real) for real in (float, np.float64, np.float32)}
+
+
+class Rebinder:
+    """Gives the stand-in for each object that the user's code names, during one trace."""
+
+    def __init__(self, tape: Tape) -> None:
+        self._tape = tape
+        self._builtins = vars(builtins) | {"float": _SCALAR_TYPES[id(float)], "__import__": self._import}
+        self._namespaces: dict[int, _Globals] = {}
+        # The originals are kept too, so that no id is used twice.
+        self._known: dict[int, tuple[Any, Any]] = {}
+        stand_ins: list[tuple[Any, Any]] = [
+            (np.array, self._array),
+            (np.full, lambda shape, fill_value, dtype=None: self._full(shape, fill_value, dtype)),
+            (np.full_like, partial(filled_like, tape)),
+            (np.r_, _Concatenator(np.r_, np.hstack)),
+            (np.c_, _Concatenator(np.c_, np.column_stack)),
+            *(
+                (each, partial(self._as_array, each))
+                for each in (np.asarray, np.asanyarray, np.ascontiguousarray)
+            ),
+            *((each, partial(self._writable, each)) for each in (np.zeros, np.ones, np.eye, np.identity)),
+            *((each, partial(self._writable, each)) for each in (np.zeros_like, np.ones_like)),
+            (np.empty, partial(self._writable, np.zeros)),
+            (np.empty_like, partial(self._writable, np.zeros_like)),
+        ]
+        for module, table in _REPLACEMENTS.items():
+            for name, traced in table.items():
+                if (real := getattr(sys.modules.get(module), name, None)) is not None:
+                    stand_ins.append((real, partial(_if_traced, real, traced)))
+        self._known.update({id(real): (real, stand_in) for real, stand_in in stand_ins})
+
+    def __call__(self, value: Any) -> Any:
+        if id(value) not in self._known:
+            # Entered first as itself, for a function whose closure holds that function.
+            self._known[id(value)] = value, value
+            self._known[id(value)] = value, self._stand_in(value)
+        return self._known[id(value)][1]
+
+    def _stand_in(self, value: Any) -> Any:
+        if id(value) in _SCALAR_TYPES:
+            return _SCALAR_TYPES[id(value)]
+        if isinstance(value, ModuleType):
+            return _Namespace(value, self)
+        if isinstance(value, partial):
+            return partial(self(value.func), *map(self, value.args), **value.keywords)
+        if isinstance(value, MethodType):
+            if isinstance(owner := self(value.__self__), special.Distribution):
+                return getattr(owner, value.__name__)
+            if _is_users(value.__func__) and not isinstance(value.__self__, type):
+                return MethodType(self(value.__func__), _Namespace(value.__self__, self))
+        elif isinstance(value, FunctionType):
+            return self._copy(value) if _is_users(value) else value
+        elif (stats := sys.modules.get("scipy.stats")) is not None and hasattr(type(value), "logcdf"):
+            if isinstance(value, stats.rv_continuous | stats.rv_discrete):
+                return special.Distribution(value)
+            if isinstance(value, stats.distributions.rv_frozen):
+                return special.Distribution(value.dist, value.args, value.kwds)
+        elif callable(value) and not isinstance(value, type | BuiltinFunctionType):
+            return self._callable_object(value)
+        return value
+
+    def _callable_object(self, value: Any) -> Any:
+        if _is_users(type(value).__call__):
+            return _Namespace(value, self)
+        # NumPy does not look inside lists for traced entries, as in np.sum([r1**2, r2**2]).
+        if isinstance(value, np.ufunc):
+            return _Namespace(value, self)
+        if type(value) is type(np.sum) and value in FUNCTIONS:
+            return partial(_with_lists_lifted, value)
+        return value
+
+    def _copy(self, function: FunctionType) -> FunctionType:
+        names = function.__globals__
+        if id(names) not in self._namespaces:
+            self._namespaces[id(names)] = _Globals(names, self, self._builtins)
+        closure = tuple(map(self._cell, function.__closure__ or ()))
+        defaults = tuple(map(self, function.__defaults__ or ()))
+        twin = FunctionType(function.__code__, self._namespaces[id(names)], None, defaults, closure)
+        twin.__kwdefaults__, twin.__dict__ = function.__kwdefaults__, function.__dict__
+        return twin
+
+    def _cell(self, cell: CellType) -> CellType:
+        try:
+            content = cell.cell_contents
+        except ValueError:
+            return cell
+        return cell if (stand_in := self(content)) is content else CellType(stand_in)
+
+    def _import(self, *args: Any, **options: Any) -> Any:
+        return self(builtins.__import__(*args, **options))
+
+    def _writable(self, make: Any, *args: Any, **options: Any) -> Any:
+        """A new array of floats that traced values can be assigned to."""
+        array = make(*args, **options)
+        if isinstance(array, Traced) or array.dtype.kind not in "fO" or self._tape.closed:
+            return array
+        return lift(self._tape, array) if array.dtype in (np.float64, object) else array
+
+    def _full(self, shape: Any, fill_value: Any, dtype: Any) -> Any:
+        like = np.asarray(fill_value) if tape_in(fill_value) is None else np.zeros(())
+        return filled_like(self._tape, like, fill_value, dtype, shape=shape)
+
+    def _array(self, object: Any, dtype: Any = None, *, ndmin: int = 0, **options: Any) -> Any:
+        if tape_in(object) is None:
+            return self._writable(np.array, object, dtype, ndmin=ndmin, **options)
+        array = np.copy(self._as_array(np.array, object, dtype))
+        return array.reshape((1,) * (ndmin - array.ndim) + array.shape)
+
+    def _as_array(self, real: Any, a: Any, dtype: Any = None, **options: Any) -> Any:
+        if tape_in(a) is None:
+            return real(a, dtype, **options)
+        note_dtype(self._tape, dtype)
+        return lift(self._tape, a)
+
+
+def _is_users(function: Any) -> bool:
+    if not isinstance(function, FunctionType):
+        return False
+    return str(function.__globals__.get("__name__")).partition(".")[0] not in LIBRARIES
+
+
+def _if_traced(real: Any, traced: Any, /, *args: Any, **options: Any) -> Any:
+    return (real if tape_in([*args, *options.values()]) is None else traced)(*args, **options)
+
+
+def _with_lists_lifted(function: Any, /, *args: Any, **options: Any) -> Any:
+    def lifted(value: Any) -> Any:
+        tape = None if isinstance(value, Traced) else tape_in(value)
+        return value if tape is None else lift(tape, value)
+
+    if getattr(function, "__name__", "").endswith(("concatenate", "stack", "select", "multi_dot")):
+        return function([lifted(each) for each in args[0]], *args[1:], **options)
+    return function(*map(lifted, args), **options)
+
+
+class _Concatenator:
+    """np.r_ and np.c_."""
+
+    def __init__(self, real: Any, stack: Any) -> None:
+        self._real, self._stack = real, stack
+
+    def __getitem__(self, parts: Any) -> Any:
+        return self._real[parts] if tape_in(parts) is None else _with_lists_lifted(self._stack, parts)
+
+
+class _Globals(dict[str, Any]):
+    """A module's names, each replaced by its stand-in when it is looked up."""
+
+    def __init__(self, real: dict[str, Any], rebinder: Rebinder, builtin_names: dict[str, Any]) -> None:
+        super().__init__(
+            {name: real[name] for name in ("__name__", "__package__", "__spec__") if name in real}
+        )
+        self["__builtins__"] = builtin_names
+        self._real, self._rebinder = real, rebinder
+
+    def __missing__(self, name: str) -> Any:
+        return self._rebinder(self._real[name])
+
+
+class _Namespace:
+    """A module or object whose attributes are replaced by their stand-ins. Assignments stay here."""
+
+    def __init__(self, real: Any, rebinder: Rebinder) -> None:
+        self.__real, self.__rebinder = real, rebinder
+
+    def __getattr__(self, name: str) -> Any:
+        return self.__rebinder(getattr(self.__real, name))
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        if isinstance(self.__real, np.ufunc):
+            return _with_lists_lifted(self.__real, *args, **options)
+        return self.__rebinder(type(self.__real).__call__)(self, *args, **options)
+
+    # For super() and isinstance.
+    __class__ = property(lambda self: type(self.__real))  # type: ignore[assignment]
