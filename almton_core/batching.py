@@ -77,7 +77,8 @@ class Workers:
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
             )
-        self._task, self._executor = task, executor
+        self._task = task
+        self._executor: Any = executor
         self._count = count or (1 if executor is None else _width(executor))
         self._owns_pool = executor is None and self._count > 1
         self._serial = executor is None and self._count == 1
@@ -130,25 +131,23 @@ class Workers:
             for _ in batch:
                 queue.popleft()
 
-    def _submit(self, batch: list[Any]) -> "futures.Future[list[Any]]":
-        future: futures.Future[list[Any]]
+    def _submit(self, batch: list[Any]) -> Any:
         if self._parcel is None:
-            future = self._executor.submit(run_batch, self._task, batch)
-            return future
+            return self._executor.submit(run_batch, self._task, batch)
         if self._executor is None:
             self._open_pool()
-        parcel = self._parcel if self._parcels_due else None
-        self._parcels_due = max(0, self._parcels_due - 1)
         try:
-            future = self._executor.submit(run_sent_batch, self._job, parcel, batch, next(self._tickets))
+            return self._send(batch)
         except futures.BrokenExecutor:
             if not self._owns_pool or self._out:
                 raise
             self._open_pool()
-            future = self._executor.submit(
-                run_sent_batch, self._job, self._parcel, batch, next(self._tickets)
-            )
-        return future
+            return self._send(batch)
+
+    def _send(self, batch: list[Any]) -> Any:
+        parcel = self._parcel if self._parcels_due else None
+        self._parcels_due = max(0, self._parcels_due - 1)
+        return self._executor.submit(run_sent_batch, self._job, parcel, batch, next(self._tickets))
 
     def _collect(
         self, future: "futures.Future[list[Any]]", queues: list[deque[int]]

@@ -64,10 +64,9 @@ def multistart(
     try:
         with Workers(_Job(fun, points, options), count and min(count, max(2, len(points))), executor) as pool:
             for index, answer in _answers(pool, len(points)):
-                failed = isinstance(answer, Lost)
-                results[index] = (
-                    _failure(points[index], Status.ERROR, answer.reason, names) if failed else answer
-                )
+                if isinstance(answer, Lost):
+                    answer = _failure(points[index], Status.ERROR, answer.reason, names)
+                results[index] = answer
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["result"] = collected()
         interrupt.__notes__ = ["The results so far are in this exception's .result (sys.last_value.result)."]

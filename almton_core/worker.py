@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,7 +27,6 @@ class _Process:
         self._lock = threading.Lock()
         self._tasks: dict[str, Task] = {}
         self._running = 0
-        self._limits: Any = None
 
     def task(self, job: str, parcel: bytes | None) -> Task | None:
         with self._lock:
@@ -42,20 +42,28 @@ class _Process:
 
     @contextmanager
     def single_threaded(self) -> Iterator[None]:
-        """The limit belongs to the whole process, so the last batch to leave puts it back."""
-        from threadpoolctl import threadpool_limits
+        """Limit every library, whether it keeps its limit for each thread or for the whole process.
 
+        A limit on the process lasts until the last batch leaves. threadpoolctl lets only the thread that
+        set it put it back, so one thread is kept for both.
+        """
+        from threadpoolctl import ThreadpoolController
+
+        libraries = ThreadpoolController()
         with self._lock:
             if not self._running:
-                self._limits = threadpool_limits(limits=1)
+                self._keeper = ThreadPoolExecutor(1)
+                self._limits = self._keeper.submit(libraries.limit, limits=1).result()
             self._running += 1
         try:
-            yield
+            with libraries.limit(limits=1):
+                yield
         finally:
             with self._lock:
                 self._running -= 1
                 if not self._running:
-                    self._limits.restore_original_limits()
+                    with self._keeper:
+                        self._keeper.submit(self._limits.restore_original_limits).result()
 
 
 PROCESS = _Process()

@@ -1,12 +1,13 @@
 """Methods by name: a comparator, or any installed strategy, with `@backend` where one is used."""
 
 import difflib
+from importlib.metadata import version
 
 from almton_comparators.methods.classical import GradientDescent, LineSearchNewton, Uton, full_step_newton
 from almton_comparators.methods.interface import Method
 from almton_comparators.methods.regularized import Ar3, ar2
 from almton_comparators.methods.wrapped import L_BFGS, NEWTON_CG, Almton
-from almton_core.registry import registry, resolve
+from almton_core.registry import CORE_DISTRIBUTION, registry, resolve
 
 DEFAULT_BACKEND = "direct"
 COMPARATORS: dict[str, Method] = {
@@ -50,3 +51,14 @@ def find_method(name: str) -> Method:
         raise ValueError(f"Unknown method {base!r}.{hint} Known names: {', '.join(known)}.")
     solver = resolve("backend", backend if marked else DEFAULT_BACKEND)
     return Uton(solver) if base == "uton" else Almton(resolve("strategy", base), solver)
+
+
+def plugin_versions(name: str) -> str:
+    """The distributions other than almton-core that a method's strategy and backend come from."""
+    if name in COMPARATORS:
+        return ""
+    base, _, backend = name.partition("@")
+    plugins = registry().plugins
+    used = plugins["strategy"].get(base), plugins["backend"][backend or DEFAULT_BACKEND]
+    distributions = {each.distribution for each in used if each} - {CORE_DISTRIBUTION}
+    return ", ".join(f"{each} {version(each)}" for each in sorted(distributions))

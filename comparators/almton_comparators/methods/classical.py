@@ -78,18 +78,16 @@ class LineSearchNewton:
             x, value = trial, reached
 
     def _direction(self, gradient: Array, hessian: Array) -> Array:
-        direction: Array
-        _, direction, not_definite = dposv(hessian, -gradient)
+        _, newton, not_definite = dposv(hessian, -gradient)
         if not not_definite:
-            return direction
+            return np.asarray(newton)
         values, vectors = np.linalg.eigh(hessian)
         floor = CURVATURE_FLOOR * max(1.0, -values[0], values[-1])
         slopes = gradient.dot(vectors)
         weights = -slopes / np.maximum(np.abs(values), floor)
         if self.negative_curvature and values[0] < -floor:
             weights[0] += np.copysign(norm(weights), -slopes[0])
-        direction = vectors.dot(weights)
-        return direction
+        return np.asarray(vectors.dot(weights))
 
 
 @dataclass(frozen=True)

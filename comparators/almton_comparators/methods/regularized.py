@@ -49,8 +49,10 @@ def _ar2_iterates(problem: Smooth, x: Array) -> Iterates:
     value, g, H, sigma = problem.fun(x), problem.jac(x), None, SIGMA_0
     while True:
         yield x, g
-        if H is None and not all_finite(H := problem.hess(x)):
-            return "The Hessian is not finite."
+        if H is None:
+            H = problem.hess(x)
+            if not all_finite(H):
+                return "The Hessian is not finite."
         s = regularized_step(g, H, sigma)
         trial = x + s
         if sigma > SIGMA_MAX or trial.tobytes() == x.tobytes():
@@ -88,7 +90,8 @@ class QuarticModel:
 
     def jac(self, s: Array) -> Array:
         self._visit(s)
-        return self.g + self._Hs + 0.5 * self._Tss + (self.sigma * self._square) * s
+        gradient: Array = self.g + self._Hs + 0.5 * self._Tss + (self.sigma * self._square) * s
+        return gradient
 
     def hess(self, s: Array) -> Array:
         self._visit(s)

@@ -1,0 +1,1 @@
+"""The paper's three experiments, as run by `almton reproduce`. docs/reproduction.md describes them."""
