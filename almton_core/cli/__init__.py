@@ -31,8 +31,21 @@ SUMMARIES = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit code."""
+    if sys.stdout is None:
+        complain("Standard output is closed, so there is nowhere to print the result.")
+        return Exit.BAD_INPUT
+    output = Output(sys.stdout)
+    with warnings.catch_warnings(), redirect_stdout(output):
+        warnings.showwarning = lambda message, *_, **__: complain(message, "warning")
+        code = _guarded(list(sys.argv[1:] if argv is None else argv))
+    output.flush()
+    return int(max(code, Exit.BAD_INPUT) if output.failed else code)
+
+
+def _guarded(argv: list[str]) -> int:
+    """The command's exit code, however it ends."""
     try:
-        return int(_dispatch(list(sys.argv[1:] if argv is None else argv)))
+        return _dispatch(argv) or Exit.SUCCESS
     except SystemExit as exit:
         # How argparse ends, after --help or its own message.
         if isinstance(exit.code, int | None):
@@ -53,10 +66,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(argv: list[str]) -> int:
     if argv and argv[0] in BUILT_IN:
-        return _run(BUILT_IN[argv[0]], argv[1:])
+        return BUILT_IN[argv[0]](argv[1:])
     others = {point.name: point for point in entry_points(group=COMMAND_GROUP) if point.name not in BUILT_IN}
     if argv and argv[0] in others:
-        return _run(_load(others[argv[0]]), argv[1:])
+        return _load(others[argv[0]])(argv[1:])
     if argv and not argv[0].startswith("-"):
         names = [*BUILT_IN, *sorted(others)]
         nearest = difflib.get_close_matches(argv[0], names, n=1)
@@ -66,14 +79,6 @@ def _dispatch(argv: list[str]) -> int:
     parser.parse_args(argv)
     parser.print_help(sys.stderr)
     return Exit.BAD_INPUT
-
-
-def _run(command: Callable[[list[str]], int], argv: list[str]) -> int:
-    output = Output(sys.stdout)
-    with warnings.catch_warnings(), redirect_stdout(output):
-        warnings.showwarning = lambda message, *_, **__: complain(message, "warning")
-        code = command(argv) or Exit.SUCCESS
-    return max(code, Exit.BAD_INPUT) if output.failed else code
 
 
 def _load(point: EntryPoint) -> Callable[[list[str]], int]:

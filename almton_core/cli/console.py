@@ -75,9 +75,18 @@ class Output:
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
+        self._pending = ""
         self.failed = False
 
     def write(self, text: str) -> int:
+        # print sends its newline separately, by when `head` may have taken all it wants and gone.
+        self._pending += text
+        if text.endswith("\n"):
+            self.flush()
+        return len(text)
+
+    def flush(self) -> None:
+        text, self._pending = self._pending, ""
         encoding = self._stream.encoding or "utf-8"
         try:
             self._stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
@@ -86,9 +95,8 @@ class Output:
             self._abandon()
             if not self.failed:
                 complain(f"Cannot write to standard output ({error.strerror}). The rest follows here.")
-                self._stream, self.failed = sys.stderr, True
-                self.write(text)
-        return len(text)
+                self._stream, self._pending, self.failed = sys.stderr, text, True
+                self.flush()
 
     def _abandon(self) -> None:
         # Otherwise Python tries again to flush the stream as it exits, and prints an error of its own.

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from almton_core.cli.console import InputError
 from almton_core.cli.problem import Problem
+from almton_core.derivatives import taylor_oracle
 from almton_core.errors import import_extra
 from almton_core.plotting import plot_convergence, plot_path
 from almton_core.result import Result
@@ -23,7 +24,9 @@ def save_picture(path: Path, problem: Problem, runs: list[Result]) -> None:
     if len(problem.variables) == 2:
         figure.set_size_inches(9.0, 4.6)
         axes = figure.subplot_mosaic([["path", "f"], ["path", "g"], ["path", "sigma"]], width_ratios=[3, 2])
-        plot_path(problem.fun, runs, names=problem.variables, ax=axes.pop("path"))
+        # A file may define an expression, which only its oracle can evaluate.
+        fun = problem.fun if callable(problem.fun) else taylor_oracle(problem.fun, runs[0].x)
+        plot_path(fun, runs, names=problem.variables, ax=axes.pop("path"))
         plot_convergence(runs, axes=list(axes.values()))
         for name in ("f", "g"):
             axes[name].set(xlabel="", xticklabels=[])

@@ -33,7 +33,7 @@ class Search:
 def print_text(problem: Problem, best: Result, search: Search | None) -> None:
     sections = [_run_text(problem, best)]
     if search is not None:
-        sections = [_search_text(problem, search), "Best run: " + sections[0]]
+        sections = [_search_text(problem, search), "The best run:\n" + sections[0]]
     print("\n\n".join(sections))
 
 
