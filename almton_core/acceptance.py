@@ -44,7 +44,9 @@ def judge(terrain: Terrain, strategy: Strategy, model: TaylorModel, trial: Trial
     return Judgement(0.0, in_noise=True)
 
 
-def _is_lost_in_noise(terrain: Terrain, model: TaylorModel, trial: Trial, actual: float, passed: bool) -> bool:
+def _is_lost_in_noise(
+    terrain: Terrain, model: TaylorModel, trial: Trial, actual: float, passed: bool
+) -> bool:
     """Whether both the predicted and the actual change in f are too small to mean anything."""
     assert trial.step is not None
     predicted, rounding = trial.taylor_decrease, terrain.rounding(model)

@@ -13,6 +13,9 @@ from almton_core.stopping import Stopping
 from almton_core.terrain import Terrain
 from almton_core.verdict import Verdict
 
+# Short runs made before a singular minimizer is reported, and the iterations of each.
+MAX_SCOUTS, SCOUT_ITERATIONS = 8, 12
+
 
 class Run:
     """One minimization. `model` is always the best point so far, whatever interrupts it."""
@@ -30,8 +33,9 @@ class Run:
             Iteration(0, start.value, start.gradient_norm, math.nan, math.nan, 0.0, "start", True, start.x)
         ]
         self._terrain = Terrain(evaluator, start)
-        self._stopping = Stopping(self._terrain, start, gtol, self.history)
+        self._stopping = Stopping(self._terrain, start, gtol, self.history, strategy.leaves_saddles)
         self._observers = observers
+        self.scouts = True
 
     def iterate(self, maxiter: int) -> Verdict:
         """Run to an end."""
@@ -43,6 +47,7 @@ class Run:
 
             # Step 1: termination.
             if (verdict := stopping.check(model)) is not None:
+                verdict = self._scout(verdict)
                 if not self._restart(verdict, may_move=not out_of_iterations):
                     return verdict
                 state = strategy.start(self.model)
@@ -77,6 +82,22 @@ class Run:
                 self.model = candidate
                 return judgement
         return Judgement(-math.inf)
+
+    def _scout(self, verdict: Verdict) -> Verdict:
+        """Make short runs from along a valley of minima: it may end in a way down, or be a plateau."""
+        if not (self.strategy.leaves_saddles and self.scouts):
+            return verdict
+        for x in verdict.outposts[:MAX_SCOUTS]:
+            start = self._terrain.model_at(x, self._terrain.value(x))
+            if math.isnan(start.value) or not self._terrain.is_smooth(start):
+                continue
+            scout = Run(self.evaluator, start, self.strategy, None, [])
+            scout.scouts = False
+            scout.iterate(SCOUT_ITERATIONS)
+            lowest = scout.model
+            if lowest.value < self.model.value - verdict.noise - self._terrain.noise(lowest):
+                return Verdict(Status.FLAT, lowest)
+        return verdict
 
     def _restart(self, verdict: Verdict, *, may_move: bool) -> bool:
         """Go on with better derivatives, or from a lower point. False if the verdict stands."""

@@ -26,6 +26,10 @@ FAILURES = {
         "No step lowers f, yet x is not a minimizer. It may be at a kink or at the edge of f's domain. "
         "Check the derivatives with check_derivatives, give x_scale, or change variables to remove the edge."
     ),
+    Status.NOT_SMOOTH: (
+        "f has a kink at x, so its derivatives cannot show whether x is a minimizer. Smooth it, for "
+        "example with sqrt(r**2 + 1e-8) for abs(r), or use a method for nonsmooth functions."
+    ),
     Status.NOISY: (
         "The noise in f hides where its minimizer is. Compute f more precisely, or use a method for "
         "noisy functions."

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almton_core.arrays import Array, norm
+from almton_core.arrays import EPS, Array, norm
 from almton_core.certificate import certify
 from almton_core.cubic import Cubic
 from almton_core.evaluator import Evaluator
@@ -17,6 +17,10 @@ from almton_core.third import DenseThird, LayoutTooNarrowError, ThirdDerivative
 
 # Solves of one model: again after each repair of its data, of which more than one is rare.
 MAX_ATTEMPTS = 4
+# A singular matrix can pass Cholesky's test by a few rounding errors in its diagonal.
+PIVOT_ROUNDING = 8.0 * EPS
+# A variable is as good as zero if setting it to zero changes f by less than this share.
+NO_EFFECT = 1e-10
 # Asymmetry below this share is far inside the certificate's tolerance.
 HARMLESS_ASYMMETRY = 1e-12
 
@@ -51,6 +55,15 @@ class TaylorModel:
         return self._evaluator.x_scale
 
     @once
+    def typical_size(self) -> Array:
+        """`x_scale`, or else |x|, with 1 for each variable so near zero that it says nothing of its unit."""
+        if self.x_scale is not None:
+            return self.x_scale
+        size = np.abs(self.x)
+        effect = size * (np.abs(self.gradient) + size * np.abs(self.hessian.diagonal()))
+        return np.maximum(size, effect <= NO_EFFECT * (effect.max() + abs(self.value)))
+
+    @once
     def gradient(self) -> Array:
         return self._evaluator.gradient(self.x)
 
@@ -68,8 +81,8 @@ class TaylorModel:
 
     @once
     def hessian_solver(self) -> Solve | None:
-        """A function that solves with the Hessian, or None unless that is positive definite."""
-        return self.hessian.factorize()
+        """A function that solves with the Hessian, or None unless that is definite beyond rounding."""
+        return self.hessian.shifted(-PIVOT_ROUNDING * self.hessian.diagonal()).factorize()
 
     @once
     def newton_step(self) -> Array | None:

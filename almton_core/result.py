@@ -25,6 +25,7 @@ class Status(IntEnum):
     PRECISION_LIMIT = 10
     WRONG_DERIVATIVES = 11
     ERROR = 12
+    NOT_SMOOTH = 13
 
 
 class Iteration(NamedTuple):

@@ -1,9 +1,9 @@
 """The low end of a Hessian's spectrum, without a dense decomposition of a large sparse one."""
 
 import numpy as np
-from scipy.linalg.lapack import dsyevr
+from scipy.linalg.lapack import dsyev
 
-from almton_core.arrays import EPS, SEED, TINY, Array
+from almton_core.arrays import EPS, SEED, TINY, Array, generic_direction, norm
 from almton_core.layouts import DenseLayout, Solve
 from almton_core.matrices import SymmetricMatrix
 from almton_core.third import SparseThird, ThirdDerivative
@@ -12,6 +12,9 @@ from almton_core.third import SparseThird, ThirdDerivative
 SMALL = 64
 # Enough halvings to narrow Gershgorin's interval to a rounding error.
 MAX_BISECTIONS = 60
+# An eigenvalue below this share of the largest has lost most of its digits to rounding.
+DROWNED = 1e-12
+MAX_INVERSE_ITERATIONS = 30
 # With the shift at the lowest eigenvalue, each inverse iteration gains many digits.
 INVERSE_ITERATIONS = 4
 # A shift grown tenfold this often, from a rounding error, passes the norm of the matrix.
@@ -28,9 +31,26 @@ def absolute_product(matrix: SymmetricMatrix, vector: Array) -> Array:
 
 
 def lowest_eigenvalue(matrix: SymmetricMatrix) -> float:
-    """The smallest eigenvalue, to a rounding error of the largest."""
+    """The smallest eigenvalue. That of a definite matrix is positive, however badly it is scaled."""
     if _is_dense_or_small(matrix):
-        return float(dsyevr(matrix.toarray(), compute_v=0, range="I", il=1, iu=1)[0][0])
+        values = dsyev(matrix.toarray(), 0)[0]
+        lowest, largest = float(values[0]), float(values[-1])
+    else:
+        lowest, largest = _bisected(matrix), float(matrix.diagonal().max())
+    if abs(lowest) > DROWNED * largest or (solve := matrix.factorize()) is None:
+        return lowest
+    # Cholesky's accuracy does not depend on the scaling of the variables, so inverse iteration recovers it.
+    vector = generic_direction(matrix.layout.n)
+    for _ in range(MAX_INVERSE_ITERATIONS):
+        image = solve(vector / norm(vector))
+        previous, lowest, vector = lowest, 1.0 / norm(image), image
+        if not abs(lowest - previous) > DROWNED * lowest:
+            break
+    return lowest
+
+
+def _bisected(matrix: SymmetricMatrix) -> float:
+    """The smallest eigenvalue, to a rounding error of the largest, from which shifts are definite."""
     diagonal = matrix.diagonal()
     sums = absolute_product(matrix, np.ones(diagonal.size))
     low, high = float((diagonal + np.abs(diagonal) - sums).min()), float(diagonal.min())

@@ -1,7 +1,6 @@
 """Step 1 of the paper's Algorithm 1: when a run has come to rest, and with what status."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,17 +13,19 @@ from almton_core.verdict import Verdict, examine
 
 # x is resolved when Newton's step would move each variable by no more than a few last digits.
 RESOLVED = 2.0 * EPS
-# Accepted steps in a row below EPS times the size of x. At a regular minimizer that is far smaller than
-# the start, each gains 16 digits; at a flat one at zero, they would go on until underflow.
-TINY_STEPS = 3
+# Short steps in a row that gain next to nothing. At a regular minimizer far smaller than the start,
+# each adds 16 digits; at a flat one at zero, they would go on until underflow.
+TINY_STEPS, TINY_STEP = 3, 1e-6
 # A rejected step this short, relative to x, leaves nothing to try even if x is zero.
 VANISHED = EPS**2
 # Iterations in a row that f was too noisy to judge: in all, and without halving the gradient.
 NOISY_ITERATIONS, IDLE_ITERATIONS = 20, 3
+# Refinement steps, each costing a gradient, for a gtol that lies within the gradient's own rounding.
+MAX_REFINEMENTS = 30
 # Model phases in a row without a step. Doubling sigma this often spans 60 decades.
 EMPTY_PHASES = 200
 # Growth of x over its start at which f is taken to have no minimizer: if not convex there, and anyway.
-FAR, VERY_FAR = 1e20, 1e50
+FAR, VERY_FAR = 1e15, 1e50
 # The same for the fall in f, over its first value and slope. It is met when f falls exponentially.
 VERY_LOW = 1e100
 # Growth of x from which a run that fails for another reason is checked for unboundedness.
@@ -41,9 +42,20 @@ class Stopping:
     """
 
     def __init__(
-        self, terrain: Terrain, start: TaylorModel, gtol: float | None, history: list[Iteration]
+        self,
+        terrain: Terrain,
+        start: TaylorModel,
+        gtol: float | None,
+        history: list[Iteration],
+        leaves_saddles: bool,
     ) -> None:
-        self._terrain, self._gtol, self._history = terrain, gtol, history
+        self._terrain, self._gtol, self._history, self._leaves_saddles = (
+            terrain,
+            gtol,
+            history,
+            leaves_saddles,
+        )
+        self._deferred_until, self._deferral = 0, 1
         self._reach = max(1.0, float(terrain.size(start.x).max()))
         self._fall = abs(start.value) + start.gradient_norm * self._reach
         self.reset()
@@ -63,7 +75,8 @@ class Stopping:
         reached = judgement.reached
         length = self._terrain.relative_length(trial.step, model.x)
         if reached is not None:
-            self._tiny_steps = self._tiny_steps + 1 if length <= EPS else 0
+            tiny = length <= TINY_STEP and model.value - reached.value <= self._terrain.negligible(model)
+            self._tiny_steps = self._tiny_steps + 1 if tiny else 0
         elif length <= EPS:
             self._stuck = length <= VANISHED or bool((model.x + trial.step == model.x).all())
         if judgement.in_noise:
@@ -82,23 +95,29 @@ class Stopping:
     def check(self, model: TaylorModel) -> Verdict | None:
         """The verdict if the run has come to rest at `model`, else None."""
         within_gtol = self._gtol is not None and model.gradient_norm <= self._gtol
-        at_rest = within_gtol or self._stuck or self._is_resolved(model)
-        if not at_rest and self._tiny_steps < TINY_STEPS:
+        at_rest = (
+            (within_gtol and len(self._history) > self._deferred_until)
+            or self._stuck
+            or self._is_resolved(model)
+        )
+        settled = self._tiny_steps >= TINY_STEPS
+        if not (at_rest or settled):
             return self._runaway(model)
-        verdict = examine(self._terrain, model, within_gtol=within_gtol)
-        if not at_rest and (verdict.status is not Status.CONVERGED or self._gtol):
-            # Still falling: the answer is on a much smaller scale than the start.
-            self._terrain.typical = np.where(model.x == 0.0, self._terrain.typical, np.abs(model.x))
-            self._tiny_steps = 0
-            return None
-        if verdict.status is Status.CONVERGED:
-            if not verdict.strict and self._is_drifting(model):
-                verdict = Verdict(Status.FLAT)
-            elif self._gtol is not None and not within_gtol:
-                return replace(verdict, status=Status.PRECISION_LIMIT)
-            else:
-                return verdict
-        return verdict if verdict.lower else self.unless_unbounded(model, verdict)
+        floor = self._terrain.negligible(model) if settled or self._stuck else 0.0
+        verdict = examine(self._terrain, model, within_gtol=within_gtol, floor=floor)
+        if within_gtol and verdict.status is Status.SADDLE and self._leaves_saddles:
+            # The gradient may stay within gtol for long. The strategy's steps do better than walks there.
+            self._deferred_until = len(self._history) + self._deferral
+            self._deferral *= 2
+            if not (verdict.lower or self._stuck or settled or model.gradient_norm == 0.0):
+                return None
+        if verdict.status is Status.CONVERGED and not verdict.strict and self._is_drifting(model):
+            verdict = Verdict(Status.FLAT)
+        if not (verdict.strict or verdict.lower):
+            verdict = self.unless_unbounded(model, verdict)
+        if verdict.status is Status.CONVERGED and self._gtol is not None and not within_gtol:
+            return Verdict(Status.PRECISION_LIMIT, self._refined(model, self._gtol))
+        return verdict
 
     def unless_unbounded(self, model: TaylorModel, verdict: Verdict) -> Verdict:
         """`verdict`, unless x has run far away and f has not begun to level off."""
@@ -111,6 +130,24 @@ class Stopping:
         keeps_falling = middle - model.value > 0.5 * (self._terrain.start_value - middle)
         went_negative = model.value < min(0.0, 2.0 * self._terrain.start_value)
         return Verdict(Status.UNBOUNDED) if keeps_falling and went_negative else verdict
+
+    def _refined(self, model: TaylorModel, gtol: float) -> TaylorModel | None:
+        """A point within gtol from iterative refinement with the last Hessian, if rounding allows one."""
+        solve, point = model.hessian_solver, model
+        if solve is None or not self._leaves_saddles:
+            return None
+        visited = {model.x.tobytes()}
+        for _ in range(MAX_REFINEMENTS):
+            x = point.x - solve(point.gradient)
+            if x.tobytes() in visited:
+                break
+            visited.add(x.tobytes())
+            point = self._terrain.model_at(x, self._terrain.value(x))
+            if not point.value <= model.value + self._terrain.noise(model):
+                break
+            if point.gradient_norm <= gtol:
+                return point
+        return None
 
     def _is_resolved(self, model: TaylorModel) -> bool:
         if model.gradient_norm == 0.0:

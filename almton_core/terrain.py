@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, all_finite, generic_direction, typical_size
+from almton_core.arrays import EPS, TINY, Array, all_finite, generic_direction
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.evaluator import Evaluator
 from almton_core.model import TaylorModel
@@ -14,8 +14,12 @@ from almton_core.noise import measure_noise
 ROUNDING_MARGIN = 8.0
 # ...or this many standard deviations. Nine samples can underestimate one several times over.
 NOISE_MARGIN = 8.0
-# Relative spread of the noise samples: wide enough to change many bits of x, too narrow for f to bend.
-NOISE_SPREAD = 1e-9
+# Relative spread of the first noise samples: wide enough to show terms that cancel in single precision.
+NOISE_SPREAD = 1e-6
+# An oracle's errors are allowed this many times their stated size.
+ACCURACY_MARGIN = 10.0
+# The fall from a start at distance 1 is taken to be at least the curvature over this.
+FALL_MARGIN = 30.0
 
 
 class Terrain:
@@ -25,7 +29,7 @@ class Terrain:
         self.evaluator = evaluator
         self.value = evaluator.value_or_nan
         self.start_value = start.value
-        self.typical = typical_size(start.x) if start.x_scale is None else start.x_scale
+        self.typical = start.typical_size
         self._measured_at, self._noise = math.nan, 0.0
 
     def size(self, x: Array) -> Array:
@@ -37,7 +41,7 @@ class Terrain:
 
     def rounding(self, model: TaylorModel) -> float:
         """The least change in f that its precision can show."""
-        return ROUNDING_MARGIN * self.evaluator.oracle.precision * abs(model.value)
+        return ROUNDING_MARGIN * self.evaluator.oracle.precision * abs(model.value) + TINY
 
     def noise(self, model: TaylorModel) -> float:
         """The least change in f that stands out from its measured noise. Costs some values of f."""
@@ -47,6 +51,23 @@ class Terrain:
             self._noise = NOISE_MARGIN * measure_noise(self.value, model.x, model.value, spread)
             self._measured_at = model.value
         return max(self._noise, self.rounding(model))
+
+    def granularity(self, model: TaylorModel, share: float = ROUNDING_MARGIN * EPS) -> float:
+        """How much f can rise at a minimizer when each variable changes by this share of itself."""
+        return _rise(model, share * model.x)
+
+    def negligible(self, model: TaylorModel, share: float = ROUNDING_MARGIN * EPS) -> float:
+        """The same for variables near zero, judged by their typical sizes.
+
+        Those may be far too large, so the change must also be as small beside the fall in f so far.
+        """
+        fall = max(0.0, self.start_value - model.value)
+        return min(_rise(model, share * self.size(model.x)), FALL_MARGIN * share * share * fall)
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error to allow for in the Hessian."""
+        return ACCURACY_MARGIN * (self.evaluator.oracle.hessian_accuracy + ROUNDING_MARGIN * EPS)
 
     def model_at(self, x: Array, value: float) -> TaylorModel:
         return TaylorModel(self.evaluator, x, value)
@@ -62,7 +83,5 @@ class Terrain:
             return False
 
 
-def granularity(model: TaylorModel) -> float:
-    """How much f can rise at a minimizer when x moves to a neighbouring floating-point number."""
-    moves = ROUNDING_MARGIN * EPS * model.x
+def _rise(model: TaylorModel, moves: Array) -> float:
     return float((np.abs(model.hessian.diagonal()) * moves).dot(moves))

@@ -5,19 +5,20 @@ Any other point has its soft directions walked.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from almton_core.arrays import EPS, SEED, TINY, Array, all_finite, generic_direction, norm
+from almton_core.diagnosis import UNCERTAIN, has_kink, has_wrong_gradient, is_drowned_in_noise
 from almton_core.matrices import as_symmetric
 from almton_core.model import TaylorModel
 from almton_core.probes import End, Walk, walk
 from almton_core.result import Status
 from almton_core.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
-from almton_core.terrain import Terrain, granularity
+from almton_core.terrain import ROUNDING_MARGIN, Terrain
 
 # Relative length of the probes that confirm a strict minimizer: f is quadratic over it, and a gradient
 # wrong enough to move the answer by as much shows up.
@@ -28,54 +29,65 @@ CONFIRM_RISE = 50.0
 CONFIRM_MISMATCH = 0.5
 # A quadratic is back at its first value after two Newton steps, and above it after three.
 NEWTON_OVERSHOOT = 3.0
-# First-order test: Newton's step promises no more than this many noise levels...
+# First-order test: Newton's step promises no more than this many noise levels.
 PROMISE_MARGIN = 30.0
-# ...or is this short relative to x, which is all that a minimizer at zero can show.
-NEGLIGIBLE_STEP = 1e-14
-# Noise that leaves x less certain than this, relative to its size, is reported as such.
-UNCERTAIN = 1e-3
-# Noise above this share of |f| is more than rounding, even in single precision.
-NOISY_SHARE = 1e-5
 # An eigenvalue of the Hessian with unit diagonal below this marks a direction to walk.
 SOFT = 1e-6
 # A variable is soft too if changing it by its whole size moves f by fewer noise levels than this.
 FAINT = 1e4
 # Second-order test: the most negative curvature allowed, relative to the largest.
 NEGATIVE_CURVATURE = 1e-8
-# Errors are allowed this many times their nominal size.
-ACCURACY_MARGIN = 10.0
 # Eigenvectors walked, at least and at most, and random mixtures of the soft ones.
 FEWEST_WALKED, MOST_WALKED, MIXTURES = 2, 12, 6
-POWER_ITERATIONS = 5
-# Relative steps for the central differences that check the gradient.
-SLOPE_STEPS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
-# Two slopes agree if they differ by less than this share.
-SLOPE_AGREEMENT = 0.05
+POWER_ITERATIONS = 3
+# The relative step of a second difference of gradients, near the fourth root of the rounding error.
+BEND_STEP = 1e-3
+# A rise within this distance, opposite a walk that stays level 64 times as far, is no rounding error.
+NEAR_RISE = 16.0
+# A path that is level beyond this relative distance follows a valley of minima, not a quartic's floor.
+LEVEL_FLOOR = 1e-4
+# Relative distances of the outposts along such a valley: short of zero, and past it.
+OUTPOSTS = (0.7, -0.7, 1.5, -1.5)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """A status, and a lower point to go on from if one was found. `strict`: the Hessian is definite."""
+    """A status, and a lower point to go on from if one was found. `strict`: the Hessian is definite.
+
+    `outposts` are points some way along a level valley, from which it may be possible to get lower.
+    """
 
     status: Status
     lower: TaylorModel | None = None
     strict: bool = False
     noise: float = 0.0
+    outposts: Sequence[Array] = ()
 
 
-def examine(terrain: Terrain, model: TaylorModel, *, within_gtol: bool) -> Verdict:
-    """Judge `model.x`. With `within_gtol`, the user's tolerance is the first-order test."""
-    if _is_strict_minimizer(terrain, model, terrain.rounding(model), within_gtol):
+def examine(terrain: Terrain, model: TaylorModel, *, within_gtol: bool, floor: float = 0.0) -> Verdict:
+    """Judge `model.x`, ignoring changes in f below `floor`. `within_gtol` passes the first-order test."""
+    if _is_strict_minimizer(terrain, model, terrain.rounding(model) + floor, within_gtol):
         return Verdict(Status.CONVERGED, strict=True)
     noise = terrain.noise(model)
-    if _drowned_in_noise(terrain, model, noise):
+    if is_drowned_in_noise(terrain, model, noise):
         return Verdict(Status.NOISY, noise=noise)
-    if _is_strict_minimizer(terrain, model, noise, within_gtol):
-        return Verdict(Status.CONVERGED, strict=True, noise=noise)
-    noise += granularity(model)
-    if _gradient_is_wrong(terrain, model, noise):
+    if _is_strict_minimizer(terrain, model, noise + floor, within_gtol):
+        return Verdict(Status.CONVERGED, strict=True)
+    noise += floor + terrain.granularity(model)
+    if has_kink(terrain, model, noise):
+        return Verdict(Status.NOT_SMOOTH)
+    if has_wrong_gradient(terrain, model, noise):
         return Verdict(Status.WRONG_DERIVATIVES)
     return _Neighbourhood(terrain, model, noise).explore(within_gtol)
+
+
+def _is_stationary(terrain: Terrain, model: TaylorModel, newton: Array, noise: float) -> bool:
+    """The first-order test without gtol. Finite differences place a minimizer only to their accuracy."""
+    promise = -float(model.gradient.dot(newton))
+    if promise <= PROMISE_MARGIN * noise:
+        return True
+    share = ROUNDING_MARGIN * EPS + terrain.evaluator.oracle.hessian_accuracy / PROMISE_MARGIN
+    return promise <= PROMISE_MARGIN * (terrain.granularity(model, share) + terrain.negligible(model, share))
 
 
 def _is_strict_minimizer(terrain: Terrain, model: TaylorModel, noise: float, within_gtol: bool) -> bool:
@@ -90,9 +102,9 @@ def _is_strict_minimizer(terrain: Terrain, model: TaylorModel, noise: float, wit
         if promise > noise and not terrain.value(x + NEWTON_OVERSHOOT * newton) > model.value:
             return False
     else:
-        length = terrain.relative_length(newton, x)
-        within_noise = promise <= PROMISE_MARGIN * (noise + granularity(model))
-        if not (length <= NEGLIGIBLE_STEP or (within_noise and length <= UNCERTAIN)):
+        if terrain.relative_length(newton, x) > UNCERTAIN:
+            return False
+        if not _is_stationary(terrain, model, newton, noise):
             return False
     # One inverse iteration leans towards the softest direction, where a false minimum gives way.
     soft = solve(generic_direction(x.size) * np.sqrt(model.hessian.diagonal()))
@@ -107,7 +119,7 @@ def _rises_as_predicted(
 ) -> bool:
     step = direction * (CONFIRM_DISTANCE / (np.abs(direction) / size).max())
     rise = 0.5 * float(step.dot(model.hessian @ step))
-    if not 0.0 < rise < math.inf:
+    if not ROUNDING_MARGIN * EPS * float(step.dot(model.hessian.diagonal() * step)) < rise < math.inf:
         return False
     if rise < CONFIRM_RISE * noise:
         step, rise = step * math.sqrt(CONFIRM_RISE * noise / rise), CONFIRM_RISE * noise
@@ -119,45 +131,13 @@ def _rises_as_predicted(
     )
 
 
-def _drowned_in_noise(terrain: Terrain, model: TaylorModel, noise: float) -> bool:
-    """Whether f has noise of its own, large enough to blur where the minimizer is."""
-    if noise <= NOISY_SHARE * max(abs(model.value), abs(terrain.start_value)):
-        return False
-    blur = UNCERTAIN * terrain.size(model.x)
-    return noise > float((model.hessian.diagonal() * blur * blur).max())
-
-
-def _gradient_is_wrong(terrain: Terrain, model: TaylorModel, noise: float) -> bool:
-    """Whether differences of f settle on a slope that the gradient does not have."""
-    x, size = model.x, terrain.size(model.x)
-    harmless = CONFIRM_DISTANCE + ACCURACY_MARGIN * terrain.evaluator.oracle.hessian_accuracy
-    generic = size * generic_direction(x.size)
-    for direction in (generic, np.abs(generic) * np.sign(model.gradient)):
-        claimed = float(model.gradient.dot(direction))
-        allowed = harmless * abs(float(direction.dot(model.hessian @ direction)))
-        previous, settled = math.nan, False
-        for h in SLOPE_STEPS:
-            slope = (terrain.value(x + h * direction) - terrain.value(x - h * direction)) / (2.0 * h)
-            error = abs(slope - claimed)
-            if error * h <= noise:
-                break
-            if error <= allowed + SLOPE_AGREEMENT * abs(claimed):
-                settled = False
-                break
-            settled |= abs(slope - previous) <= SLOPE_AGREEMENT * error
-            previous = slope
-        if settled:
-            return True
-    return False
-
-
 class _Neighbourhood:
     """The directions in which f may still fall, in variables that give the Hessian a unit diagonal."""
 
     def __init__(self, terrain: Terrain, model: TaylorModel, noise: float) -> None:
         self.terrain, self.model, self.noise = terrain, model, noise
         self.size = terrain.size(model.x)
-        self.accuracy = ACCURACY_MARGIN * (terrain.evaluator.oracle.hessian_accuracy + ACCURACY_MARGIN * EPS)
+        self.accuracy = terrain.accuracy
         self.stiffest = float((absolute_product(model.hessian, self.size) * self.size).max())
         floor = max(FAINT / SOFT * noise, EPS * self.stiffest, TINY / EPS)
         self.units = self.size / np.sqrt(np.maximum(np.abs(model.hessian.diagonal()) * self.size**2, floor))
@@ -171,26 +151,32 @@ class _Neighbourhood:
 
     def explore(self, within_gtol: bool) -> Verdict:
         """Walk each direction both ways. A fall gives a lower point; otherwise the tests decide."""
+        stationary = _is_stationary(self.terrain, self.model, self.newton, self.noise)
         one_sided = at_edge = False
+        outposts: list[Array] = []
         level_everywhere = True
         for direction, bend in self._paths():
             pair = [self._walk(sign * direction, bend) for sign in (1.0, -1.0)]
             lower = [each.lowest for each in pair if each.lowest and self._refutes(each.lowest, within_gtol)]
             if lower:
-                status = Status.SADDLE if within_gtol or self._is_stationary() else Status.STALLED
+                status = Status.SADDLE if within_gtol or stationary else Status.STALLED
                 return Verdict(status, min(lower, key=lambda point: point.value))
             ends = {each.end for each in pair}
             falls_away = any(each.lowest and each.end is End.NOTHING for each in pair)
-            one_sided |= bend is None and (falls_away or ends == {End.RISE, End.NOTHING})
+            lopsided = ends == {End.RISE, End.NOTHING} and min(each.distance for each in pair) <= NEAR_RISE
+            one_sided |= bend is None and (falls_away or lopsided)
             at_edge |= any(each.end is End.BOUNDARY and each.distance <= CONFIRM_DISTANCE for each in pair)
             level_everywhere &= End.RISE not in ends
-        if at_edge or not (within_gtol or self._is_stationary()):
+            if min(each.distance for each in pair) > LEVEL_FLOOR:
+                outposts += [self.model.x + t * direction for t in OUTPOSTS]
+        if at_edge or not (within_gtol or stationary):
             return Verdict(Status.STALLED)
         if one_sided or level_everywhere:
             return Verdict(Status.FLAT)
         if self._curves_down():
             return Verdict(Status.SADDLE)
-        return Verdict(Status.CONVERGED, noise=self.noise)
+        strict = not len(self.soft) and self.model.newton_step is not None
+        return Verdict(Status.CONVERGED, None, strict, self.noise, () if within_gtol else outposts)
 
     def _walk(self, direction: Array, bend: Array | None) -> Walk:
         if bend is None:
@@ -201,11 +187,6 @@ class _Neighbourhood:
         """Within gtol, a fall counts only if it is steeper than the gradient explains."""
         tangent = min(0.0, float(self.model.gradient.dot(lower.x - self.model.x)))
         return not within_gtol or lower.value - self.model.value < 2.0 * tangent - self.noise
-
-    def _is_stationary(self) -> bool:
-        promise = -float(self.model.gradient.dot(self.newton))
-        length = self.terrain.relative_length(self.newton, self.model.x)
-        return promise <= PROMISE_MARGIN * self.noise or length <= NEGLIGIBLE_STEP
 
     def _curves_down(self) -> bool:
         direction = self._stretched(self.units * self.vectors[0])
@@ -225,16 +206,33 @@ class _Neighbourhood:
             direction = self._stretched(self.units * vector)
             yield direction, None
             if len(self.soft) < direction.size:
-                pull = self._stiff_part(self.units * self.model.third.vector(direction, direction))
-                bend = -0.5 * self.units * self._stiff_part(self.solve(pull))
+                pull = self._across(vector, self.units * self._third(direction))
+                bend = -0.5 * self.units * self._across(vector, self.solve(pull))
                 if all_finite(bend) and self.terrain.relative_length(bend, self.model.x) > SOFT:
                     yield direction, bend
         for descent in (self.newton, -self.units * (self.units * self.model.gradient)):
             if descent.any() and all_finite(direction := self._stretched(descent)):
                 yield direction, None
 
-    def _stiff_part(self, vector: Array) -> Array:
-        result: Array = vector - self.soft.T @ (self.soft @ vector)
+    def _third(self, direction: Array) -> Array:
+        """T[direction, direction]. Differences at a degenerate point itself have no length to go by."""
+        model, terrain = self.model, self.terrain
+        if not terrain.evaluator.oracle.hessian_accuracy:
+            return model.third.vector(direction, direction)
+        total = -2.0 * model.gradient
+        for x in (model.x + BEND_STEP * direction, model.x - BEND_STEP * direction):
+            side = terrain.model_at(x, terrain.value(x))
+            total += math.nan if math.isnan(side.value) else side.gradient
+        return total / BEND_STEP**2
+
+    def _soft_part(self, vector: Array) -> Array:
+        result: Array = self.soft.T @ (self.soft @ vector)
+        return result
+
+    def _across(self, direction: Array, vector: Array) -> Array:
+        """The part of a vector that lies neither in the soft directions nor along this one."""
+        vector = vector - self._soft_part(vector)
+        result: Array = vector - direction * (direction.dot(vector) / direction.dot(direction))
         return result
 
     def _scaled_directions(self) -> Iterator[Array]:
@@ -251,8 +249,7 @@ class _Neighbourhood:
         """Power iteration towards the soft direction in which the third derivative is largest."""
         for _ in range(POWER_ITERATIONS):
             direction = self._stretched(self.units * vector)
-            image = self.units * self.model.third.vector(direction, direction)
-            image -= self._stiff_part(image)
+            image = self._soft_part(self.units * self._third(direction))
             if not 0.0 < norm(image) < math.inf:
                 break
             vector = image / norm(image)

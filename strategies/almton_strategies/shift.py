@@ -3,10 +3,8 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from almton_core import TaylorModel
-from almton_core.arrays import EPS, TINY, Array
+from almton_core.arrays import EPS, TINY, Array, norm
 from almton_core.spectrum import absolute_product
 
 # A step within this factor of the radius is near enough: the cubic term will change it anyway.
@@ -15,32 +13,34 @@ RADIUS_SLACK = 1.25
 MAX_FACTORIZATIONS = 40
 # The bracket is closed when its ends are within this factor: the gradient misses the lowest curvature.
 CLOSED_BRACKET = 1.1
+# With a singular Hessian, a smaller share of |g| / radius would let rounding steer along its null space.
+LEAST_PULL = 1e-5
 
 
 class Shift(NamedTuple):
-    """A sigma at which A = H + 2 sigma W is positive definite, and the length of A^-1 g in W's norm."""
+    """A sigma at which A = H + 2 sigma diag(sizes)^-2 is definite, and the norm of A^-1 g / sizes."""
 
     sigma: float
     length: float
 
 
-def weighted_norm(vector: Array, weights: Array) -> float:
-    return math.sqrt(float((vector * weights).dot(vector)))
+def shift_for(model: TaylorModel, sizes: Array, radius: float, guess: float, newton: Shift) -> Shift:
+    """About the least sigma whose quadratic step is no longer than the radius.
 
-
-def shift_for(model: TaylorModel, weights: Array, radius: float, guess: float) -> Shift:
-    """About the least sigma whose quadratic step is no longer than the radius."""
-    newton = model.newton_step
-    if newton is not None and (length := weighted_norm(newton, weights)) <= RADIUS_SLACK * radius:
-        return Shift(0.0, length)
-    hessian, gradient = model.hessian, model.gradient
-    roots = np.sqrt(weights)
-    pull = weighted_norm(gradient / weights, weights) / radius
+    `newton` is the answer for sigma = 0, with an infinite length unless the Hessian is definite.
+    """
+    if newton.length <= RADIUS_SLACK * radius:
+        return newton
+    hessian, gradient, weights = model.hessian, model.gradient, sizes**-2.0
+    pull = norm(gradient * sizes) / radius
     low, high = 0.0, pull
-    if newton is None:
+    if model.newton_step is None:
         # Gershgorin bounds the lowest eigenvalue from below, and the diagonal bounds it from above.
-        bound = float((absolute_product(hessian, 1.0 / roots) / roots).max())
-        low, high = max(EPS * bound, -float((hessian.diagonal() / weights).min())), pull + 2.0 * bound
+        bound = float((absolute_product(hessian, sizes) * sizes).max())
+        low, high = (
+            max(EPS * bound, LEAST_PULL * pull, -float((hessian.diagonal() / weights).min())),
+            pull + 2.0 * bound,
+        )
     high = max(high, TINY)
     best = Shift(0.5 * high, radius)
     shift = 2.0 * guess if low < 2.0 * guess < high else _between(low, high)
@@ -51,8 +51,7 @@ def shift_for(model: TaylorModel, weights: Array, radius: float, guess: float) -
             low = shift
         else:
             step = solve(gradient)
-            pushed = weights * step
-            length = math.sqrt(float(pushed.dot(step)))
+            length = norm(step / sizes)
             if length <= RADIUS_SLACK * radius:
                 high, best = shift, Shift(0.5 * shift, length)
                 if length * RADIUS_SLACK >= radius:
@@ -60,9 +59,8 @@ def shift_for(model: TaylorModel, weights: Array, radius: float, guess: float) -
             else:
                 low = shift
             # Newton's method on 1/length, which is nearly linear in the shift.
-            slope = float(pushed.dot(solve(pushed)))
-            if slope > 0.0:
-                following = shift + length * length / slope * (length / radius - 1.0)
+            pushed = weights * step / length
+            following = shift + float((length / radius - 1.0) / pushed.dot(solve(pushed)))
         if high <= CLOSED_BRACKET * low:
             break
         shift = following if low < following < high else _between(low, high)

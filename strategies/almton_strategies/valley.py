@@ -1,27 +1,49 @@
 """`valley`: sigma from a radius, so that it has no units, and steps that follow a curved valley."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from almton_core import Strategy, TaylorModel, Trial
-from almton_core.arrays import Array
+from almton_core.arrays import Array, generic_direction, norm
+from almton_core.layouts import Solve
+from almton_strategies import scaling
 from almton_strategies.parameters import require_between
-from almton_strategies.shift import shift_for, weighted_norm
+from almton_strategies.shift import Shift, shift_for
 
+# Above GOOD_RHO the radius grows and the valley is followed; below POOR_RHO it shrinks.
 GOOD_RHO, POOR_RHO = 0.7, 0.25
-GROW, SHRINK, SHRINK_GENTLY = 3.0, 3.0, 1.5
+# The next radius, as a multiple of the step: after a good, a poor and a rejected one.
+GROW, HOLD_BACK, SHRINK = 3.0, 1 / 1.5, 1 / 3
+# The first radius, as a share of the size of x.
+FIRST_RADIUS = 0.5
+# Newton's step is tried beyond the radius if the cubic term is at most this share of the quadratic there.
+NEARLY_QUADRATIC = 0.1
+# Halvings of the step in one model phase. They take it from the size of x to below its rounding.
 MAX_HALVINGS = 60
-VALLEY_STRIDES = (1.0, 3.0, 7.0, 15.0, 31.0, 63.0)
+# Multiples of the step by which to go on along a valley. Each costs one value of f.
+STRIDES = (1.0, 3.0, 7.0, 15.0, 31.0, 63.0)
+# The same along negative curvature that the gradient misses, as shares of the radius.
+CURVATURE_STRIDES = (1 / 27, 1 / 9, 1 / 3, 1.0, 3.0)
+INVERSE_ITERATIONS = 3
+# Negative curvature below this share of the diagonal's may be an error in the Hessian.
+CURVATURE_ROUNDING = 1e-8
 
 
 @dataclass(slots=True)
 class _State:
-    weights: Array
+    """`radius` bounds the norm of step / sizes, where `sizes` are those of the variables at `x`."""
+
+    x: Array
+    magnitudes: Array
+    sizes: Array
     radius: float
     sigma: float = 0.0
+    trusts_quadratics: bool = True
+    overreached: bool = False
+    misses_curvature: bool = False
 
 
 class Valley(Strategy):
@@ -38,17 +60,25 @@ class Valley(Strategy):
         return f"Valley(eta={self.eta}, follow={self.follow})"
 
     def start(self, model: TaylorModel) -> _State:
-        weights = np.ones(model.x.size) if model.x_scale is None else model.x_scale**-2.0
-        return _State(weights, max(1.0, weighted_norm(model.x, weights)))
+        magnitudes = model.typical_size
+        sizes = scaling.sizes(magnitudes, model)
+        return _State(model.x, magnitudes, sizes, FIRST_RADIUS * norm(magnitudes / sizes))
 
     def propose(self, state: _State, model: TaylorModel) -> Trial:
-        radius, sigma = state.radius, state.sigma
+        if model.x is not state.x:
+            _rescale(state, model)
+        newton, weights = model.newton_step, state.sizes**-2.0
+        length = math.inf if newton is None else norm(newton / state.sizes)
+        state.overreached = length > state.radius and state.trusts_quadratics and _is_nearly_quadratic(model)
+        radius = length if state.overreached else state.radius
         for _ in range(MAX_HALVINGS):
-            sigma, length = shift_for(model, state.weights, radius, sigma)
-            trial = model.solve(sigma, weights=state.weights, decide=False)
+            shift = shift_for(model, state.sizes, radius, state.sigma, Shift(0.0, length))
+            trial = model.solve(shift.sigma, weights=weights, decide=False)
             if trial.step is not None:
+                state.misses_curvature = newton is None and shift.length < 0.5 * radius
                 return trial
-            radius = 0.5 * min(length, radius)
+            radius = state.radius = min(0.5 * min(shift.length, radius), state.radius)
+            state.sigma, state.overreached = shift.sigma, False
             if not radius > 0.0:
                 break
         return Trial(math.inf, "undecided")
@@ -59,25 +89,64 @@ class Valley(Strategy):
     def update(self, state: _State, model: TaylorModel, trial: Trial, rho: float) -> _State:
         if trial.step is None:
             return state
-        length = weighted_norm(trial.step, state.weights)
+        length = norm(trial.step / state.sizes)
         if rho < self.eta:
-            state.radius = length / SHRINK
+            state.radius = min(state.radius, SHRINK * length)
+            state.trusts_quadratics &= not state.overreached
         elif rho < POOR_RHO:
-            state.radius = length / SHRINK_GENTLY
+            state.radius = HOLD_BACK * length
         elif rho > GOOD_RHO:
             state.radius = max(state.radius, GROW * length)
         state.sigma = trial.sigma
         return state
 
-    def extensions(self, state: _State, model: TaylorModel, trial: Trial, rho: float) -> Iterator[Array]:
-        step, solve, weights = trial.step, trial.solve, state.weights
+    def extensions(self, state: _State, model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
+        step, solve = trial.step, trial.solve
         if not (self.follow and trial.sigma > 0.0 and rho > GOOD_RHO) or step is None or solve is None:
-            return
-        soft = solve(weights * step)
-        soft /= np.abs(soft).max()
-        normal = weights * soft
-        along = soft * (normal.dot(step) / normal.dot(soft))
-        bend, correction = solve(-0.5 * model.third.vector(along, along)), solve(normal)
-        bend -= correction * (normal.dot(bend) / normal.dot(correction))
-        for stride in VALLEY_STRIDES:
-            yield step + stride * (along + stride * bend)
+            return ()
+        if state.misses_curvature and (down := _way_down(model, solve, state.sizes)) is not None:
+            return (step + share * state.radius * down for share in CURVATURE_STRIDES)
+        return _along_valley(model, step, solve, state.sizes)
+
+
+def _along_valley(model: TaylorModel, step: Array, solve: Solve, sizes: Array) -> Iterator[Array]:
+    """Points on the parabola that the third derivative predicts for the floor of the valley."""
+    weights = sizes**-2.0
+    soft = solve(weights * step)
+    soft /= norm(soft / sizes)
+    normal = weights * soft
+    along = soft * normal.dot(step)
+    bend, correction = solve(-0.5 * model.third.vector(along, along)), solve(normal)
+    bend -= correction * (normal.dot(bend) / normal.dot(correction))
+    for stride in STRIDES:
+        yield step + stride * (along + stride * bend)
+
+
+def _way_down(model: TaylorModel, solve: Solve, sizes: Array) -> Array | None:
+    """A unit direction of negative curvature, by inverse iteration with the nearly singular model."""
+    direction = sizes * generic_direction(sizes.size)
+    for _ in range(INVERSE_ITERATIONS):
+        direction = solve(direction / sizes / sizes)
+        direction /= norm(direction / sizes)
+    rounding = CURVATURE_ROUNDING * direction.dot(np.abs(model.hessian.diagonal()) * direction)
+    if not direction.dot(model.hessian @ direction) < -rounding:
+        return None
+    return -direction if model.gradient.dot(direction) > 0.0 else direction
+
+
+def _rescale(state: _State, model: TaylorModel) -> None:
+    """Take the sizes at a new iterate, keeping the radius the same along the last move."""
+    state.magnitudes = scaling.remembered(state.magnitudes, model.x)
+    sizes, move = scaling.sizes(state.magnitudes, model), model.x - state.x
+    before, after = norm(move / state.sizes), norm(move / sizes)
+    if before > 0.0 and after > 0.0:
+        state.radius *= after / before
+        state.sigma *= (before / after) * (before / after)
+    state.x, state.sizes = model.x, sizes
+
+
+def _is_nearly_quadratic(model: TaylorModel) -> bool:
+    d = model.newton_step
+    return d is not None and bool(
+        np.abs(d.dot(model.third.vector(d, d))) <= -NEARLY_QUADRATIC * model.gradient.dot(d)
+    )
