@@ -1,6 +1,7 @@
 """The base class of the SDP backends: up to three solves of one SDP, and what their answers show."""
 
 import importlib.util
+import logging
 import math
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -21,6 +22,9 @@ from almton_core.sdp.scaling import Scaled, equilibrated, whitened
 
 SdpStatus: TypeAlias = Literal["optimal", "inaccurate", "infeasible", "failed"]
 
+# A run keeps no `info`, so this is where its physical solves can be audited.
+_LOGGER = logging.getLogger("almton.sdp")
+
 # A solver's residuals move the value by up to their size times that of X = x x^T. A value or a proof of
 # infeasibility counts once it stands this many times above that.
 PROOF_MARGIN = 10.0
@@ -35,6 +39,7 @@ class SdpAnswer(NamedTuple):
     """One physical solve. `x` and `value` are needed only when it is "optimal" or "inaccurate".
 
     `accuracy` is the relative residual that the status vouches for, and `detail` the solver's own word.
+    Report "unbounded" as "infeasible": the objective is never negative, so an improving ray proves that.
     """
 
     status: SdpStatus
@@ -121,19 +126,32 @@ class SdpBackend(CubicLocalMinOracle):
             ) from error
 
     def solve(self, cubic: Cubic, *, decide: bool = True) -> CubicSolution:
+        """As `CubicLocalMinOracle.solve`. `info["solves"]` lists every physical solve."""
         self.check_size(cubic.n)
         solves: list[dict[str, Any]] = []
+        with np.errstate(all="ignore"):
+            solution = self._search(cubic, self._attempts(decide), solves)
+        for record in solves:
+            _LOGGER.debug("%s: %s", self.name, record, extra={"solve": record})
+        solution.info = {"solves": solves}
+        return solution
+
+    def _attempts(self, decide: bool) -> dict[str, float]:
+        attempts = {"primary": self.tolerance}
+        if decide and self.refinement is not None and self.refinement < self.tolerance:
+            attempts["refinement"] = self.refinement
+        if decide and self.rescale:
+            attempts["rescaled"] = self.tolerance
+        return attempts
+
+    def _search(
+        self, cubic: Cubic, attempts: dict[str, float], solves: list[dict[str, Any]]
+    ) -> CubicSolution:
         # The certificate is relative, so no step but an exact zero would pass.
         if not cubic.g.any() and cubic.Q.factorize() is not None:
-            return CubicSolution("found", np.zeros(cubic.n), {"solves": solves})
-        attempts = [("primary", self.tolerance)]
-        if decide and self.refinement is not None and self.refinement < self.tolerance:
-            attempts.append(("refinement", self.refinement))
-        if decide and self.rescale:
-            attempts.append(("rescaled", self.tolerance))
-
+            return CubicSolution("found", np.zeros(cubic.n))
         scaled, guess, exists = equilibrated(*cubic.toarrays()), None, False
-        for attempt, tolerance in attempts:
+        for attempt, tolerance in attempts.items():
             if attempt == "rescaled":
                 scaled = whitened(scaled, guess)
             # Clarabel would call NaN data infeasible.
@@ -146,17 +164,17 @@ class SdpBackend(CubicLocalMinOracle):
             if (z := answer.x) is not None:
                 point = scaled.basis @ z
                 step = polish(cubic, point) if self.max_polish else point
-                moved = norm(np.linalg.solve(scaled.basis, step - point)) / (norm(z) or 1.0)
+                moved = norm(scaled.inverse @ (step - point)) / (norm(z) or 1.0)
                 record |= {"point": point, "polish": moved}
                 if certify(cubic, step) is not None:
                     if moved <= self.max_polish:
-                        return CubicSolution("found", step, {"solves": solves})
+                        return CubicSolution("found", step)
                     # Too far to be the SDP's answer, but it refutes any proof that there is none.
                     exists = True
                 guess = z if exists or answer.value < PROMISING_VALUE else guess
             if not exists and _shows_none(scaled, answer):
-                return CubicSolution("none", None, {"solves": solves})
-        return CubicSolution("undecided", None, {"solves": solves})
+                return CubicSolution("none")
+        return CubicSolution("undecided")
 
     def _guarded(self, scaled: Scaled, tolerance: float) -> SdpAnswer:
         try:
@@ -169,7 +187,7 @@ class SdpBackend(CubicLocalMinOracle):
                 raise
             return SdpAnswer("failed", f"{type(error).__name__}: {error}")
         if answer.status not in ("optimal", "inaccurate"):
-            return answer._replace(x=None)
+            return answer._replace(x=None, value=math.nan)
         if answer.x is None or not all_finite(answer.x):
             return SdpAnswer("failed", f"{answer.detail}, without a finite point")
         return answer

@@ -9,15 +9,18 @@ from almton_core.arrays import EPS, Array, all_finite, norm
 
 # Eigenvalues and bends below this share of the largest are rounding, and set no scale.
 NEGLIGIBLE = 1e3 * EPS
+# A solve at the least length that a minimizer can have usually fails because it lies much further out.
+SECOND_GUESS = 20.0
 
 
 class Scaled(NamedTuple):
-    """The cubic in z, where s = basis @ z, divided by a positive number."""
+    """The cubic in z, where s = basis @ z and z = inverse @ s, divided by a positive number."""
 
     g: Array
     Q: Array
     T: Array
     basis: Array
+    inverse: Array
 
     def reach(self) -> float:
         """A bound on the length of a local minimizer z. Infinite unless Q is positive definite.
@@ -38,9 +41,11 @@ def _largest_slice(array: Array) -> float:
     return max(norm(part.ravel()) for part in array)
 
 
-def _changed(cubic: Scaled, change: Array) -> Scaled:
+def _changed(cubic: Scaled, change: Array, back: Array) -> Scaled:
     T = np.tensordot(change, change.T @ cubic.T @ change, (0, 0))
-    return Scaled(cubic.g @ change, change.T @ cubic.Q @ change, T, cubic.basis @ change)
+    return Scaled(
+        cubic.g @ change, change.T @ cubic.Q @ change, T, cubic.basis @ change, back @ cubic.inverse
+    )
 
 
 def _stretched(cubic: Scaled, length: float) -> Scaled:
@@ -50,7 +55,9 @@ def _stretched(cubic: Scaled, length: float) -> Scaled:
     # A third derivative from differences is not exactly symmetric, and the solvers each read their own half.
     T = cubic.T + cubic.T.transpose(1, 2, 0) + cubic.T.transpose(2, 0, 1)
     T = (T + T.transpose(0, 2, 1)) / unit * (length / 6.0)
-    return Scaled(g / unit, (cubic.Q + cubic.Q.T) / unit / 2.0, T, cubic.basis * length)
+    return Scaled(
+        g / unit, (cubic.Q + cubic.Q.T) / unit / 2.0, T, cubic.basis * length, cubic.inverse / length
+    )
 
 
 def _least_length(cubic: Scaled) -> float:
@@ -79,7 +86,9 @@ def equilibrated(g: Array, Q: Array, T: Array) -> Scaled:
     units = curvature**-0.5
     units /= np.sqrt(np.maximum(1.0, np.abs(Q * units * units[:, None]).max(axis=1)))
     rows = units[:, None]
-    cubic = Scaled(g * units, Q * units * rows, T * units * rows * rows[:, None], np.diag(units))
+    cubic = Scaled(
+        g * units, Q * units * rows, T * units * rows * rows[:, None], np.diag(units), np.diag(1.0 / units)
+    )
     return _stretched(cubic, _least_length(cubic))
 
 
@@ -90,9 +99,9 @@ def whitened(cubic: Scaled, guess: Array | None) -> Scaled:
     """
     values, vectors = np.linalg.eigh(cubic.Q if guess is None else cubic.Q + 0.5 * cubic.T @ guess)
     roots = np.sqrt(np.maximum(np.abs(values), NEGLIGIBLE * (np.abs(values).max() or 1.0)))
-    changed = _changed(cubic, vectors / roots)
+    changed = _changed(cubic, vectors / roots, (vectors * roots).T)
     if guess is not None:
         length = norm(guess @ vectors * roots)
     else:
         length = norm(changed.g) if values[0] > 0.0 else 0.0
-    return _stretched(changed, length or _least_length(changed))
+    return _stretched(changed, length or SECOND_GUESS * _least_length(changed))

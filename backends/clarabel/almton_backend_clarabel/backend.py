@@ -9,14 +9,16 @@ from almton_backend_clarabel.conic import conic_data
 from almton_core.arrays import Array
 from almton_core.sdp import SdpAnswer, SdpBackend, SdpStatus, missing_package
 
-# Every other status is a stall, or a claim that an SDP with a non-negative objective is unbounded.
+# Every other status is a stall.
 STATUSES: dict[str, SdpStatus] = {
     "Solved": "optimal",
     "AlmostSolved": "inaccurate",
     "PrimalInfeasible": "infeasible",
+    "DualInfeasible": "infeasible",
 }
 # Each cone puts a dense block of about (n^2 / 2)^2 entries in the KKT system, and its factor fills in.
-BYTES_PER_N4 = 40.0
+# Measured: 40 at n = 45.
+BYTES_PER_N4 = 50.0
 
 
 class ClarabelBackend(SdpBackend):

@@ -1,6 +1,6 @@
 """The SDP as Clarabel takes it: minimize c.u such that b - Au lies in a product of cones.
 
-u holds the upper triangle of X by columns, then x, then y. The equations make the paper's v equal to
+u holds X, packed as Clarabel packs a cone, then x, then y. The equations make the paper's v equal to
 -Qx - 2g, so it needs no variable, and T appears once less.
 """
 

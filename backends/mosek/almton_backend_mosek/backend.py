@@ -15,6 +15,7 @@ STATUSES: dict[str, SdpStatus] = {
     "optimal": "optimal",
     "optimal_inaccurate": "inaccurate",
     "infeasible": "infeasible",
+    "unbounded": "infeasible",
 }
 # Each solver's names for its feasibility and gap tolerances. CVXPY's `eps` would also loosen MOSEK's
 # test of infeasibility.
@@ -27,10 +28,13 @@ TOLERANCE_NAMES = {
 ONE_THREAD = {"MOSEK": {"MSK_IPAR_NUM_THREADS": 1}, "CLARABEL": {"max_threads": 1}}
 # After a stall MOSEK still says "optimal" within this multiple of its tolerances.
 MOSEK_NEAR_OPTIMAL = "MSK_DPAR_INTPNT_CO_TOL_NEAR_REL", 1000.0
+# Clarabel's test of infeasibility, which `tolerance` does not tighten. MOSEK's is stricter.
+INFEASIBILITY_ACCURACY = 1e-8
 # What is assumed of a solver whose tolerances are not listed above.
 UNKNOWN_ACCURACY = 1e-5
 # Clarabel's dense KKT blocks, and MOSEK's dense Schur complement, have of the order of n^4 entries.
-BYTES_PER_N4, MOSEK_BYTES_PER_N4 = 40.0, 10.0
+# Clarabel's factor was measured; MOSEK's allows for five copies of a matrix of order n^2 / 2.
+BYTES_PER_N4, MOSEK_BYTES_PER_N4 = 50.0, 10.0
 # CVXPY's map from the entries of T to the solver's data, while it is built.
 BYTES_PER_N3 = 1000.0
 
@@ -78,7 +82,9 @@ class CvxpyBackend(SdpBackend):
                 raise PluginUnavailableError(f"{self.name!r} cannot run here: {problem}") from None
             raise
         status = STATUSES.get(detail, "failed")
-        if status == "optimal" and self.solver == "MOSEK":
+        if status == "infeasible":
+            tolerance = max(tolerance, INFEASIBILITY_ACCURACY)
+        elif status == "optimal" and self.solver == "MOSEK":
             tolerance *= float(self.options.get(*MOSEK_NEAR_OPTIMAL))
         if x is None:
             return SdpAnswer(status, detail, tolerance)

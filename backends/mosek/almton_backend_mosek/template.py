@@ -1,6 +1,7 @@
 """The paper's SDP as a parametrized CVXPY problem, compiled once for each size and solver."""
 
 import threading
+from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any
 
@@ -8,8 +9,10 @@ import cvxpy as cp
 
 from almton_core.arrays import Array
 
-# A template's parameters are shared, and CVXPY's compiler keeps state of its own. Solves need no lock.
+# A template's parameters are shared, and CVXPY's compiler keeps state of its own.
 _LOCK = threading.Lock()
+# Other solvers may take their settings from global state, as CVXOPT does, so they solve one at a time.
+REENTRANT = ("MOSEK", "CLARABEL", "SCS")
 
 
 class Template:
@@ -49,7 +52,8 @@ class Template:
     ) -> tuple[str, Any, Any]:
         """The status, x and value. Unlike `Problem.solve`, this stores nothing and warns of nothing."""
         data, chain, inverse = self.problem_data(g, Q, T, solver)
-        raw = chain.solver.solve_via_data(data, warm_start=False, verbose=False, solver_opts=options)
+        with nullcontext() if solver in REENTRANT else _LOCK:
+            raw = chain.solver.solve_via_data(data, warm_start=False, verbose=False, solver_opts=options)
         solution = chain.invert(raw, inverse)
         return solution.status, (solution.primal_vars or {}).get(self.x.id), solution.opt_val
 

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 from almton_core.arrays import Array
 from almton_core.sdp import SdpAnswer, SdpBackend, SdpOptions, SdpStatus, missing_package
 
-STATUSES: dict[str, SdpStatus] = {"optimal": "optimal", "infeasible": "infeasible"}
+STATUSES: dict[str, SdpStatus] = {"optimal": "optimal", "infeasible": "infeasible", "unbounded": "infeasible"}
 TOLERANCE_NAMES = tuple(
     f"{kind}_{name}_tol" for kind in ("abs", "rel") for name in ("prim_fsb", "dual_fsb", "ipm_opt")
 )
@@ -13,12 +13,13 @@ DEFAULTS = {
     "verbosity": -1,
     # PICOS would let a stalled CVXOPT run for a million iterations. A solve that works takes about 20.
     "max_iterations": 100,
-    # Left to itself, PICOS tries Cholesky and then solves again with this, unrecorded.
-    "cvxopt_kktsolver": "ldl",
+    # CVXOPT's own choice for an SDP. Left to itself, PICOS may solve twice with others, unrecorded.
+    "cvxopt_kktsolver": "qr",
+    "cvxopt_kktreg": None,
     "mosek_params": {"MSK_IPAR_NUM_THREADS": 1},
 }
-# CVXOPT's KKT matrix is dense, with about 3 n^2 / 2 rows.
-BYTES_PER_N4 = 40.0
+# CVXOPT factorizes a dense matrix of about 2 n^2 by n^2 / 2 entries. Measured: 19 at n = 40.
+BYTES_PER_N4 = 25.0
 
 
 class PicosBackend(SdpBackend):

@@ -42,7 +42,6 @@ def solve(g: Array, Q: Array, T: Array, options: dict[str, Any]) -> tuple[str, A
             cvxopt.solvers.options.clear()
             cvxopt.solvers.options.update(users_settings)
         if solution.claimedStatus != "optimal":
-            infeasible = solution.problemStatus == "infeasible"
-            return "infeasible" if infeasible else f"{solution.problemStatus} problem", None, np.nan
+            return str(solution.problemStatus), None, np.nan
         solution.apply(duals=False)
         return "optimal", np.ravel(x.np), float(problem.value)
