@@ -127,9 +127,9 @@ def degenerate_cubic(n: int, seed: int, kind: Degeneracy) -> CubicCase:
     """A cubic with vanishing terms or a singular stationary point. The degeneracy is exact."""
     base = planted_cubic(n, seed)
     g, Q, T = base.g, base.Q, base.T
-    minimizer = None
+    minimizer: Array | None = None
     if kind == "quadratic":
-        T, minimizer = 0.0 * T, -np.linalg.solve(Q, g)
+        T, minimizer = 0.0 * T, np.asarray(-np.linalg.solve(Q, g), dtype=np.float64)
     elif kind == "stationary":
         g, minimizer = 0.0 * g, np.zeros(n)
     elif kind == "saddle":
