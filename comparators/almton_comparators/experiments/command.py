@@ -22,7 +22,7 @@ examples:
 
 comparators:
   gd-0.01, gd-0.05, newton, safeguarded-newton, strong-newton, newton-cg,
-  l-bfgs, uton, ar2-simple, ar3-simple, ar3-interp
+  newton-cg-gtol, l-bfgs, uton, ar2-simple, ar3-simple, ar3-interp
 
 Repeat a command to resume it. The report covers every run in the folder.
 """

@@ -139,7 +139,7 @@ def _at_hairpin_minimum(problem: Problem, x0: Array, x: Array, audit: Audit) -> 
 
 @cache
 def experiment(number: int) -> Experiment:
-    """Experiment 1, 2 or 3. Its methods are the paper's, and `valley`."""
+    """Experiment 1, 2 or 3. Its methods are the paper's and `valley`, and in 2 also `newton-cg-gtol`."""
     title, limits, methods, cases, on_target = {
         1: (
             "five landscapes",
@@ -151,7 +151,7 @@ def experiment(number: int) -> Experiment:
         2: (
             "LR3 and generalized Rosenbrock",
             Limits(1e-6, 1000, 300.0),
-            "ar3-interp strong-newton newton-cg l-bfgs simple simple-s2",
+            "ar3-interp strong-newton newton-cg newton-cg-gtol l-bfgs simple simple-s2",
             [_low_rank_cases, _rosenbrock_cases],
             _at_global_minimum,
         ),

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from almton_comparators.methods.classical import GradientDescent, LineSearchNewton, Uton, full_step_newton
 from almton_comparators.methods.interface import Method
 from almton_comparators.methods.regularized import Ar3, ar2
-from almton_comparators.methods.wrapped import L_BFGS, NEWTON_CG, Almton
+from almton_comparators.methods.wrapped import L_BFGS, NEWTON_CG, NEWTON_CG_GTOL, Almton
 from almton_core.registry import CORE_DISTRIBUTION, registry, resolve
 
 DEFAULT_BACKEND = "direct"
@@ -17,6 +17,7 @@ COMPARATORS: dict[str, Method] = {
     "safeguarded-newton": LineSearchNewton(negative_curvature=False),
     "strong-newton": LineSearchNewton(negative_curvature=True),
     "newton-cg": NEWTON_CG,
+    "newton-cg-gtol": NEWTON_CG_GTOL,
     "l-bfgs": L_BFGS,
     "uton": Uton(),
     "ar2-simple": ar2,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg.lapack import dgesv, dposv
 
-from almton_comparators.methods.interface import Counted, Iterates, Limits, Outcome, follow, noise
+from almton_comparators.methods.interface import VANISHED, Counted, Iterates, Limits, Outcome, follow, noise
 from almton_core import CubicLocalMinOracle, cubic_local_min
 from almton_core.arrays import Array, all_finite, norm
 
@@ -74,7 +74,7 @@ class LineSearchNewton:
             else:
                 return "The line search found no lower point."
             if np.array_equal(trial, x):
-                return "The step is below the rounding of x."
+                return VANISHED
             x, value = trial, reached
 
     def _direction(self, gradient: Array, hessian: Array) -> Array:

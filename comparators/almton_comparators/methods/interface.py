@@ -12,6 +12,8 @@ from almton_core.errors import DOMAIN_ERRORS
 
 # Changes in f below this many roundings are not told apart (Conn, Gould and Toint's safeguard).
 NOISE_ROUNDINGS = 10.0
+WITHIN_GTOL = "The gradient is within gtol."
+VANISHED = "The step is below the rounding of x."
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def follow(iterates: Iterates, limits: Limits) -> Outcome:
     while True:
         size = norm(gradient)
         if size <= limits.gtol:
-            return Outcome(x, nit, True, "The gradient is within gtol.", path=path)
+            return Outcome(x, nit, True, WITHIN_GTOL, path=path)
         if not math.isfinite(size):
             return Outcome(x, nit, False, "The iterates diverged.", path=path)
         if nit >= limits.maxiter:

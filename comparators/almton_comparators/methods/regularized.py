@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from almton_comparators.methods.interface import Counted, Iterates, Limits, Outcome, follow, noise
+from almton_comparators.methods.interface import VANISHED, Counted, Iterates, Limits, Outcome, follow, noise
 from almton_comparators.methods.secular import regularized_step
 from almton_comparators.methods.updates import ETA_1, SIGMA_MIN, Line, interpolated_update, simple_update
 from almton_comparators.problems.coordinates import seeded_normal
@@ -23,7 +23,6 @@ INNER_FLOOR, INNER_CEILING = 100.0 * EPS, 0.1
 INNER_ITERATIONS = 200
 # A larger sigma would overflow in the subproblem. Rounding ends a run long before, unless x is zero.
 SIGMA_MAX = 1e100
-VANISHED = "The step is below the rounding of x."
 
 
 class Smooth(Protocol):
