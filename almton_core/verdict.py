@@ -154,7 +154,7 @@ class _Neighbourhood:
         stationary = _is_stationary(self.terrain, self.model, self.newton, self.noise)
         one_sided = at_edge = False
         outposts: list[Array] = []
-        level_everywhere = True
+        level_everywhere = self.stiffest <= FAINT * self.noise
         for direction, bend in self._paths():
             pair = [self._walk(sign * direction, bend) for sign in (1.0, -1.0)]
             lower = [each.lowest for each in pair if each.lowest and self._refutes(each.lowest, within_gtol)]

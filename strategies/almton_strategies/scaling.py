@@ -7,11 +7,11 @@ from almton_core.arrays import TINY, Array
 
 # A variable's size follows its magnitude down by at most this factor an iteration, so that passing
 # through zero does not freeze it.
-DECAY = 0.5
+DECAY = 0.75
 # Nor may a size be so small that a move by it bends f less than this share of the median variable's.
 FAINTEST = 0.1
-# Sizes within this factor of the largest are taken as equal: so small a difference says nothing of units.
-SAME_UNIT = 2.0
+# A run this long may be slow because of its scaling, so it takes turns of this length with none.
+TURN = 100
 # Keeps the weights, which are inverse squares, finite.
 SMALLEST_SIZE = 1e-120
 
@@ -21,13 +21,15 @@ def remembered(magnitudes: Array, x: Array) -> Array:
     return np.maximum(DECAY * magnitudes, np.abs(x))
 
 
-def sizes(magnitudes: Array, model: TaylorModel) -> Array:
-    """The length that counts as 1 for each variable."""
+def sizes(magnitudes: Array, model: TaylorModel, moves: int) -> Array:
+    """The length that counts as 1 for each variable, after this many moves."""
     if model.x_scale is not None:
         return model.x_scale
+    largest = max(magnitudes.max(), SMALLEST_SIZE)
+    if moves // TURN % 2:
+        return np.full(magnitudes.size, largest)
     stiffness = np.sqrt(np.abs(model.hessian.diagonal()) + TINY)
     effects = magnitudes * stiffness
     effects.sort()
     least = FAINTEST * effects[effects.size // 2] + SMALLEST_SIZE * stiffness
-    largest = max(magnitudes.max(), SMALLEST_SIZE)
-    return np.minimum(np.maximum(magnitudes, least / stiffness), largest / SAME_UNIT)
+    return np.minimum(np.maximum(magnitudes, least / stiffness), largest)

@@ -18,7 +18,7 @@ GOOD_RHO, POOR_RHO = 0.7, 0.25
 # The next radius, as a multiple of the step: after a good, a poor and a rejected one.
 GROW, HOLD_BACK, SHRINK = 3.0, 1 / 1.5, 1 / 3
 # The first radius, as a share of the size of x.
-FIRST_RADIUS = 0.5
+FIRST_RADIUS = 0.1
 # Newton's step is tried beyond the radius if the cubic term is at most this share of the quadratic there.
 NEARLY_QUADRATIC = 0.1
 # Halvings of the step in one model phase. They take it from the size of x to below its rounding.
@@ -41,6 +41,7 @@ class _State:
     sizes: Array
     radius: float
     sigma: float = 0.0
+    moves: int = 0
     trusts_quadratics: bool = True
     overreached: bool = False
     misses_curvature: bool = False
@@ -61,7 +62,7 @@ class Valley(Strategy):
 
     def start(self, model: TaylorModel) -> _State:
         magnitudes = model.typical_size
-        sizes = scaling.sizes(magnitudes, model)
+        sizes = scaling.sizes(magnitudes, model, 0)
         return _State(model.x, magnitudes, sizes, FIRST_RADIUS * norm(magnitudes / sizes))
 
     def propose(self, state: _State, model: TaylorModel) -> Trial:
@@ -136,8 +137,9 @@ def _way_down(model: TaylorModel, solve: Solve, sizes: Array) -> Array | None:
 
 def _rescale(state: _State, model: TaylorModel) -> None:
     """Take the sizes at a new iterate, keeping the radius the same along the last move."""
+    state.moves += 1
     state.magnitudes = scaling.remembered(state.magnitudes, model.x)
-    sizes, move = scaling.sizes(state.magnitudes, model), model.x - state.x
+    sizes, move = scaling.sizes(state.magnitudes, model, state.moves), model.x - state.x
     before, after = norm(move / state.sizes), norm(move / sizes)
     if before > 0.0 and after > 0.0:
         state.radius *= after / before

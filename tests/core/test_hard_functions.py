@@ -192,7 +192,7 @@ def test_no_success_where_there_is_no_minimizer(minimize, case):
 
 
 def test_gtol_does_not_make_an_asymptote_or_an_inflection_a_minimum(minimize):
-    assert minimize(*NO_MINIMIZER["softplus"], gtol=1e-6).status is Status.FLAT
+    assert minimize(*NO_MINIMIZER["with a well"], gtol=1e-6).status is Status.FLAT
     assert minimize(*UNBOUNDED["cubic, past its inflection"], gtol=1e-6).status is Status.UNBOUNDED
 
 

@@ -14,12 +14,14 @@ from almton_core.arrays import Array
 NEWTON_TOLERANCE = 1e-16
 # The fixed-point map gains a constant factor in its last step, so it stops later.
 FIXED_POINT_TOLERANCE = 1e-19
+# Above this size, a dense or general sparse factorization costs as much as many products T[s, s].
+DEAR_FACTORIZATION = 200
 
 
 def local_min(cubic: Cubic, decide: bool) -> CubicSolution:
     T = cubic.T
     matrix_free = isinstance(T, MatrixFreeThird) and T.has_cheap_vector
-    if matrix_free or (isinstance(T, SparseThird) and not fits_kernels(cubic)):
+    if matrix_free or (isinstance(T, SparseThird) and cubic.n > DEAR_FACTORIZATION and not fits_kernels(cubic)):
         step = fixed_point(cubic, max(FIXED_POINT_TOLERANCE, T.accuracy**2))
         if step is not None:
             return CubicSolution("found", step, {"stage": "fixed point"})
