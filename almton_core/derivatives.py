@@ -36,8 +36,7 @@ def taylor_oracle(
     The arguments are those of `minimize`. `parameters` go to the source that `derivatives` names.
     """
     x, shape = starting_point(x0)
-    given = {"jac": jac, "hess": hess, "hessp": hessp, "third": third}
-    supplied = {name: _derivative(name, value) for name, value in given.items()}
+    supplied = supplied_derivatives(jac=jac, hess=hess, hessp=hessp, third=third)
     objective = Objective(fun, x, shape, args if isinstance(args, tuple) else (args,), **supplied)
     if not isinstance(derivatives, str | TaylorOracle):
         raise TypeError(f"derivatives must be a name or an instance of TaylorOracle, not {derivatives!r}.")
@@ -61,8 +60,12 @@ def taylor_oracle(
         return oracle
 
 
+def supplied_derivatives(**given: Any) -> dict[str, Any]:
+    """Each derivative argument as a function, True for `jac=True`, or None if it supplies nothing."""
+    return {name: _derivative(name, value) for name, value in given.items()}
+
+
 def _derivative(name: str, value: Any) -> Any:
-    """A derivative argument as a function, True for `jac=True`, or None if it supplies nothing."""
     if value is None or callable(value):
         return value
     if isinstance(value, bool | np.bool_) and (name == "jac" or not value):

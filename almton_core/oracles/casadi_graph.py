@@ -1,6 +1,7 @@
 """The derivatives of any scalar CasADi expression."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import casadi
@@ -8,7 +9,7 @@ import numpy as np
 
 from almton_core.arrays import Array, Indices, typical_size
 from almton_core.layouts import DENSEST_SPARSE, dense_layout
-from almton_core.oracles.assembly import hessian_filler, third_filler
+from almton_core.oracles.assembly import hessian_filler, symmetrized, third_filler
 from almton_core.oracles.base import WHOLE_THIRD
 from almton_core.oracles.casadi_calls import BUILDING, Compiled
 from almton_core.oracles.precision import scattered
@@ -18,6 +19,10 @@ from almton_core.third import MatrixFreeThird, ThirdDerivative
 FEW_NEIGHBOURS = 16
 # With more numbers than this in the graph, the sweeps for all of T cost more than a step's products.
 HEAVY = 20_000
+# A larger dense Hessian is found this many columns at a time, so that its graph does not grow with n.
+BLOCK = 24
+# The relative distance from x0 at which no entry of the Hessian should be zero by chance.
+GENERIC = 1e-3
 
 
 class GraphDerivatives:
@@ -28,19 +33,11 @@ class GraphDerivatives:
 
     def __init__(self, x: Any, f: Any, x0: Array, fixed: Sequence[tuple[Any, Array]], work: int) -> None:
         self._x, self._fixed, self._n = x, fixed, x0.size
-        self._third: Callable[[Array], ThirdDerivative] | None = None
         with BUILDING:
             self._g = casadi.densify(casadi.gradient(f, x))
-            self._first = self._compile([x], [casadi.densify(f), self._g])
-            self._refuse_if_dense(x0)
-            lower = casadi.tril(casadi.jacobian(self._g, x, {"symmetric": True}))
-            self._rows, self._columns = _positions(lower)
-            self._h = casadi.vec(lower.nz[:]) if self._rows.size else type(x)(0, 1)
-            self._second = self._compile([x], [self._h])
-        self._fill = hessian_filler(self._n, self._rows, self._columns)
-        neighbours = np.bincount(np.append(self._rows, self._columns), minlength=1).max()
-        light = work <= HEAVY or self._n <= 3
-        self._whole = (light and self._n <= WHOLE_THIRD) or neighbours <= min(FEW_NEIGHBOURS, self._n / 2)
+            self._first = self._compile([x], [f, self._g])
+            in_blocks = self._n > BLOCK and self._is_dense(x0)
+            self.hessian, self.third = self._by_blocks() if in_blocks else self._by_pattern(work)
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         value, gradient = self._first(x)
@@ -49,56 +46,73 @@ class GraphDerivatives:
     def gradient(self, x: Array) -> Array:
         return self._first(x)[1]
 
-    def hessian(self, x: Array) -> Any:
-        return self._fill(self._second(x)[0])
-
-    def third(self, x: Array) -> ThirdDerivative:
-        if self._third is None:
-            with BUILDING:
-                self._third = self._third or (self._all_entries() if self._whole else self._products())
-        return self._third(x)
-
     def _compile(self, inputs: list[Any], outputs: list[Any]) -> Compiled:
-        function = casadi.Function("derivative", inputs + [symbol for symbol, _ in self._fixed], outputs)
+        symbols = inputs + [symbol for symbol, _ in self._fixed]
+        function = casadi.Function("derivative", symbols, [casadi.densify(each) for each in outputs])
         return Compiled(function, [values for _, values in self._fixed])
 
-    def _direction(self) -> Any:
-        return type(self._x).sym("d", self._n)
+    def _direction(self, count: int = 1) -> Any:
+        return type(self._x).sym("d", self._n, count)
 
-    def _refuse_if_dense(self, x0: Array) -> None:
-        """Look at three columns of a Hessian that would not fit if dense, before finding its pattern."""
-        try:
-            dense_layout(self._n)
-        except MemoryError:
-            d = self._direction()
-            product = self._compile([self._x, d], [casadi.jtimes(self._g, self._x, d)])
-            generic = x0 + 1e-3 * typical_size(x0) * scattered(self._n)
-            units = (np.eye(1, self._n, self._n * k // 4)[0] for k in (1, 2, 3))
-            filled = [np.count_nonzero(np.abs(product(generic, unit)[0]) > 0.0) for unit in units]
-            if min(filled) > DENSEST_SPARSE * self._n:
-                raise
+    def _along(self, expression: Any, directions: Any) -> Any:
+        return casadi.jtimes(expression, self._x, directions)
 
-    def _all_entries(self) -> Callable[[Array], ThirdDerivative]:
-        slopes = casadi.jacobian(self._h, self._x)
-        entries, k = _positions(slopes)
-        kept = np.flatnonzero(k <= self._columns[entries])
-        indices = np.column_stack([self._rows[entries], self._columns[entries], k])[kept]
-        fill, values = third_filler(self._n, indices), self._compile([self._x], [slopes])
-        return lambda x: fill(values(x)[0][kept])
+    def _is_dense(self, x0: Array) -> bool:
+        """Judged from three columns, since finding the pattern of a large dense Hessian takes long."""
+        d = self._direction()
+        product = self._compile([self._x, d], [self._along(self._g, d)])
+        generic = x0 + GENERIC * typical_size(x0) * scattered(self._n)
+        units = (np.eye(1, self._n, self._n * k // 4)[0] for k in (1, 2, 3))
+        filled = min(np.count_nonzero(np.abs(product(generic, unit)[0]) > 0.0) for unit in units)
+        return bool(filled > max(DENSEST_SPARSE * self._n, BLOCK / 2))
 
-    def _products(self) -> Callable[[Array], ThirdDerivative]:
-        x, u, v = self._x, self._direction(), self._direction()
-        matrix = self._compile([x, u], [casadi.densify(casadi.jtimes(self._h, x, u))])
-        twice = casadi.jtimes(casadi.jtimes(self._g, x, u), x, v)
-        vector = self._compile([x, u, v], [casadi.densify(twice)])
+    def _by_blocks(self) -> tuple[Callable[[Array], Any], Callable[[Array], ThirdDerivative]]:
+        n, x, u, block = self._n, self._x, self._direction(), self._direction(BLOCK)
+        dense_layout(n)
+        second = self._compile([x, block], [self._along(self._g, block)])
+        third = self._compile([x, u, block], [self._along(self._along(self._g, u), block)])
+
+        def whole(columns: Compiled, *inputs: Array) -> Array:
+            blocks = [columns(*inputs, np.eye(BLOCK, n, first))[0] for first in range(0, n, BLOCK)]
+            return symmetrized(np.concatenate(blocks).reshape(-1, n)[:n])
+
+        return partial(whole, second), self._matrix_free(partial(whole, third))
+
+    def _by_pattern(self, work: int) -> tuple[Callable[[Array], Any], Callable[[Array], ThirdDerivative]]:
+        n, x = self._n, self._x
+        lower = casadi.tril(casadi.jacobian(self._g, x, {"symmetric": True}))
+        rows, columns = _positions(lower)
+        listed, fill = _nonzeros(lower), hessian_filler(n, rows, columns)
+        second = self._compile([x], [listed])
+
+        def hessian(point: Array) -> Any:
+            return fill(second(point)[0])
+
+        neighbours = np.bincount(np.append(rows, columns), minlength=1).max()
+        if (work <= HEAVY and n <= WHOLE_THIRD) or neighbours <= min(FEW_NEIGHBOURS, n / 2):
+            slopes = casadi.jacobian(listed, x)
+            entries, k = _positions(slopes)
+            kept = np.flatnonzero(k <= columns[entries])
+            fill_third = third_filler(n, np.column_stack([rows[entries], columns[entries], k])[kept])
+            values = self._compile([x], [_nonzeros(slopes)])
+            return hessian, lambda point: fill_third(values(point)[0][kept])
+        u = self._direction()
+        product = self._compile([x, u], [self._along(listed, u)])
+        return hessian, self._matrix_free(lambda point, d: fill(product(point, d)[0]))
+
+    def _matrix_free(self, matrix: Callable[[Array, Array], Any]) -> Callable[[Array], ThirdDerivative]:
+        u, v = self._direction(), self._direction()
+        vector = self._compile([self._x, u, v], [self._along(self._along(self._g, u), v)])
 
         def at(point: Array) -> ThirdDerivative:
             point = point.copy()
-            return MatrixFreeThird(
-                self._n, lambda d: self._fill(matrix(point, d)[0]), lambda a, b: vector(point, a, b)[0]
-            )
+            return MatrixFreeThird(self._n, partial(matrix, point), lambda a, b: vector(point, a, b)[0])
 
         return at
+
+
+def _nonzeros(matrix: Any) -> Any:
+    return casadi.vec(matrix.nz[:]) if matrix.nnz() else type(matrix)(0, 1)
 
 
 def _positions(matrix: Any) -> tuple[Indices, Indices]:

@@ -3,8 +3,11 @@
 import sys
 from typing import Any
 
+import numpy as np
+
 from almton_core.arrays import Array, real_array
 from almton_core.errors import BadReturnError
+from almton_core.interfaces import TaylorOracle
 from almton_core.objective import Objective
 from almton_core.oracles.base import ObjectiveOracle, unsuited
 from almton_core.oracles.casadi_calls import BUILDING, Compiled
@@ -30,8 +33,9 @@ class CasadiOracle(ObjectiveOracle):
             rows, columns = function.size_in(0)
             # NumPy lays a matrix out by rows, and CasADi by columns.
             inputs = [casadi.reshape(x, columns, rows).T]
-            inputs += [kind(casadi.DM(real_array(each, "args"))) for each in objective.args]
-            f = casadi.densify(function.call(inputs, not scalar and function.is_a("MXFunction"), False)[0])
+            self._args = [real_array(each, "args") for each in objective.args]
+            inputs += [kind(casadi.DM(each)) for each in self._args]
+            f = casadi.densify(function.call(inputs, function.is_a("MXFunction"), False)[0])
             value = Compiled(casadi.Function("value", [x], [f]))
             work = function.n_instructions() if scalar else function.sz_w()
             self._derivatives = GraphDerivatives(x, f, objective.x0, (), work)
@@ -40,6 +44,11 @@ class CasadiOracle(ObjectiveOracle):
 
     def value(self, x: Array) -> float:
         return float(self._value(x)[0][0])
+
+    def replacement(self, x: Array) -> TaylorOracle | None:
+        pairs = zip(self._args, self.objective.args, strict=True)
+        unchanged = all(np.array_equal(built, now, equal_nan=True) for built, now in pairs)
+        return None if unchanged else CasadiOracle(self.objective)
 
     def derive_gradient(self, x: Array) -> Array:
         return self._derivatives.gradient(x)

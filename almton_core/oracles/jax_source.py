@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array
+from almton_core.arrays import EPS, Array, typical_size
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError
+from almton_core.interfaces import TaylorOracle
 from almton_core.layouts import dense_layout
 from almton_core.objective import Objective, as_value
 from almton_core.oracles.assembly import symmetrized
@@ -18,10 +19,13 @@ from almton_core.oracles.base import (
     require_function,
     summary,
 )
+from almton_core.oracles.precision import local_noise
 from almton_core.third import MatrixFreeThird
 
 # Up to this size all columns of a Hessian are found in one batch. Beyond it, this many at a time.
 BATCH = 256
+# Compiled and plain code differ by up to this many rounding errors.
+ROUNDINGS = 100.0
 
 
 class JaxOracle(ObjectiveOracle):
@@ -43,7 +47,7 @@ class JaxOracle(ObjectiveOracle):
         super().__init__(objective)
         if objective.hess is None:
             dense_layout(objective.x0.size)
-        self._double = lambda: jax.enable_x64(True)
+        self._double: Callable[[], Any] = lambda: jax.enable_x64(True)
 
         def f(x: Any) -> Any:
             returned = objective.fun(x.reshape(objective.shape), *objective.args)
@@ -55,14 +59,27 @@ class JaxOracle(ObjectiveOracle):
 
         with self._double():
             try:
-                # The function is run once. All that follows is derived from this record of it.
-                record, result = jax.make_jaxpr(f, return_shape=True)(objective.x0)
+                self._compiled, dtype = _differentiate(jax, f, objective.x0)
             except BadReturnError:
                 raise
             except Exception as error:
                 raise _refusal(objective, error) from error
-        self.precision = max(EPS, float(jax.numpy.finfo(result.dtype).eps))
-        self._compiled = _compile(jax, record, objective.x0.size)
+        self.precision = max(EPS, float(jax.numpy.finfo(dtype).eps))
+        self._plain: Callable[[Array], Any] = lambda x: f(jax.numpy.asarray(x))
+
+    def replacement(self, x: Array) -> TaylorOracle | None:
+        """A new compilation, if the data that the last one took in have changed since."""
+        self.objective.forget()
+        with self._double():
+            plain = float(self._plain(x))
+        compiled = self.value(x)
+        if not abs(plain - compiled) > ROUNDINGS * self.precision * abs(compiled):
+            return None
+        if abs(plain - compiled) <= ROUNDINGS * local_noise(self.value, x, compiled, typical_size(x)):
+            return None
+        # Only another compilation shows for certain that the difference is not rounding.
+        fresh = JaxOracle(self.objective)
+        return None if fresh.value(x) == compiled else fresh
 
     def _run(self, name: str, *inputs: Array) -> Array:
         with self._double():
@@ -121,22 +138,32 @@ def _refusal(objective: Objective, error: Exception) -> Exception:
     return UnsupportedObjectiveError(f"JAX cannot trace fun ({summary(error)}).")
 
 
-def _compile(jax: Any, record: Any, n: int) -> dict[str, Callable[..., Any]]:
+def _differentiate(jax: Any, f: Any, x0: Array) -> tuple[dict[str, Callable[..., Any]], Any]:
+    """The functions for each quantity, and the type in which f computes."""
     from jax.extend.core import jaxpr_as_fun
 
-    def f(x: Any) -> Any:
-        return jaxpr_as_fun(record)(x)[0]
+    try:
+        # The user's code runs once. Every derivative is made from this record of it.
+        record, result = jax.make_jaxpr(f, return_shape=True)(x0)
+    except jax.errors.TracerBoolConversionError:
+        # Code that branches on x cannot be compiled, but can be differentiated as it runs.
+        dtype = jax.value_and_grad(f)(x0)[0].dtype
+        return _derivatives(jax, lambda x: f(jax.numpy.asarray(x)), None), dtype
+    functions = _derivatives(jax, lambda x: jaxpr_as_fun(record)(x)[0], BATCH if x0.size > BATCH else None)
+    return {name: jax.jit(function) for name, function in functions.items()}, result.dtype
 
+
+def _derivatives(jax: Any, f: Any, batch: int | None) -> dict[str, Callable[..., Any]]:
     def along(function: Any, x: Any, d: Any) -> Any:
         return jax.jvp(function, (x,), (d,))[1]
 
     def hessian(x: Any) -> Any:
-        if n <= BATCH:
+        if batch is None:
             return jax.jacfwd(gradient)(x)
-        return jax.lax.map(lambda unit: along(gradient, x, unit), jax.numpy.eye(n), batch_size=BATCH)
+        return jax.lax.map(lambda unit: along(gradient, x, unit), jax.numpy.eye(x.size), batch_size=batch)
 
     gradient = jax.grad(f)
-    functions = {
+    return {
         "value": f,
         "gradient": gradient,
         "hessian": hessian,
@@ -144,4 +171,3 @@ def _compile(jax: Any, record: Any, n: int) -> dict[str, Callable[..., Any]]:
         "matrix": lambda x, d: along(hessian, x, d),
         "vector": lambda x, u, v: along(lambda y: along(gradient, y, v), x, u),
     }
-    return {name: jax.jit(function) for name, function in functions.items()}

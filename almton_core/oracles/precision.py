@@ -13,6 +13,7 @@ from almton_core.objective import Objective
 SINGLE = float(np.finfo(np.float32).eps)
 # Relative distances over which f is a cubic to rounding, and over which it shows its trend.
 NOISE_SPREAD, TREND_SPREAD = 1e-7, 1e-2
+NARROWING, MAX_NARROWINGS = 100.0, 3
 # Measured noise is a standard deviation. The largest errors are about this many of them.
 DEVIATIONS = 3.0
 # Up to this many rounding errors are what any long computation in double precision makes.
@@ -31,7 +32,16 @@ def scattered(n: int) -> Array:
 def local_noise(value: Callable[[Array], float], x: Array, f: float, typical: Array) -> float:
     """The size of the errors in values of f near x."""
     spread = NOISE_SPREAD * np.where(x == 0.0, typical, np.abs(x)) * scattered(x.size)
-    return DEVIATIONS * measure_noise(value, x, f, spread)
+    noise = measure_noise(value, x, f, spread)
+    # Noise is the same at any spread. What shrinks with it was the shape of an f that varies quickly.
+    for _ in range(MAX_NARROWINGS):
+        if noise <= ORDINARY_ROUNDING * EPS * abs(f):
+            break
+        spread = spread / NARROWING
+        if not (narrow := measure_noise(value, x, f, spread)) < noise / NARROWING:
+            break
+        noise = narrow
+    return DEVIATIONS * noise
 
 
 @np.errstate(all="ignore")

@@ -34,8 +34,12 @@ class SympyOracle(ObjectiveOracle):
 
     def __init__(self, objective: Objective, *, symbols: Sequence[Any] | None = None) -> None:
         sympy, expression = sys.modules.get("sympy"), objective.fun
-        if sympy is None or not isinstance(expression, sympy.Expr):
+        if sympy is None or not isinstance(expression, sympy.Basic | sympy.MatrixBase):
             raise unsuited(objective, 'derivatives="sympy" needs a SymPy expression as fun.')
+        if expression.is_Matrix or not isinstance(expression, sympy.Expr):
+            raise TypeError(
+                f"fun must be one expression with a real value, not a {type(expression).__name__}."
+            )
         super().__init__(objective, symbols=symbols)
         if isinstance(expression, sympy.Lambda):
             symbols, expression = expression.variables if symbols is None else symbols, expression.expr
@@ -119,12 +123,9 @@ def _variables(expression: Any, symbols: Sequence[Any] | None, objective: Object
         raise TypeError("jac=True does not apply to a SymPy expression. Leave it out.")
     if symbols is None and objective.args:
         raise TypeError("To use args with a SymPy expression, order its symbols: sympy.Lambda((x, y, a), f).")
+    # x[0] counts as a variable, and the x in it does not.
     indexed = expression.atoms(sys.modules["sympy"].Indexed)
-    free = (
-        indexed
-        | expression.xreplace({each: sys.modules["sympy"].Dummy() for each in indexed}).free_symbols
-        & expression.free_symbols
-    )
+    free = expression.free_symbols - {each.base.label for each in indexed}
     ordered = sorted(free, key=natural) if symbols is None else list(symbols)
     if missing := free - set(ordered):
         raise ValueError(f"symbols leaves out {', '.join(sorted(map(str, missing)))}, which fun depends on.")

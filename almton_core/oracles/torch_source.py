@@ -36,8 +36,10 @@ class TorchOracle(ObjectiveOracle):
 
         super().__init__(objective)
         self._torch: Any = torch
-        if objective.jac is True:
-            self.objective = replace(objective, fun=lambda x, *args: self._pair(x))
+        wrapped = {
+            name: self._on_tensors(getattr(objective, name)) for name in ("fun", "jac", "hess", "third")
+        }
+        self.objective = replace(objective, hessp=self._on_tensors(objective.hessp, 2), **wrapped)
         try:
             value = self._graph(objective.x0)[1]
         except BadReturnError:
@@ -55,10 +57,19 @@ class TorchOracle(ObjectiveOracle):
         self.precision = max(EPS, float(torch.finfo(value.dtype).eps))
         self._batched = True
 
-    def _pair(self, x: Array) -> Any:
-        original = self._arguments[0]
-        returned = original.fun(self._torch.tensor(x), *original.args)
-        return tuple(each.detach().numpy() if self._torch.is_tensor(each) else each for each in returned)
+    def _on_tensors(self, function: Any, count: int = 1) -> Any:
+        """One of the user's functions, taking its first `count` arguments and giving results in NumPy."""
+        if not callable(function):
+            return function
+
+        def plain(returned: Any) -> Any:
+            if isinstance(returned, tuple):
+                return tuple(map(plain, returned))
+            return (
+                returned.detach().numpy() if self._torch.is_tensor(returned) else self._on_tensors(returned)
+            )
+
+        return lambda *args: plain(function(*map(self._torch.tensor, args[:count]), *args[count:]))
 
     def _call(self, point: Any) -> Any:
         original = self._arguments[0]

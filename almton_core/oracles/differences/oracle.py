@@ -20,16 +20,17 @@ from almton_core.oracles.differences.stencils import (
     Sampler,
     along,
     axis_differences,
-    hessian_from_values,
     moved,
+    second_differences,
     step_along,
+    third_differences,
 )
 from almton_core.oracles.differences.steps import Stencil, find_stencil, first_difference, inside_domain
 from almton_core.oracles.precision import derivative_precision, local_noise, value_precision
-from almton_core.third import MatrixFreeThird
+from almton_core.third import MatrixFreeThird, SparseThird
 
-# Up to this size all n slices of T cost no more than the products that one step asks for.
-ALL_SLICES = 5
+# Up to these sizes all of T costs no more calls than the products that one step asks for.
+WHOLE_FROM_HESSIANS, WHOLE_FROM_LOWER = 6, 24
 # Up to this size a Hessian from values is taken at two steps and extrapolated, at twice the cost.
 EXTRAPOLATED = 30
 # The step search accepts errors this many times the least that the precision allows.
@@ -61,6 +62,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         if objective.hess is None:
             dense_layout(objective.x0.size)
         self._state = _ThreadState()
+        self._derivative_precision: float
         self._typical = typical_size(objective.x0)
         if precision is not None:
             self.precision = self._derivative_precision = blur = max(float(precision), EPS)
@@ -73,10 +75,9 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         differenced = 0 if objective.has_hessian else 2 if objective.jac is None else 1
         if differenced:
             self.hessian_accuracy = min(ERROR_FACTOR * blur ** (2 / (differenced + 2)), WORST_ACCURACY)
-        self._third_accuracy = min(ERROR_FACTOR * blur ** (2 / (differenced + 3)), WORST_ACCURACY)
-        if differenced < 2:
-            # The search along a direction stops at this error.
-            self._third_accuracy = max(self._third_accuracy, blur ** (1 / 3) / ERROR_FACTOR)
+        # T from a Hessian has a step search of its own. Otherwise it borrows the Hessian's steps.
+        factor = (1.0 / ERROR_FACTOR, 1.0, ERROR_FACTOR)[differenced]
+        self._third_accuracy = min(factor * blur ** (1 / 3), WORST_ACCURACY)
 
     def inner_calls(self) -> tuple[int, int, int]:
         fun, jac, hess = self._state.calls
@@ -92,8 +93,8 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         if not self.objective.has_hessian:
             return self.derive_hessian(x)
         matrix = self.objective.hessian(x)
-        self._state.calls[2] += 0 if self.objective.hess else x.size - 1
-        self._found(x)["hessian"] = matrix.copy()
+        self._state.calls[2] += 0 if self.objective.hess is not None else x.size - 1
+        self._found(x)["hessian"] = _own(matrix)
         return matrix
 
     def derive_gradient(self, x: Array) -> Array:
@@ -108,71 +109,69 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         if not all(math.isfinite(stencil.slope) for stencil in stencils):
             return np.full((x.size, x.size), math.nan)
 
-        def compute(scale: float) -> Array:
-            near = hessian_from_values(self._value, x, scale * steps)
+        def hessian(h: Array) -> Array:
+            near = second_differences(self._value, x, h)
             if x.size > EXTRAPOLATED:
                 return near
-            return (4.0 * near - hessian_from_values(self._value, x, 2.0 * scale * steps)) / 3.0
+            return (4.0 * near - second_differences(self._value, x, 2.0 * h)) / 3.0
 
-        return np.asarray(inside_domain(compute))
+        return inside_domain(hessian, steps)
 
+    @np.errstate(all="ignore")
     def derive_third(self, x: Array) -> Any:
         x = x.copy()
-        with np.errstate(all="ignore"):
-            matrix, vector = self._from_hessians(x) if self.objective.has_hessian else self._from_lower(x)
-        quiet = np.errstate(all="ignore")
-        if x.size > ALL_SLICES:
-            cheap = None if vector is None else quiet(vector)
-            return MatrixFreeThird(x.size, quiet(matrix), cheap, accuracy=self._third_accuracy)
-        slices = [quiet(matrix)(unit) for unit in np.eye(x.size)]
-        return symmetrized(np.array([each.toarray() if sparse.issparse(each) else each for each in slices]))
+        return self._third_from_hessians(x) if self.objective.has_hessian else self._third_from_lower(x)
 
-    def _from_hessians(self, x: Array) -> tuple[Sampler, Callable[[Array, Array], Array] | None]:
-        """T[d] and T[u, v] as differences of the user's Hessian, which stays sparse if it is."""
+    def _third_from_hessians(self, x: Array) -> Any:
+        """Differences of the user's Hessian along directions. They stay sparse if it is."""
         objective, size = self.objective, self._size(x)
-        calls = 1 if objective.hess else x.size
+        calls = 1 if objective.hess is not None else x.size
         centre = self._found(x).get("hessian")
-        if centre is None:
-            centre = self._sample(2, objective.hessian, x, calls)
-        if centre is None:
-            return lambda d: np.full((x.size, x.size), math.nan), None
+        if centre is None and (centre := self._sample(2, objective.hessian, x, calls)) is None:
+            return SparseThird(x.size, [(0, 0, 0)], [math.nan])
 
-        def derivative(function: Sampler, middle: Any, d: Array, cost: int) -> Any:
+        def derivative(function: Sampler, middle: Any, cost: int, d: Array) -> Any:
             found, _ = self._search(lambda y: self._sample(2, function, y, cost), x, middle, d, size, None)
             return middle * math.nan if found is None else found
 
         def vector(u: Array, v: Array) -> Array:
-            return np.asarray(derivative(lambda y: objective.hessian_product(y, v), centre @ v, u, 1))
+            return np.asarray(derivative(lambda y: objective.hessian_product(y, v), centre @ v, 1, u))
 
-        return lambda d: derivative(objective.hessian, centre, d, calls), None if objective.hess else vector
+        matrix = partial(derivative, objective.hessian, centre, calls)
+        if x.size > WHOLE_FROM_HESSIANS:
+            return self._products(matrix, vector if objective.hess is None else None)
+        slices = map(matrix, np.eye(x.size))
+        return symmetrized(np.array([each.toarray() if sparse.issparse(each) else each for each in slices]))
 
-    def _from_lower(self, x: Array) -> tuple[Sampler, Callable[[Array, Array], Array]]:
-        """T[d] and T[u, v] as nested differences, with the Hessian's steps widened for one more order."""
-        from_values = self.objective.jac is None
-        if from_values:
-            steps = np.array([each.step for each in self._stencils(x)]) * self.precision ** (1 / 5 - 1 / 4)
+    def _third_from_lower(self, x: Array) -> Any:
+        """Differences of values or gradients, with the Hessian's steps widened for one more order."""
+        if self.objective.jac is None:
+            steps = np.array([2.0 * each.step for each in self._stencils(x)])
+            whole = partial(third_differences, self._value)
+            hessian: Any = partial(second_differences, self._value)
+            gradient: Any = partial(axis_differences, self._value)
         else:
             steps = self._gradient_differences(x)[1] * self._derivative_precision ** (1 / 4 - 1 / 3)
+            whole = partial(second_differences, self._gradient)
+            hessian, gradient = partial(axis_differences, self._gradient), lambda y, _: self._gradient(y)
+        if x.size <= WHOLE_FROM_LOWER:
+            return symmetrized(inside_domain(lambda h: whole(x, h), steps))
 
-        def hessian(h: Array, y: Array) -> Array:
-            if from_values:
-                return hessian_from_values(self._value, y, h)
-            return symmetrized(axis_differences(self._gradient, y, h))
-
-        def gradient(h: Array, y: Array) -> Array:
-            return axis_differences(self._value, y, h) if from_values else self._gradient(y)
-
-        def matrix(d: Array) -> Any:
-            return inside_domain(lambda scale: along(partial(hessian, scale * steps), x, d, scale * steps))
+        def matrix(d: Array) -> Array:
+            return symmetrized(inside_domain(lambda h: along(lambda y: hessian(y, h), x, d, h), steps))
 
         def vector(u: Array, v: Array) -> Array:
-            def compute(scale: float) -> Array:
-                h = scale * steps
-                return along(lambda y: along(partial(gradient, h), y, v, h), x, u, h)
+            def twice(h: Array) -> Array:
+                return along(lambda y: along(lambda z: gradient(z, h), y, v, h), x, u, h)
 
-            return np.asarray(inside_domain(compute))
+            return inside_domain(twice, steps)
 
-        return matrix, vector
+        return self._products(matrix, vector)
+
+    def _products(self, matrix: Sampler, vector: Callable[[Array, Array], Array] | None) -> MatrixFreeThird:
+        quiet = np.errstate(all="ignore")
+        cheap = None if vector is None else quiet(vector)
+        return MatrixFreeThird(self._typical.size, quiet(matrix), cheap, accuracy=self._third_accuracy)
 
     @np.errstate(all="ignore")
     def _stencils(self, x: Array) -> list[Stencil]:
@@ -237,7 +236,10 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             raise
         except DOMAIN_ERRORS:
             return None
-        if isinstance(result, np.ndarray):
-            return result if all_finite(result) else None
-        result = sparse.csr_array(result, dtype=np.float64, copy=True)
-        return result if all_finite(result.data) else None
+        result = _own(result)
+        return result if all_finite(result if isinstance(result, np.ndarray) else result.data) else None
+
+
+def _own(array: Any) -> Any:
+    """A copy that can be added and compared, whatever sparse format it came in."""
+    return array.copy() if isinstance(array, np.ndarray) else sparse.csr_array(array, dtype=float, copy=True)

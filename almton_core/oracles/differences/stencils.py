@@ -24,17 +24,40 @@ def axis_differences(function: Sampler, x: Array, steps: Array) -> Array:
     )
 
 
-def hessian_from_values(value: Sampler, x: Array, steps: Array) -> Array:
-    """The Hessian to second order in the steps, from n^2 + n + 1 values."""
-    f = value(x)
-    evens = np.empty((x.size, x.size))
+def second_differences(function: Sampler, x: Array, steps: Array) -> Array:
+    """A Hessian from values, or T from gradients, to second order in the steps: n^2 + n + 1 calls."""
+    f = function(x)
+    evens = np.empty((x.size, x.size, *np.shape(f)))
     for i, h in enumerate(steps):
         ahead, behind = moved(x, i, h), moved(x, i, -h)
-        evens[i, i] = (value(ahead) - f) + (value(behind) - f)
+        evens[i, i] = (function(ahead) - f) + (function(behind) - f)
         for j, k in enumerate(steps[:i]):
-            both = (value(moved(ahead, j, k)) - f) + (value(moved(behind, j, -k)) - f)
+            both = (function(moved(ahead, j, k)) - f) + (function(moved(behind, j, -k)) - f)
             evens[i, j] = evens[j, i] = 0.5 * (both - evens[i, i] - evens[j, j])
-    result: Array = evens / steps / steps[:, None]
+    result: Array = (evens.T / steps / steps[:, None]).T
+    return result
+
+
+def third_differences(value: Sampler, x: Array, steps: Array) -> Array:
+    """T from about n^3 / 3 values. The odd part of f(x + s) is g.s + T[s, s, s] / 6."""
+
+    def odd(s: Array) -> float:
+        return float(0.5 * (value(x + s) - value(x - s)))
+
+    n, axes = x.size, np.diag(steps)
+    singles = [odd(axis) for axis in axes]
+    pairs, third = np.empty((n, n)), np.empty((n, n, n))
+    for i in range(n):
+        third[i, i, i] = odd(2.0 * axes[i]) - 2.0 * singles[i]
+        for j in range(i):
+            pairs[i, j] = odd(axes[i] + axes[j]) - singles[i] - singles[j]
+            opposed = odd(axes[i] - axes[j]) - singles[i] + singles[j]
+            third[i, i, j], third[i, j, j] = pairs[i, j] - opposed, pairs[i, j] + opposed
+            for k in range(j):
+                lower = pairs[i, j] + pairs[i, k] + pairs[j, k] + singles[i] + singles[j] + singles[k]
+                third[i, j, k] = odd(axes[i] + axes[j] + axes[k]) - lower
+    ascending = np.sort(np.indices(third.shape), axis=0)
+    result: Array = third[tuple(ascending[::-1])] / steps / steps[:, None] / steps[:, None, None]
     return result
 
 

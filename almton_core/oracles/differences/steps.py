@@ -5,9 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from almton_core.arrays import EPS, TINY
+from almton_core.arrays import EPS, TINY, Array, all_finite
 
 # Each trial changes the step by up to LEAP, so together they span over 20 decades.
 MAX_TRIALS, LEAP = 12, 128.0
@@ -16,7 +14,8 @@ NOISE_BAND = 64.0
 # The relative error at which a step is good enough, in units of the best that the precision allows.
 TRUNCATION_SLACK, ROUNDING_SLACK = 64.0, 4.0
 # A shorter step that makes f look this much rougher has reached noise that was not measured.
-ROUGHER = 8.0
+# That holds only if f was nearly smooth: a long step can skip whole periods and look fair by chance.
+ROUGHER, NEARLY_SMOOTH = 8.0, 1e-3
 # Where f changes at all, no step goes beyond this share of the variable's size (or of 1).
 LONGEST = 0.125
 
@@ -70,7 +69,7 @@ def find_stencil(
         stencil = _sample(change, step)
         roughness = stencil.roughness(noise + EPS * abs(stencil.far_odd))
         level = stencil.odd == stencil.even == 0.0
-        if faint is None and rough is not None and (roughness > ROUGHER * rough[0] or level):
+        if faint is None and rough is not None and (level or _met_noise(rough[0], roughness)):
             break
         if roughness > TRUNCATION_SLACK * best_error:
             if rough is None or roughness < rough[0]:
@@ -92,6 +91,10 @@ def find_stencil(
         if step < shortest:
             break
     return faint or (stencil if rough is None else rough[1])
+
+
+def _met_noise(before: float, after: float) -> bool:
+    return before < NEARLY_SMOOTH and after > ROUGHER * before
 
 
 def _sample(change: Callable[[float], float], step: float) -> Stencil:
@@ -121,6 +124,7 @@ def first_difference(
     noise = precision * magnitude(centre)
     best: tuple[float, Any, float] = math.inf, None, step
     for _ in range(MAX_TRIALS):
+        step = power_of_two(step)
         ahead = sample(step)
         behind = None if ahead is None else sample(-step)
         if behind is None:
@@ -132,7 +136,7 @@ def first_difference(
         odd, even = magnitude(rise) + TINY, magnitude(ahead + behind - 2.0 * centre)
         bend = min(even / odd, 1.0) ** 2 if even > NOISE_BAND * noise else 0.0
         error = bend + noise / odd
-        if best[1] is not None and error > ROUGHER * best[0]:
+        if _met_noise(best[0], error):
             break
         if best[1] is None or error < best[0]:
             best = error, rise / (2.0 * step), step
@@ -147,10 +151,9 @@ def first_difference(
     return best[1], best[2]
 
 
-def inside_domain(compute: Callable[[float], Any]) -> Any:
-    """`compute(scale)` at the first of the scales 1, 1/4, 1/16, ... at which it is finite."""
+def inside_domain(formula: Callable[[Array], Array], steps: Array) -> Array:
+    """A difference formula at the first of steps, steps / 4, ... at which it is finite."""
     for trial in range(MAX_TRIALS):
-        result = compute(0.25**trial)
-        if np.isfinite(result).all():
+        if all_finite(result := formula(steps * 0.25**trial)):
             break
     return result

@@ -9,16 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from almton_core.oracles.tracing.tape import Pick
-from almton_core.oracles.tracing.traced import FUNCTIONS, UFUNCS, Traced, lift, settle
-
-
-def _array(value: Any) -> Any:
-    value = settle(value)
-    return value if isinstance(value, Traced) or sparse.issparse(value) else np.asarray(value)
+from almton_core.oracles.tracing.traced import FUNCTIONS, UFUNCS, Traced, as_array, lift, settle
 
 
 def _matmul(a: Any, b: Any) -> Any:
-    a, b = _array(a), _array(b)
+    a, b = as_array(a), as_array(b)
     if not (a.ndim and b.ndim) or a.shape[-1] != b.shape[-min(b.ndim, 2)]:
         raise ValueError(f"matmul: shapes {a.shape} and {b.shape} do not fit")
     if not isinstance(a, Traced) and not isinstance(b, Traced):
@@ -51,14 +46,14 @@ def _by_matrix(matrix: Any, b: Traced) -> Traced:
 
 
 def _dot(a: Any, b: Any) -> Any:
-    a, b = _array(a), _array(b)
+    a, b = as_array(a), as_array(b)
     if not (a.ndim and b.ndim):
         return a * b
     return _matmul(a, b) if b.ndim <= 2 else _tensordot(a, b, (-1, -2))
 
 
 def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
-    a, b = _array(a), _array(b)
+    a, b = as_array(a), as_array(b)
     left, right = (range(-axes, 0), range(axes)) if isinstance(axes, int) else map(np.atleast_1d, axes)
     count = len(left)
     a, b = np.moveaxis(a, list(left), range(-count, 0)), np.moveaxis(b, list(right), range(count))
@@ -68,7 +63,7 @@ def _tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
 
 
 def _einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
-    arrays = [_array(each) for each in operands]
+    arrays = [as_array(each) for each in operands]
     inputs, arrow, output = subscripts.replace(" ", "").partition("->")
     terms = inputs.split(",")
     hidden = [a.ndim - len(term) + 3 if "..." in term else 0 for a, term in zip(arrays, terms, strict=True)]
@@ -112,7 +107,7 @@ def _contract(a: Any, left: str, b: Any, right: str, needed: str) -> tuple[Any, 
 
 
 def _square(a: Any) -> Any:
-    a = _array(a)
+    a = as_array(a)
     if a.ndim != 2 or a.shape[0] != a.shape[1]:
         raise TypeError("linear algebra on anything but one square matrix")
     return a
@@ -132,7 +127,7 @@ def _gram_schmidt(columns: Any, n: int) -> list[Any]:
 
 
 def solve(a: Any, b: Any) -> Any:
-    a, b = _square(a), _array(b)
+    a, b = _square(a), as_array(b)
     if not isinstance(a, Traced):
         return _matmul(np.linalg.inv(a), b)
     n = len(a)
@@ -183,21 +178,21 @@ def _matrix_power(a: Any, n: int) -> Any:
 
 
 def _kron(a: Any, b: Any) -> Any:
-    a, b = _array(a), _array(b)
+    a, b = as_array(a), as_array(b)
     left = np.kron(np.arange(a.size).reshape(a.shape), np.ones(b.shape, dtype=np.intp))
     right = np.kron(np.ones(a.shape, dtype=np.intp), np.arange(b.size).reshape(b.shape))
     return np.ravel(a)[left] * np.ravel(b)[right]
 
 
 def _cross(a: Any, b: Any) -> Any:
-    a, b = _array(a), _array(b)
+    a, b = as_array(a), as_array(b)
     if a.shape[-1] != 3 or b.shape[-1] != 3:
         raise TypeError("np.cross of vectors that do not have three entries")
     return a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
 
 
 def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
-    v, a = sorted((_array(a), _array(v)), key=len)
+    v, a = sorted((as_array(a), as_array(v)), key=len)
     padded = np.concatenate([np.zeros(len(v) - 1), a, np.zeros(len(v) - 1)])
     windows = np.arange(len(a) + len(v) - 1)[:, None] + np.arange(len(v))[::-1]
     first, count = {"full": (0, len(windows)), "same": ((len(v) - 1) // 2, len(a))}.get(
@@ -210,9 +205,9 @@ UFUNCS.update(matmul=_matmul, vecdot=lambda a, b: np.sum(np.multiply(a, b), axis
 FUNCTIONS.update(
     {
         np.dot: _dot,
-        np.vdot: lambda a, b: _matmul(np.ravel(_array(a)), np.ravel(_array(b))),
+        np.vdot: lambda a, b: _matmul(np.ravel(as_array(a)), np.ravel(as_array(b))),
         np.inner: lambda a, b: _tensordot(a, b, (-1, -1)) if np.ndim(a) and np.ndim(b) else _dot(a, b),
-        np.outer: lambda a, b: np.ravel(_array(a))[:, None] * np.ravel(_array(b)),
+        np.outer: lambda a, b: np.ravel(as_array(a))[:, None] * np.ravel(as_array(b)),
         np.tensordot: _tensordot,
         np.einsum: _einsum,
         np.kron: _kron,

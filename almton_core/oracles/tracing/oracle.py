@@ -44,9 +44,10 @@ class TracedOracle(ObjectiveOracle):
 
     @np.errstate(all="ignore")
     def replacement(self, x: Array) -> TaylorOracle | None:
-        self.objective.forget()
         f = self.objective.value_or_nan(x)
-        if math.isnan(f) or not (problem := self._problem(x, f)):
+        problem = "" if math.isnan(f) else self._problem(x, f)
+        self.objective.forget()
+        if not problem:
             return None
         # A new trace mends the usual cause, which is that the data behind fun have changed.
         moved = replace(self.objective, x0=x.copy(), automatic=False)

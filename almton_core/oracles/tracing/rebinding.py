@@ -12,73 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.oracles.tracing import linear_algebra, reductions, special
-from almton_core.oracles.tracing.functions import filled_like, polyval
+from almton_core.oracles.tracing import special
+from almton_core.oracles.tracing.functions import filled_like
+from almton_core.oracles.tracing.replacements import REPLACEMENTS, SCALAR_TYPES
 from almton_core.oracles.tracing.tape import Tape
-from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, lift, note_dtype, settle, tape_in
+from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, lift, note_dtype, tape_in
 
-# Code of these packages runs as it is, apart from the functions replaced below.
+# Code of these packages runs as it is, apart from the functions that have stand-ins.
 LIBRARIES = frozenset({"numpy", "scipy", "pandas", "numba", "jax", "torch", "casadi", "sympy", "almton_core"})
 LIBRARIES |= sys.stdlib_module_names
-
-
-def _triangle(a: Any, lower: bool) -> Any:
-    return np.tril(a) if lower else np.triu(a)
-
-
-def _cho_solve(factor: Any, b: Any, check_finite: bool = True) -> Any:
-    lower = _triangle(*factor) if factor[1] else _triangle(*factor).T
-    return linear_algebra.solve(lower.T, linear_algebra.solve(lower, b))
-
-
-# Each takes the place of the function of that name, in calls that have a traced argument.
-_REPLACEMENTS: dict[str, dict[str, Any]] = {
-    "scipy.special": {
-        "logsumexp": special.logsumexp,
-        "softmax": special.softmax,
-        "log_softmax": special.log_softmax,
-        "softplus": lambda x: np.logaddexp(0.0, x),
-    },
-    "scipy.linalg": {
-        "norm": reductions.norm,
-        "solve": lambda a, b, assume_a=None, check_finite=True: linear_algebra.solve(a, b),
-        "solve_triangular": lambda a, b, lower=False, check_finite=True: linear_algebra.solve(
-            _triangle(a, lower), b
-        ),
-        "inv": linear_algebra.inv,
-        "det": linear_algebra.det,
-        "cholesky": lambda a, lower=False, check_finite=True: linear_algebra.cholesky(a, upper=not lower),
-        "cho_factor": lambda a, lower=False, check_finite=True: (
-            linear_algebra.cholesky(a, upper=not lower),
-            lower,
-        ),
-        "cho_solve": _cho_solve,
-    },
-    "scipy.optimize": {
-        "rosen": lambda x: np.sum(
-            100.0 * (settle(x)[1:] - settle(x)[:-1] ** 2) ** 2 + (1 - settle(x)[:-1]) ** 2, 0
-        )
-    },
-    "numpy.polynomial.polynomial": {"polyval": lambda x, c: polyval(c[::-1], x)},
-}
-
-
-class _FloatType(type):
-    def __instancecheck__(cls, instance: Any) -> bool:
-        return isinstance(instance, float) or (isinstance(instance, Traced) and not instance.shape)
-
-
-def _scalar_type(real: Any) -> Any:
-    """A stand-in for float or np.float64 that lets traced values through, and still names a dtype."""
-
-    def convert(cls: Any, value: Any = 0.0) -> Any:
-        tape = tape_in(value)
-        return real(value) if tape is None else lift(tape, value).astype(real)
-
-    return _FloatType(real.__name__, (), {"__new__": convert, "dtype": np.dtype(real)})
-
-
-_SCALAR_TYPES = {id(real): _scalar_type(real) for real in (float, np.float64, np.float32)}
 
 
 class Rebinder:
@@ -86,7 +28,11 @@ class Rebinder:
 
     def __init__(self, tape: Tape) -> None:
         self._tape = tape
-        self._builtins = vars(builtins) | {"float": _SCALAR_TYPES[id(float)], "__import__": self._import}
+        self._builtins = vars(builtins) | {
+            "float": SCALAR_TYPES[id(float)],
+            "__import__": self._import,
+            "super": self._super,
+        }
         self._namespaces: dict[int, _Globals] = {}
         # The originals are kept too, so that no id is used twice.
         self._known: dict[int, tuple[Any, Any]] = {}
@@ -105,7 +51,7 @@ class Rebinder:
             (np.empty, partial(self._writable, np.zeros)),
             (np.empty_like, partial(self._writable, np.zeros_like)),
         ]
-        for module, table in _REPLACEMENTS.items():
+        for module, table in REPLACEMENTS.items():
             for name, traced in table.items():
                 if (real := getattr(sys.modules.get(module), name, None)) is not None:
                     stand_ins.append((real, partial(_if_traced, real, traced)))
@@ -113,14 +59,14 @@ class Rebinder:
 
     def __call__(self, value: Any) -> Any:
         if id(value) not in self._known:
-            # Entered first as itself, for a function whose closure holds that function.
-            self._known[id(value)] = value, value
             self._known[id(value)] = value, self._stand_in(value)
         return self._known[id(value)][1]
 
     def _stand_in(self, value: Any) -> Any:
-        if id(value) in _SCALAR_TYPES:
-            return _SCALAR_TYPES[id(value)]
+        if id(value) in SCALAR_TYPES:
+            return SCALAR_TYPES[id(value)]
+        if type(value) is _Namespace:
+            return value
         if isinstance(value, ModuleType):
             return _Namespace(value, self)
         if isinstance(value, partial):
@@ -129,7 +75,9 @@ class Rebinder:
             if isinstance(owner := self(value.__self__), special.Distribution):
                 return getattr(owner, value.__name__)
             if _is_users(value.__func__) and not isinstance(value.__self__, type):
-                return MethodType(self(value.__func__), _Namespace(value.__self__, self))
+                return MethodType(
+                    self(value.__func__), owner if type(owner) is _Namespace else _Namespace(owner, self)
+                )
         elif isinstance(value, FunctionType):
             return self._copy(value) if _is_users(value) else value
         elif (stats := sys.modules.get("scipy.stats")) is not None and hasattr(type(value), "logcdf"):
@@ -155,18 +103,23 @@ class Rebinder:
         names = function.__globals__
         if id(names) not in self._namespaces:
             self._namespaces[id(names)] = _Globals(names, self, self._builtins)
-        closure = tuple(map(self._cell, function.__closure__ or ()))
-        defaults = tuple(map(self, function.__defaults__ or ()))
-        twin = FunctionType(function.__code__, self._namespaces[id(names)], None, defaults, closure)
+        cells = function.__closure__ or ()
+        closure = tuple(self._known.setdefault(id(cell), (cell, CellType()))[1] for cell in cells)
+        twin = FunctionType(function.__code__, self._namespaces[id(names)], None, None, closure)
+        # Entered before its cells are filled, since one of them may hold the function itself.
+        self._known[id(function)] = function, twin
+        twin.__defaults__ = tuple(map(self, function.__defaults__ or ()))
         twin.__kwdefaults__, twin.__dict__ = function.__kwdefaults__, function.__dict__
+        for cell, copy in zip(cells, closure, strict=True):
+            # Cells compare equal when both are empty.
+            if copy == CellType() and cell != CellType():
+                copy.cell_contents = self(cell.cell_contents)
         return twin
 
-    def _cell(self, cell: CellType) -> CellType:
-        try:
-            content = cell.cell_contents
-        except ValueError:
-            return cell
-        return cell if (stand_in := self(content)) is content else CellType(stand_in)
+    def _super(self, *args: Any) -> Any:
+        caller = sys._getframe(1)
+        args = args or (caller.f_locals["__class__"], caller.f_locals[caller.f_code.co_varnames[0]])
+        return _Namespace(super(*args), self)
 
     def _import(self, *args: Any, **options: Any) -> Any:
         return self(builtins.__import__(*args, **options))
@@ -254,4 +207,4 @@ class _Namespace:
         return self.__rebinder(type(self.__real).__call__)(self, *args, **options)
 
     # For super() and isinstance.
-    __class__ = property(lambda self: type(self.__real))  # type: ignore[assignment]
+    __class__ = property(lambda self: type(self.__real))

@@ -7,7 +7,7 @@ from almton_core.objective import Objective
 from almton_core.oracles.base import summary
 
 # Importing these fills the tables of what can be traced.
-from almton_core.oracles.tracing import functions, linear_algebra, reductions, special, ufuncs  # noqa: F401
+from almton_core.oracles.tracing import functions, linear_algebra, operators, reductions, special, ufuncs  # noqa: F401
 from almton_core.oracles.tracing.rebinding import Rebinder
 from almton_core.oracles.tracing.tape import Pick, Tape
 from almton_core.oracles.tracing.traced import Traced, lift

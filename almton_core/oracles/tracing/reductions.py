@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from almton_core.oracles.tracing.tape import Pick
+from almton_core.oracles.tracing.tape import Node, Pick, Tape
 from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, note_dtype, settle
 from almton_core.oracles.tracing.ufuncs import choose, where
 
@@ -34,7 +34,8 @@ def reduce(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bo
     if ufunc is np.add:
         terms = a.content()
         assert isinstance(terms, Pick)
-        return Traced(a.tape, a.tape.add("sum", (terms,), count, a.size // count), shape)
+        node = _as_product(a.tape, terms, count) or a.tape.add("sum", (terms,), count, a.size // count)
+        return Traced(a.tape, node, shape)
     # Halving takes a few operations on long vectors, in place of many on short ones.
     rows, combine = a.reshape(count, -1), _PLAIN.get(ufunc, ufunc)
     while (width := rows.shape[1]) > 1:
@@ -44,12 +45,25 @@ def reduce(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bo
     return np.copy(rows.reshape(shape))
 
 
+def _as_product(tape: Tape, terms: Pick, count: int) -> Node | None:
+    """np.sum(X * w, axis=1) as X @ w, which BLAS can do."""
+    if count == 1 or terms.node.op != "MUL":
+        return None
+    for data, factor in (terms.node.operands, terms.node.operands[::-1]):
+        if isinstance(data, np.ndarray) and isinstance(factor, Pick) and factor.size > 1:
+            rows = factor.take(terms.rows).positions().reshape(count, -1)
+            if (rows == rows[0]).all():
+                matrix = data[terms.positions()].reshape(count, -1)
+                return tape.add("matmul", (Pick(factor.node, rows[0]),), count, matrix)
+    return None
+
+
 def accumulate(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None) -> Any:
     """ufunc.accumulate, by strides that double."""
     if not isinstance(a := settle(a), Traced):
         return ufunc.accumulate(a.ravel() if axis is None else a, axis or 0, dtype)
     note_dtype(a.tape, dtype)
-    result = np.copy(np.ravel(a) if axis is None else np.moveaxis(a, axis, 0))
+    result = np.copy(a.moved(a.slots.ravel() if axis is None else np.moveaxis(a.slots, axis, 0)))
     for power in range((len(result) - 1).bit_length()):
         result[2**power :] = _PLAIN.get(ufunc, ufunc)(result[: -(2**power)], result[2**power :])
     return np.moveaxis(result, 0, axis or 0)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.oracles.tracing.traced import UFUNCS, Traced, elementwise, settle, tape_in
+from almton_core.oracles.tracing.elementwise import elementwise
+from almton_core.oracles.tracing.traced import UFUNCS, Traced, as_array, settle, tape_in
 from almton_core.oracles.tracing.ufuncs import absolute, choose, expit, logaddexp, where
 
 # Below this, 1 - erf(a) keeps 13 digits. Above it, this many terms of Laplace's continued fraction do.
@@ -39,11 +40,17 @@ def _erfcx(a: Any) -> Any:
     return choose(tail, scaled, near * np.exp(choose(tail, 0.0, a) ** 2))
 
 
-def ndtr(a: Any) -> Any:
+def _erfinv(a: Any) -> Any:
+    # CasADi's own is good to 8 digits only. One Newton step doubles them.
+    rough = elementwise("ERFINV", a)
+    return rough - (elementwise("ERF", rough) - a) * np.exp(rough**2) * (0.5 * math.sqrt(math.pi))
+
+
+def _ndtr(a: Any) -> Any:
     return 0.5 * _erfc(a * -math.sqrt(0.5))
 
 
-def log_ndtr(a: Any) -> Any:
+def _log_ndtr(a: Any) -> Any:
     z = absolute(a) * math.sqrt(0.5)
     tail, scaled, near = _erfc_parts(z)
     log_lesser = np.log(0.5 * choose(tail, scaled, near)) - choose(tail, z**2, 0.0)
@@ -114,9 +121,10 @@ UFUNCS.update(
     logit=lambda a: np.log(a) - np.log1p(-a),
     erfc=_erfc,
     erfcx=_erfcx,
-    ndtr=ndtr,
-    log_ndtr=log_ndtr,
-    ndtri=lambda a: math.sqrt(2) * elementwise("ERFINV", 2.0 * a - 1.0),
+    erfinv=_erfinv,
+    ndtr=_ndtr,
+    log_ndtr=_log_ndtr,
+    ndtri=lambda a: math.sqrt(2) * _erfinv(2.0 * a - 1.0),
     gammaln=_gammaln,
     loggamma=_gammaln,
     gamma=lambda a: choose(a > 0.0, 1.0, 1.0 - 2.0 * (np.floor(a) % 2.0)) * np.exp(_gammaln(a)),
@@ -195,15 +203,10 @@ class Distribution:
         if name in ("pdf", "pmf"):
             return np.exp(self._formula(f"log{name}", x, *args, **options))
         shapes, loc, scale = self._family._parse_args(*args, **options)
-        z = np.subtract(_array(x), _array(loc)) / _array(scale)
+        z = np.subtract(as_array(x), as_array(loc)) / as_array(scale)
         formula = _FORMULAS.get((self._family.name, name)) or getattr(self._family, f"_{name}")
-        result = formula(z, *map(_array, shapes))
+        result = formula(z, *map(as_array, shapes))
         return result - np.log(scale) if name == "logpdf" else result
-
-
-def _array(value: Any) -> Any:
-    value = settle(value)
-    return value if isinstance(value, Traced) else np.asarray(value)
 
 
 def _student(z: Any, df: Any) -> Any:

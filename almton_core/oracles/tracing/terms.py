@@ -27,30 +27,30 @@ class Term:
     def __init__(self, element: Element) -> None:
         self.rows, self.leaves = element.rows, element.leaves
         SX = casadi.SX
-        arguments = [SX.sym("z") for _ in self.leaves]
-        data = [SX.sym("p") for _ in element.data]
+        # A constant element gets one unused argument, so that its table has the usual form.
+        self._width = max(len(self.leaves), 1)
+        z, data = SX.sym("z", self._width), SX.sym("p", len(element.data))
         values: list[Any] = []
         for op, *operands in element.steps:
             if op in ("leaf", "data"):
-                values.append((arguments if op == "leaf" else data)[operands[0]])
+                values.append((z if op == "leaf" else data).nz[operands[0]])
             else:
                 values.append(
                     SX(operands[0]) if op == "number" else operation(SX, op, [values[i] for i in operands])
                 )
-        z = casadi.vcat(arguments) if arguments else SX.sym("z")
         first = casadi.densify(casadi.gradient(values[-1], z))
-        second, self.pairs = _differentiated(first, [(a,) for a in range(z.size1())], z)
+        second, self.pairs = _differentiated(first, [(a,) for a in range(self._width)], z)
         third, self.triples = _differentiated(second, self.pairs, z)
-        self._leaf_count = z.size1()
         self.first = slice(1, 1 + len(self.leaves))
-        self.second = slice(1 + z.size1(), 1 + z.size1() + len(self.pairs))
+        self.second = slice(1 + self._width, 1 + self._width + len(self.pairs))
         self.third = slice(self.second.stop, self.second.stop + len(self.triples))
         if self.rows * self.third.stop > MAX_TABLE:
             raise NotElementalError
-        inputs = [z, casadi.vcat(data)] if data else [z]
         options = {"cse": True} if self.rows * len(values) > WORTH_MERGING else {}
-        row = casadi.Function("element", inputs, [casadi.vcat([values[-1], first, second, third])], options)
-        self._compiled = Compiled(row.map(self.rows), [np.column_stack(element.data).ravel()] if data else [])
+        row = casadi.Function(
+            "element", [z, data], [casadi.vcat([values[-1], first, second, third])], options
+        )
+        self._compiled = Compiled(row.map(self.rows), [np.array(element.data).T.ravel()])
 
     def evaluate(self, arguments: Array) -> Array:
         return self._compiled(arguments)[0].reshape(self.rows, -1)
@@ -73,7 +73,7 @@ class IndexedTerm(Term):
 
     def __init__(self, element: Element) -> None:
         super().__init__(element)
-        self._gather = np.zeros((self.rows, self._leaf_count), dtype=np.intp)
+        self._gather = np.zeros((self.rows, self._width), dtype=np.intp)
         for position, leaf in enumerate(self.leaves):
             self._gather[:, position] = leaf.columns
         # In a curve fit every row has the same parameters, and the rows can be added up first.

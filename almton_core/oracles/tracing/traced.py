@@ -7,14 +7,14 @@ stacking) is done by NumPy on those integers, and so behaves exactly as it does 
 import math
 import sys
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from almton_core.arrays import Array, Indices
-from almton_core.oracles.tracing.primitives import LOGICAL, PRIMITIVES, replay
-from almton_core.oracles.tracing.tape import Node, Operand, Pick, Tape
+from almton_core.oracles.tracing.primitives import replay
+from almton_core.oracles.tracing.tape import Node, Pick, Tape
 
 # How to trace each ufunc (by name) and each other NumPy function. Filled by the modules that define them.
 UFUNCS: dict[str, Callable[..., Any]] = {}
@@ -33,6 +33,7 @@ class Traced:
     """
 
     __slots__ = ("_node", "_slots", "logical", "shape", "tape")
+    __hash__ = None  # type: ignore[assignment]
     __array_priority__ = __pandas_priority__ = 10_000
 
     def __init__(self, tape: Tape, source: Node | Indices, shape: tuple[int, ...], logical: bool = False):
@@ -69,7 +70,9 @@ class Traced:
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         name = ufunc.__name__
         out = options.pop("out", None)
-        if method == "__call__":
+        if self.tape.closed:
+            result = _on_numbers(getattr(ufunc, method), name, inputs, options)
+        elif method == "__call__":
             if options:
                 note_dtype(self.tape, options.pop("dtype", None))
             known = name in UFUNCS and not options
@@ -98,7 +101,7 @@ class Traced:
             self.tape.refuse("fun passes x to code that converts it to an array of numbers")
         objects = np.empty(() if opaque else self.shape, dtype=object)
         for index in np.ndindex(objects.shape):
-            objects[index] = _Scalar(self[index])
+            objects[index] = Scalar(self[index])
         return objects
 
     def __getattr__(self, name: str) -> Any:
@@ -173,9 +176,6 @@ class Traced:
     def __int__(self) -> int:
         return int(self.numbers("fun converts x to an integer"))
 
-    def __hash__(self) -> int:
-        return hash(self.numbers("fun uses x as a key").item())
-
     def __format__(self, specification: str) -> str:
         return format(self.numbers("")[()], specification) if self.tape.closed else repr(self)
 
@@ -183,7 +183,7 @@ class Traced:
         return repr(self.numbers("")[()]) if self.tape.closed else f"<traced array of shape {self.shape}>"
 
 
-class _Scalar:
+class Scalar:
     """One entry of an array of objects. NumPy would unpack a `Traced`, and calls `.exp()` for np.exp."""
 
     __slots__ = ("traced",)
@@ -195,7 +195,7 @@ class _Scalar:
     def __getattr__(self, name: str) -> Any:
         if name not in UFUNCS:
             raise AttributeError(name)
-        return lambda *others: _Scalar(apply(getattr(np, name), self.traced, *others))
+        return lambda *others: Scalar(apply(getattr(np, name), self.traced, *others))
 
     def __bool__(self) -> bool:
         return bool(self.traced)
@@ -222,7 +222,7 @@ def note_dtype(tape: Tape, dtype: Any) -> None:
 
 def tape_in(value: Any) -> Tape | None:
     """The open tape of the first traced entry in nested lists or an array of objects."""
-    if isinstance(value, _Scalar):
+    if isinstance(value, Scalar):
         value = value.traced
     if isinstance(value, Traced):
         return None if value.tape.closed else value.tape
@@ -240,7 +240,7 @@ def _on_numbers(function: Any, name: str, args: Any, options: dict[str, Any]) ->
     return function(*plain(args), **{key: plain(value) for key, value in options.items()})
 
 
-def _constant(tape: Tape, value: Any) -> Array:
+def constant(tape: Tape, value: Any) -> Array:
     """A copy of the user's numbers, which may change later."""
     if isinstance(value, np.ma.MaskedArray) or np.iscomplexobj(value):
         tape.refuse("fun uses complex numbers or masked arrays")
@@ -249,12 +249,12 @@ def _constant(tape: Tape, value: Any) -> Array:
 
 def lift(tape: Tape, value: Any) -> Traced:
     """Numbers, nested lists or an array of objects as one traced array."""
-    if isinstance(value, _Scalar):
+    if isinstance(value, Scalar):
         value = value.traced
     if isinstance(value, Traced) and value.tape is tape:
         return value
     if tape_in(value) is not tape:
-        data = _constant(tape, value)
+        data = constant(tape, value)
         start = tape.add("constant", (), data.size, data.ravel()).start if data.size else 0
         return Traced(tape, np.arange(start, start + data.size).reshape(data.shape), data.shape)
     parts = [lift(tape, item) for item in (value.ravel() if isinstance(value, np.ndarray) else value)]
@@ -298,74 +298,7 @@ def apply(ufunc: Any, *inputs: Any) -> Any:
     return ufunc(*settled)
 
 
-def shape_of(value: Any) -> tuple[int, ...]:
-    """The shape of a settled value."""
-    return value.shape if isinstance(value, Traced) else np.shape(value)
-
-
-def elementwise(op: str, *inputs: Any) -> Any:
-    """Record one of CasADi's operations on settled inputs, of which at least one is traced."""
-    tape = next(value.tape for value in inputs if isinstance(value, Traced))
-    shapes = {shape_of(value) for value in inputs if not isinstance(value, float | int)}
-    shapes.discard(())
-    shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
-    if (size := math.prod(shape)) == 0:
-        return np.empty(shape)
-    operands = tuple([operand(tape, value, shape) for value in inputs])
-    return Traced(tape, tape.add(op, operands, size), shape, op in LOGICAL)
-
-
-def operand(tape: Tape, value: Any, shape: tuple[int, ...]) -> Operand:
-    """A value as the operand of a node of this shape."""
-    if isinstance(value, float | int):
-        return float(value)
-    if isinstance(value, Traced):
-        found = value.content()
-        if isinstance(found, Pick):
-            if value.shape == shape or found.size == 1:
-                return found
-            tape.reserve(math.prod(shape))
-            return Pick(found.node, np.broadcast_to(found.positions().reshape(value.shape), shape).ravel())
-        value = found.reshape(value.shape)
-    data = _constant(tape, value)
-    if data.size == 1:
-        return float(data.item())
-    tape.reserve(math.prod(shape))
-    return (data if data.shape == shape else np.broadcast_to(data, shape)).ravel()
-
-
-def _define_operator(name: str, ufunc: Any, *, arithmetic: bool) -> None:
-    def in_place(self: Traced, other: Any) -> Any:
-        result = apply(ufunc, self, other)
-        if not self.shape:
-            return result if isinstance(result, Traced) or self.tape.closed else lift(self.tape, result)
-        self[...] = result
-        return self
-
-    def on_scalar(reflected: bool) -> Any:
-        def method(self: _Scalar, *others: Any) -> Any:
-            result = apply(ufunc, *((*others, self) if reflected else (self, *others)))
-            return _Scalar(result) if isinstance(result, Traced) and not result.shape else result
-
-        return method
-
-    setattr(Traced, f"__{name}__", lambda *inputs: apply(ufunc, *inputs))
-    setattr(_Scalar, f"__{name}__", on_scalar(False))
-    if arithmetic:
-        setattr(Traced, f"__r{name}__", lambda self, other: apply(ufunc, other, self))
-        setattr(Traced, f"__i{name}__", in_place)
-        setattr(_Scalar, f"__r{name}__", on_scalar(True))
-
-
-for _name, _ufunc in {
-    "add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power,
-    "floordiv": np.floor_divide, "mod": np.remainder, "matmul": np.matmul,
-    "and": np.logical_and, "or": np.logical_or,
-}.items():  # fmt: skip
-    _define_operator(_name, _ufunc, arithmetic=True)
-for _name, _ufunc in {
-    "neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.logical_not, "lt": np.less,
-    "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
-}.items():  # fmt: skip
-    _define_operator(_name, _ufunc, arithmetic=False)
-UFUNCS.update({name: partial(elementwise, op) for name, op in PRIMITIVES.items()})
+def as_array(value: Any) -> Any:
+    """A traced array if the value depends on x, and otherwise a NumPy or sparse one."""
+    value = settle(value)
+    return value if isinstance(value, Traced) or sparse.issparse(value) else np.asarray(value)

@@ -8,11 +8,12 @@ from scipy import sparse
 
 from almton_core.arrays import Array, Indices
 from almton_core.oracles.casadi_graph import GraphDerivatives
+from almton_core.oracles.tracing.primitives import GATE
 from almton_core.oracles.tracing.tape import Node, Operand, Pick, Tape, ancestry
 
 # A graph of scalars (SX) runs faster than one of vectors (MX), but costs more to build for each entry.
-# It is chosen if it has at most this many entries in all, or this many for each node.
-FEW_ENTRIES, SHORT_VECTORS = 1000, 4
+# It is chosen if it has at most this many entries over n sweeps, or this many for each node.
+FEW_ENTRIES, SHORT_VECTORS = 4000, 4
 # Longer constants are passed at each call, by address: copying them into CasADi is slow.
 LONG_CONSTANT = 64
 
@@ -26,7 +27,7 @@ def operation(kind: Any, op: str, operands: list[Any]) -> Any:
 def graph_derivatives(tape: Tape, output: Pick) -> GraphDerivatives:
     nodes = ancestry(output.node)
     work = sum(map(_work, nodes))
-    kind = casadi.SX if work <= FEW_ENTRIES + SHORT_VECTORS * len(nodes) else casadi.MX
+    kind = casadi.SX if work <= FEW_ENTRIES / tape.input.size + SHORT_VECTORS * len(nodes) else casadi.MX
     translation = _Translation(kind, tape)
     for node in nodes[1:]:
         translation.add(node)
@@ -56,6 +57,9 @@ class _Translation:
             transposed = casadi.reshape(operands[0], -1, node.data.shape[1])
             result = casadi.vec(casadi.mtimes(transposed, self._transposed(node.data)))
         else:
+            if node.op == GATE and operands[1].size1() < node.size:
+                # CasADi would sum a scalar's adjoints as a product with the mask, which lets NaN through.
+                operands[1] = casadi.repmat(operands[1], node.size, 1)
             result = operation(self._kind, node.op, operands)
         result = casadi.densify(result) if node.op == "matmul" else result
         self.vectors[node] = result if result.size1() == node.size else casadi.repmat(result, node.size, 1)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from almton_core.oracles.tracing.elementwise import elementwise, operand, shape_of
 from almton_core.oracles.tracing.primitives import GATE
 from almton_core.oracles.tracing.tape import STRUCTURAL, Operand, Pick, Tape
-from almton_core.oracles.tracing.traced import UFUNCS, Traced, elementwise, operand, settle, shape_of
+from almton_core.oracles.tracing.traced import UFUNCS, Traced, settle
 
 # How far back through a branch of np.where its inputs are looked for.
 DEEPEST_BRANCH = 60
@@ -70,7 +71,7 @@ def absolute(a: Any) -> Any:
 
 def expit(a: Any) -> Any:
     small = np.exp(-absolute(a))
-    return choose(a >= 0.0, 1.0, small) / (1.0 + small)
+    return elementwise("DIV", choose(a >= 0.0, 1.0, small), 1.0 + small)
 
 
 def logaddexp(a: Any, b: Any) -> Any:
@@ -86,7 +87,7 @@ def _divide(a: Any, b: Any) -> Any:
             if isinstance(c, float) and c > 0.0 and (exponential := _whole(other, "EXP")) is not None:
                 z = exponential.operands[0]
                 exponent = b.moved((z.node.start + z.positions()).reshape(b.shape))
-                return np.divide(a, c) * expit(math.log(c) - exponent)
+                return np.divide(a, c) * expit(np.subtract(math.log(c), exponent))
     return elementwise("DIV", a, b)
 
 
@@ -100,7 +101,7 @@ def _power(base: Any, exponent: Any) -> Any:
         zero = np.equal(base, 0.0)
         if not isinstance(zero, Traced) and not np.any(zero):
             return elementwise("POW", base, exponent)
-        return choose(zero, exponent == 0.0, elementwise("POW", settle(np.add(base, zero)), exponent))
+        return choose(zero, np.equal(exponent, 0.0), elementwise("POW", settle(np.add(base, zero)), exponent))
     if isinstance(exponent, float | int) or np.ndim(exponent) == 0:
         return _scalar_power(base, exponent)
     # The third derivative of x^k has the factor x^(k - 3), which is infinite at 0 for these three.

@@ -19,6 +19,8 @@ ROUNDINGS, NOISE_LEVELS = 256.0, 10.0
 VALUE_SHARE = 1e-9
 # The share by which the change in f may miss what the slopes at its two ends allow.
 SLOPE_SHARE = 1e-3
+# A change in f shows its slope if rounding is below this share of it.
+CLEAR_SHARE = 0.01
 
 DIFFERENT_VALUES = "the trace does not give the values of fun"
 
@@ -53,7 +55,8 @@ def disagreement(
             allowed += NOISE_LEVELS * noise
         if not value_error <= allowed:
             return DIFFERENT_VALUES
-        if slope_error <= allowed:
+        # A shorter step excuses a failure only if it is long enough to show one.
+        if slope_error <= allowed and (not problem or allowed <= CLEAR_SHARE * abs(change)):
             return ""
         problem = "the traced gradient does not give the slope of fun"
     # On the edge of the domain in many variables, no point nearby is inside.

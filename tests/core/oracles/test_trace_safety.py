@@ -1,0 +1,151 @@
+"""A trace that is wrong, or cannot be made, is never used; and making one leaves nothing behind."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special
+
+from almton_core import UnsupportedObjectiveError, minimize, taylor_oracle
+from almton_core.oracles.tracing import tape, traced
+
+pytestmark = pytest.mark.filterwarnings("error")
+BUFFER = np.zeros(2)
+
+
+def bowl(x):
+    return np.sum(np.cosh(x - [1.0, 2.0]))
+
+
+def swallows_errors(x):
+    try:
+        first = math.cosh(x[0] - 1)
+    except Exception:
+        first = 1.0
+    return first + np.cosh(x[1] - 2)
+
+
+def writes_to_outer_buffer(x):
+    np.subtract(x, [1.0, 2.0], out=BUFFER)
+    return np.sum(np.cosh(BUFFER)) + 0.0 * x[0]
+
+
+def iterates(x):
+    root = 1.0 + x[0] ** 2
+    while abs(root * root - (1.0 + (x[0] - 1) ** 2)) > 1e-14 * root * root:
+        root = 0.5 * (root + (1.0 + (x[0] - 1) ** 2) / root)
+    return root + (x[1] - 2) ** 2
+
+
+@pytest.mark.parametrize(
+    ("f", "reason"),
+    [
+        (lambda x: math.cosh(x[0] - 1) + math.cosh(x[1] - 2), "math"),
+        (lambda x: bowl(x) if x[0] > 0.5 else 10.0 - x[0] + (x[1] - 2) ** 2, "branches"),
+        (lambda x: max(bowl(x), 1.0), "branches"),
+        (lambda x: np.sum(np.cosh(x - [1.0, 2.0])[x > -9]), "condition"),
+        (lambda x: np.sum(special.i0(x - [1.0, 2.0])), "i0"),
+        (lambda x: np.sum(np.abs(x - [1.0, 2.0] + 1j) ** 2), "complex"),
+        (lambda x: bowl(x) if isinstance(x, np.ndarray) else bowl(2 * x), "values"),
+        (swallows_errors, "math"),
+        (writes_to_outer_buffer, "values"),
+        (iterates, "branches"),
+    ],
+)
+def test_falls_back_to_the_right_answer_and_says_why(f, reason):
+    result = minimize(f, [0.0, 0.0])
+    assert (result.success, result.derivatives) == (True, "finite-differences")
+    assert reason in result.derivatives_note
+    np.testing.assert_allclose(result.x, [1.0, 2.0], rtol=1e-8)
+    with pytest.raises(UnsupportedObjectiveError, match=reason):
+        taylor_oracle(f, [0.0, 0.0], derivatives="traced")
+
+
+def test_a_trace_that_is_right_only_near_the_start_is_replaced_at_the_answer():
+    def f(x):
+        extra = np.sum(np.maximum(x - 0.5, 0.0) ** 4) if isinstance(x, np.ndarray) else 0.0
+        return bowl(x) + extra
+
+    oracle = taylor_oracle(f, [0.0, 0.0])
+    result = minimize(oracle, [0.0, 0.0])
+    assert (oracle.name, oracle.note, result.derivatives) == ("traced", "", "finite-differences")
+    gradient = np.sinh(result.x - [1.0, 2.0]) + 4 * (result.x - 0.5) ** 3
+    assert result.success
+    assert np.abs(gradient).max() < 1e-8
+
+
+def test_a_wrong_rule_of_differentiation_is_caught_by_the_slope(monkeypatch):
+    # The values stay right to 1e-13, while most of the derivative is lost.
+    monkeypatch.setitem(
+        traced.UFUNCS, "sinh", lambda a: np.floor(2.0**50 * (np.exp(a) - np.exp(-a))) / 2.0**51
+    )
+    assert "slope" in taylor_oracle(lambda x: np.sinh(x[0]), [1.0]).note
+
+
+def test_a_reused_oracle_follows_changes_in_the_data():
+    target = np.array([1.0, 2.0])
+    oracle = taylor_oracle(lambda x: np.sum(np.cosh(x - target)), [0.0, 0.0])
+    target[:] = 3.0, -1.0
+    result = minimize(oracle, [0.0, 0.0])
+    assert (result.success, result.derivatives) == (True, "traced")
+    np.testing.assert_allclose(result.x, target, rtol=1e-12)
+
+
+def test_a_reused_oracle_is_not_traced_again():
+    kinds = []
+    oracle = taylor_oracle(lambda x: kinds.append(type(x)) or bowl(x), [0.0, 0.0])
+    kinds.clear()
+    assert all(minimize(oracle, start).success for start in ([5.0, 5.0], [-3.0, 0.0], [1.0, 2.0]))
+    assert set(kinds) == {np.ndarray}
+
+
+def test_falls_back_where_the_formula_is_singular_but_f_is_smooth():
+    result = minimize(lambda x: np.cosh(np.linalg.norm(x)) - x[0], [0.0, 0.0])
+    assert result.success
+    assert "not finite" in result.derivatives_note
+    np.testing.assert_allclose(result.x, [np.arcsinh(1.0), 0.0], atol=1e-9)
+
+
+def test_random_numbers_are_not_frozen_into_a_trace():
+    random = np.random.default_rng(0)
+    assert "different values" in taylor_oracle(lambda x: bowl(x) + 1e-6 * random.normal(), [0.0, 0.0]).note
+
+
+def test_what_the_function_keeps_of_a_trace_acts_as_numbers():
+    log = []
+
+    def f(x):
+        log.append((x.copy(), bowl(x)))
+        return log[-1][1]
+
+    assert minimize(f, [0.5, 0.0]).derivatives == "traced"
+    assert any(not isinstance(x, np.ndarray) for x, _ in log)
+    points, values = (np.array(each, dtype=float) for each in zip(*log, strict=True))
+    np.testing.assert_allclose(values, [bowl(x) for x in points])
+    assert all(f"{value:.3f}" == f"{bowl(x):.3f}" and value > 0 for x, value in log)
+
+
+def test_no_name_is_rebound_for_other_code():
+    seen = []
+    look = {"at": lambda: seen.append((np.asarray, np.zeros, float))}
+
+    def f(x):
+        look["at"]()
+        return bowl(np.asarray(x, dtype=float))
+
+    assert taylor_oracle(f, [0.0, 0.0]).name == "traced"
+    assert set(seen) == {(np.asarray, np.zeros, float)}
+
+
+def test_a_very_long_loop_is_given_up(monkeypatch):
+    monkeypatch.setattr(tape, "MAX_NODES", 100)
+    assert "too many" in taylor_oracle(lambda x: sum((x[0] - k) ** 2 for k in range(200)), [0.0]).note
+
+
+@pytest.mark.parametrize(
+    "single", [lambda x: x.astype(np.float32), lambda x: np.asarray(x, np.float32), lambda x: np.float32(x)]
+)
+def test_single_precision_is_reported(single):
+    oracle = taylor_oracle(lambda x: float(np.sum(np.cosh(single(x) - 1.7))), [0.0, 0.3])
+    assert (oracle.name, oracle.precision) == ("traced", np.finfo(np.float32).eps)
+    np.testing.assert_allclose(minimize(oracle, [0.0, 0.3]).x, 1.7, rtol=1e-5)
