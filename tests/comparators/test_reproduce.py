@@ -231,3 +231,9 @@ def test_a_dask_scheduler_gives_the_serial_runs(reproduce, tmp_path):
         reproduce(f"{SMALL} --scheduler {cluster.scheduler_address}")
         assert cluster.scheduler.n_tasks > 0
     assert stored_runs(tmp_path) == serial
+
+
+@pytest.mark.parametrize("address", ["", "nonsense://x", "tcp://127.0.0.1:port"])
+def test_a_malformed_scheduler_address_is_refused(reproduce, address):
+    pytest.importorskip("distributed")
+    assert "tcp://HOST:PORT" in reproduce(f"{SMALL} --scheduler={address}", code=2).err

@@ -176,6 +176,13 @@ def _cluster(address: str | None, methods: list[str]) -> Iterator[Any]:
     except ImportError as error:
         raise UsageError(error) from None
     try:
+        # A Client given a malformed address hangs as it closes.
+        distributed.comm.get_address_host_port(address, strict=True)
+    except (ValueError, NotImplementedError) as error:
+        raise UsageError(
+            f"--scheduler takes an address like tcp://HOST:PORT, not {address!r}: {error}"
+        ) from None
+    try:
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise UsageError(f"No Dask scheduler answers at {address!r}: {error}") from None

@@ -21,6 +21,11 @@ from almton_core.arrays import Array
 
 # End points that agree to this many decimals are one minimum. The landscapes' lie 0.4 or more apart.
 BASIN_DECIMALS = 2
+# A start that is already stationary counts as one iteration, to keep the ratios finite.
+COSTS: dict[str, Callable[[Record], float]] = {
+    "time": lambda run: run.seconds,
+    "iterations": lambda run: max(1, run.nit),
+}
 PANELS_IN_A_ROW = 5
 FAILED = "black"
 # The part of the plane in which Hairpin's paths are drawn, and the values of f that its colours span.
@@ -34,12 +39,11 @@ def figures(results: Results) -> Iterator[tuple[str, Figure]]:
     tracks: dict[int, list[str | None]] = {1: [None], 2: ["lr3", "rosenbrock"], 3: ["basin"]}
     for track in tracks[number]:
         if (shared := results.select(track).shared()).runs:
-            prefix = f"{track}-" if number == 2 else ""
-            yield f"{prefix}profile-time", _profile(shared, "time", lambda run: run.seconds, styles)
-            yield (
-                f"{prefix}profile-iterations",
-                _profile(shared, "iterations", lambda run: max(1, run.nit), styles),
+            prefix, title = (
+                (f"{track}-", f"Experiment 2, {track}") if number == 2 else ("", f"Experiment {number}")
             )
+            for measure in COSTS:
+                yield f"{prefix}profile-{measure}", _profile(shared, title, measure, styles)
     if number == 1:
         yield "basins", _landscape_basins(results)
     if number == 3 and (basin := results.select("basin")).runs:
@@ -57,10 +61,8 @@ def _style(index: int) -> dict[str, Any]:
     }
 
 
-def _profile(
-    results: Results, measure: str, cost: Callable[[Record], float], styles: dict[str, Any]
-) -> Figure:
-    ratios = performance_ratios(results, cost)
+def _profile(results: Results, title: str, measure: str, styles: dict[str, Any]) -> Figure:
+    ratios = performance_ratios(results, COSTS[measure])
     widest = 1.5 * max(each[np.isfinite(each)].max(initial=2.0) for each in ratios.values())
     figure = Figure(figsize=(8.5, 4.5), layout="constrained")
     axes = figure.add_subplot()
@@ -73,9 +75,7 @@ def _profile(
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlim=(1.0, widest), ylim=(-0.02, 1.02), ylabel="Share of the cases solved")
     axes.set_xlabel(f"Factor over the best method's {measure}")
-    axes.set_title(
-        f"Experiment {results.experiment.number}: Dolan–Moré profile of {measure}, {each.size} cases"
-    )
+    axes.set_title(f"{title}: Dolan–Moré profile of {measure}, {each.size} cases")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
     return figure
@@ -139,7 +139,9 @@ def _hairpin_basins(results: Results) -> Figure:
     scale = LogNorm(1, results.experiment.limits.maxiter)
     for index, (method, runs) in enumerate(results.runs.items(), start=1):
         axes = figure.add_subplot(rows, columns, index)
-        mesh = _draw_grid(axes, results, runs, [max(1, run.nit) for run in runs], cmap="YlGnBu", norm=scale)
+        mesh = _draw_grid(
+            axes, results, runs, list(map(COSTS["iterations"], runs)), cmap="YlOrRd", norm=scale
+        )
         axes.set_title(f"{method}: {_caption(runs)}", fontsize=9)
     figure.colorbar(mesh, ax=figure.axes, label="Iterations")
     figure.suptitle("Hairpin Turn from each start. Black is a failure.")

@@ -22,9 +22,9 @@ def report(store: Store, experiment: Experiment) -> None:
     results = Results(experiment, store.records.values())
     text = markdown(results, store.settings)
     written = [store.path.with_suffix(".md"), store.path.with_suffix(".csv")]
-    print(text, flush=True)
     written[0].write_text(text, encoding="utf-8")
     _write_csv(results, written[1])
+    print(text, flush=True)
     try:
         import_extra("matplotlib", "plot")
     except ImportError as error:
