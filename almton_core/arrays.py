@@ -1,11 +1,13 @@
 """Array types, and the conversion of users' data to them."""
 
+import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import dnrm2
+from scipy.linalg.blas import dasum, ddot, dnrm2, idamax
 
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
@@ -14,10 +16,18 @@ EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
 # Every direction that looks random comes from this seed, so that a run can be repeated exactly.
 SEED = 0
+_FLOAT64 = np.dtype(np.float64)
+
+# For short vectors a direct call of BLAS costs a third of NumPy's. The norm is safe from the overflow and
+# underflow of a sum of squares.
+norm: Callable[[Array], float] = dnrm2
+dot: Callable[[Array, Array], float] = ddot
 
 
 def real_array(data: Any, name: str) -> Array:
     """A new C-ordered float64 array holding `data`, or an error that names the argument."""
+    if type(data) is np.ndarray and data.dtype is _FLOAT64:
+        return data.copy()
     try:
         array = np.asarray(data)
         if array.dtype.kind in "fiub" or (array.dtype.kind == "O" and None not in array.ravel().tolist()):
@@ -31,7 +41,9 @@ def real_array(data: Any, name: str) -> Array:
 
 def all_finite(values: Array) -> bool:
     """Whether no entry is NaN or infinite."""
-    return bool(np.count_nonzero(np.isfinite(values)) == values.size)
+    if values.ndim == 1 and values.size and dasum(values) < math.inf:
+        return True
+    return bool(np.isfinite(values).all())
 
 
 def typical_size(x: Array) -> Array:
@@ -41,9 +53,9 @@ def typical_size(x: Array) -> Array:
     return size
 
 
-def norm(vector: Array) -> float:
-    """The Euclidean norm, without the overflow and underflow of a sum of squares."""
-    return float(dnrm2(vector))
+def largest(vector: Array) -> float:
+    """The largest absolute value of finite entries."""
+    return abs(float(vector[idamax(vector)]))
 
 
 @lru_cache(maxsize=16)

@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 from scipy.linalg.lapack import dsyevr
 
-from almton_core.arrays import EPS, TINY, Array, norm
+from almton_core.arrays import EPS, TINY, Array, dot, norm, real_array
 from almton_core.cubic import Cubic
 from almton_core.layouts import Solve
 
@@ -28,22 +29,25 @@ class Certificate(NamedTuple):
 
 def certify(cubic: Cubic, candidate: Array | None) -> Certificate | None:
     """The certificate of a strict local minimizer, or None if the candidate is not one."""
-    if candidate is None or np.shape(candidate) != cubic.g.shape:
+    if not isinstance(candidate, np.ndarray) or candidate.shape != cubic.g.shape:
         return None
-    s = np.array(candidate, dtype=np.float64)
+    s = real_array(candidate, "The backend's step")
     M = cubic.hessian(s)
     solve = M.factorize()
     if solve is None:
         return None
     Qs, Ms = cubic.Q @ s, M @ s
-    # Each equation is weighed by its own curvature, so that the units of x do not matter.
-    root = np.sqrt(M.diagonal() + np.abs(cubic.Q.diagonal()))
-    residual = norm((cubic.g + 0.5 * (Qs + Ms)) / root)
-    size = norm(cubic.g / root) + norm(s * root)
-    if not residual <= (RESIDUAL_TOLERANCE + ACCURACY_MARGIN * cubic.T.accuracy) * size + TINY < math.inf:
-        return None
+    base, energy = dot(s, Qs), dot(s, Ms)
+    residual = daxpy(Qs + Ms, cubic.g.copy(), s.size, 0.5)
+    tolerance = RESIDUAL_TOLERANCE + ACCURACY_MARGIN * cubic.T.accuracy
+    # A small Newton decrement is the stronger test, but an ill-conditioned M can keep it from passing.
+    if not dot(residual, solve(residual)) < tolerance * tolerance * energy < math.inf:
+        # Each equation is weighed by its own curvature, so that the units of x do not matter.
+        root = np.sqrt(M.diagonal() + np.abs(cubic.Q.diagonal()))
+        if not norm(residual / root) <= tolerance * (norm(cubic.g / root) + norm(s * root)) + TINY < math.inf:
+            return None
     # The paper's exact identity: unlike psi(0) - psi(s), it has no cancellation.
-    return Certificate(s, float(s.dot(Qs) / 6.0 + s.dot(Ms) / 3.0), solve)
+    return Certificate(s, base / 6.0 + energy / 3.0, solve)
 
 
 def is_clearly_strict(cubic: Cubic, s: Array) -> bool:

@@ -54,8 +54,9 @@ class Evaluator:
     def value_or_nan(self, x: Array) -> float:
         """f(x), or NaN where f is undefined or overflows in either direction."""
         self.check_time()
+        self.nfev += 1
         try:
-            value = self.value(x)
+            value = as_value(self.oracle.value(x))
         except BadReturnError:
             raise
         except DOMAIN_ERRORS as error:
@@ -70,7 +71,7 @@ class Evaluator:
     def hessian(self, x: Array) -> SymmetricMatrix:
         self.nhev += 1
         matrix = self.oracle.hessian(x)
-        if not (isinstance(matrix, SymmetricMatrix | np.ndarray) and matrix.shape == (x.size, x.size)):
+        if not (isinstance(matrix, (np.ndarray, SymmetricMatrix)) and matrix.shape == (x.size, x.size)):
             matrix = as_hessian(matrix, x.shape, "The oracle's hessian")
         if self.nhev == 1 and not isinstance(matrix, SymmetricMatrix) and is_lopsided(matrix, ASYMMETRY):
             raise BadReturnError("hess must return a symmetric matrix, with both of its triangles.")

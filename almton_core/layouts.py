@@ -63,24 +63,25 @@ class DenseLayout(Layout):
     def __init__(self, n: int) -> None:
         self.n = n
         self.size = n * n
+        self._shape = n, n
         self.diagonal = slice(None, None, n + 1)
 
     def slots(self, rows: Indices, columns: Indices) -> Indices:
         return rows * self.n + columns
 
     def product(self, data: Array, vector: Array) -> Array:
-        result: Array = data.reshape(self.n, self.n).dot(vector)
+        result: Array = data.reshape(self._shape).dot(vector)
         return result
 
     def factorize(self, data: Array) -> Solve | None:
-        factor, info = dpotrf(data.reshape(self.n, self.n).T, 1, 0)
+        factor, info = dpotrf(data.reshape(self._shape).T, 1, 0)
         # Some LAPACK builds let NaN through. It always reaches the last pivot.
-        if info != 0 or not factor[-1, -1] > 0.0:
+        if info != 0 or not factor.item(-1) > 0.0:
             return None
         return lambda vector: dpotrs(factor, vector, 1)[0]
 
     def export(self, data: Array) -> Array:
-        return data.reshape(self.n, self.n)
+        return data.reshape(self._shape)
 
 
 class BandLayout(Layout):

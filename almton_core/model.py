@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, norm
+from almton_core.arrays import EPS, Array, dot, largest, norm
 from almton_core.certificate import certify
 from almton_core.cubic import Cubic
 from almton_core.evaluator import Evaluator
@@ -61,7 +61,7 @@ class TaylorModel:
             return self.x_scale
         size = np.abs(self.x)
         effect = size * (np.abs(self.gradient) + size * np.abs(self.hessian.diagonal()))
-        return np.maximum(size, effect <= NO_EFFECT * (effect.max() + abs(self.value)))
+        return np.maximum(size, effect <= NO_EFFECT * (largest(effect) + abs(self.value)))
 
     @once
     def gradient(self) -> Array:
@@ -125,6 +125,6 @@ class TaylorModel:
                 vars(self)["third"] = cubic.T.symmetrized()
                 continue
             step, decrease, solve = certificate
-            penalty = 0.5 * float(step.dot(shift * step)) if sigma else 0.0
+            penalty = 0.5 * dot(step, shift * step) if sigma else 0.0
             return Trial(sigma, "found", step, decrease, decrease + penalty, solve)
         return Trial(sigma, "undecided")

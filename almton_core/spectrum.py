@@ -1,7 +1,7 @@
 """The low end of a Hessian's spectrum, without a dense decomposition of a large sparse one."""
 
 import numpy as np
-from scipy.linalg.lapack import dsyev
+from scipy.linalg.lapack import dsyevd
 
 from almton_core.arrays import EPS, SEED, TINY, Array, generic_direction, norm
 from almton_core.layouts import DenseLayout, Solve
@@ -22,7 +22,7 @@ MAX_SHIFTS = 40
 
 
 def _is_dense_or_small(matrix: SymmetricMatrix) -> bool:
-    return isinstance(matrix.layout, DenseLayout) or matrix.layout.n <= SMALL
+    return matrix.layout.n <= SMALL or isinstance(matrix.layout, DenseLayout)
 
 
 def absolute_product(matrix: SymmetricMatrix, vector: Array) -> Array:
@@ -33,7 +33,7 @@ def absolute_product(matrix: SymmetricMatrix, vector: Array) -> Array:
 def lowest_eigenvalue(matrix: SymmetricMatrix) -> float:
     """The smallest eigenvalue. That of a definite matrix is positive, however badly it is scaled."""
     if _is_dense_or_small(matrix):
-        values = dsyev(matrix.toarray(), 0)[0]
+        values = dsyevd(matrix.toarray(), 0)[0]
         lowest, largest = float(values[0]), float(values[-1])
     else:
         lowest, largest = _bisected(matrix), float(matrix.diagonal().max())
@@ -93,13 +93,17 @@ def slice_norms(third: ThirdDerivative) -> Array:
     if not isinstance(third, SparseThird):
         norms: Array = np.abs(np.linalg.eigvalsh(third.toarray())).max(axis=1)
         return norms
-    norms = np.zeros(third.n)
-    order = np.argsort(third.k, kind="stable")
-    for group in np.split(order, np.flatnonzero(np.diff(third.k[order])) + 1):
-        if group.size:
-            touched = np.unique(third.i[group])
-            block = np.zeros((touched.size, touched.size))
-            rows, columns = np.searchsorted(touched, (third.i[group], third.j[group]))
-            np.add.at(block, (rows, columns), third.values[group])
-            norms[third.k[group[0]]] = np.abs(np.linalg.eigvalsh(block)).max()
+    # Each slice has few nonzero rows. Number those within their slice, and decompose the small blocks,
+    # all of one size at a time.
+    n, k = third.n, third.k
+    pairs = np.unique(k * n + third.i)
+    starts = np.searchsorted(pairs, np.arange(n + 1) * n)
+    rows, columns = np.searchsorted(pairs, k * n + np.array([third.i, third.j])) - starts[k]
+    sizes, norms = np.diff(starts), np.zeros(n)
+    for size in np.unique(sizes[sizes > 0]):
+        slices, chosen = np.flatnonzero(sizes == size), sizes[k] == size
+        blocks = np.zeros((slices.size, size, size))
+        places = np.searchsorted(slices, k[chosen]), rows[chosen], columns[chosen]
+        np.add.at(blocks, places, third.values[chosen])
+        norms[slices] = np.abs(np.linalg.eigvalsh(blocks)).max(axis=1)
     return norms

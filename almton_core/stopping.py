@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from almton_core.acceptance import Judgement
-from almton_core.arrays import EPS, norm
+from almton_core.arrays import EPS, TINY, Array, largest, norm
 from almton_core.model import TaylorModel, Trial
 from almton_core.result import Iteration, Status
 from almton_core.terrain import Terrain
@@ -56,7 +56,7 @@ class Stopping:
             leaves_saddles,
         )
         self._deferred_until, self._deferral = 0, 1
-        self._reach = max(1.0, float(terrain.size(start.x).max()))
+        self._reach = max(1.0, largest(start.x), largest(terrain.typical))
         self._fall = abs(start.value) + start.gradient_norm * self._reach
         self.reset()
 
@@ -73,11 +73,9 @@ class Stopping:
             return
         self._empty = 0
         reached = judgement.reached
-        length = self._terrain.relative_length(trial.step, model.x)
         if reached is not None:
-            tiny = length <= TINY_STEP and model.value - reached.value <= self._terrain.negligible(model)
-            self._tiny_steps = self._tiny_steps + 1 if tiny else 0
-        elif length <= EPS:
+            self._tiny_steps = self._tiny_steps + 1 if self._is_tiny(model, trial.step, reached) else 0
+        elif (length := self._terrain.relative_length(trial.step, model.x)) <= EPS:
             self._stuck = length <= VANISHED or bool((model.x + trial.step == model.x).all())
         if judgement.in_noise:
             self._noisy += 1
@@ -91,6 +89,15 @@ class Stopping:
         elif reached is not None and reached.value < self._least_value:
             self._noisy = self._idle = 0
             self._least_value, self._least_gradient = reached.value, math.inf
+
+    def _is_tiny(self, model: TaylorModel, step: Array, reached: TaylorModel) -> bool:
+        terrain, gain = self._terrain, model.value - reached.value
+        # The first test is implied by the last, and spares nearly every iteration the other two.
+        return (
+            gain <= terrain.negligible_fall(model)
+            and terrain.relative_length(step, model.x) <= TINY_STEP
+            and gain <= terrain.negligible(model)
+        )
 
     def check(self, model: TaylorModel) -> Verdict | None:
         """The verdict if the run has come to rest at `model`, else None."""
@@ -121,12 +128,12 @@ class Stopping:
 
     def unless_unbounded(self, model: TaylorModel, verdict: Verdict) -> Verdict:
         """`verdict`, unless x has run far away and f has not begun to level off."""
-        growth = float(np.abs(model.x).max()) / self._reach
+        growth = largest(model.x) / self._reach
         if growth < SUSPICIOUSLY_FAR:
             return verdict
         # Even -log x falls as much in the second half of the decades as in the first.
         halfway = math.sqrt(growth) * self._reach
-        middle = next(row.fun for row in reversed(self._history) if np.abs(row.x).max() <= halfway)
+        middle = next(row.fun for row in reversed(self._history) if largest(row.x) <= halfway)
         keeps_falling = middle - model.value > 0.5 * (self._terrain.start_value - middle)
         went_negative = model.value < min(0.0, 2.0 * self._terrain.start_value)
         return Verdict(Status.UNBOUNDED) if keeps_falling and went_negative else verdict
@@ -154,7 +161,7 @@ class Stopping:
             return True
         if self._gtol is not None or model.newton_step is None:
             return False
-        return bool((np.abs(model.newton_step) <= RESOLVED * np.abs(model.x)).all())
+        return largest(model.newton_step / (np.abs(model.x) + TINY)) <= RESOLVED
 
     def _runaway(self, model: TaylorModel) -> Verdict | None:
         if self._fall > 0.0 and model.value < -VERY_LOW * self._fall and model.newton_step is None:

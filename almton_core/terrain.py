@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from almton_core.arrays import EPS, TINY, Array, all_finite, generic_direction
+from almton_core.arrays import EPS, TINY, Array, all_finite, dot, generic_direction, largest
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.evaluator import Evaluator
 from almton_core.model import TaylorModel
@@ -37,7 +37,7 @@ class Terrain:
         return np.maximum(np.abs(x), self.typical)
 
     def relative_length(self, step: Array, x: Array) -> float:
-        return float((np.abs(step) / self.size(x)).max())
+        return largest(step / self.size(x))
 
     def rounding(self, model: TaylorModel) -> float:
         """The least change in f that its precision can show."""
@@ -61,8 +61,10 @@ class Terrain:
 
         Those may be far too large, so the change must also be as small beside the fall in f so far.
         """
-        fall = max(0.0, self.start_value - model.value)
-        return min(_rise(model, share * self.size(model.x)), FALL_MARGIN * share * share * fall)
+        return min(_rise(model, share * self.size(model.x)), self.negligible_fall(model, share))
+
+    def negligible_fall(self, model: TaylorModel, share: float = ROUNDING_MARGIN * EPS) -> float:
+        return FALL_MARGIN * share * share * max(0.0, self.start_value - model.value)
 
     @property
     def accuracy(self) -> float:
@@ -84,4 +86,4 @@ class Terrain:
 
 
 def _rise(model: TaylorModel, moves: Array) -> float:
-    return float((np.abs(model.hessian.diagonal()) * moves).dot(moves))
+    return dot(np.abs(model.hessian.diagonal()) * moves, moves)

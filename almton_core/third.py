@@ -78,17 +78,21 @@ class DenseThird(ThirdDerivative):
         result: Array = d.dot(self.slices).reshape(self.n, self.n)
         return result
 
+    def vector(self, u: Array, v: Array) -> Array:
+        result: Array = self.matrix(u).dot(v)
+        return result
+
     def toarray(self) -> Array:
         return self.slices.reshape((self.n,) * 3)
 
     def packed(self, d: Array, layout: Layout) -> Array:
-        if isinstance(layout, DenseLayout):
+        if type(layout) is DenseLayout:
             result: Array = d.dot(self.slices)
             return result
         return super().packed(d, layout)
 
     def is_finite(self) -> bool:
-        return all_finite(self.slices)
+        return all_finite(self.slices.ravel())
 
     def is_lopsided(self, tolerance: float) -> bool:
         """Whether transposes differ by more than this share. One generic product shows it."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import EPS, SEED, TINY, Array, all_finite, generic_direction, norm
+from almton_core.arrays import EPS, SEED, TINY, Array, all_finite, dot, generic_direction, largest, norm
 from almton_core.diagnosis import UNCERTAIN, has_kink, has_wrong_gradient, is_drowned_in_noise
 from almton_core.matrices import as_symmetric
 from almton_core.model import TaylorModel
@@ -83,7 +83,7 @@ def examine(terrain: Terrain, model: TaylorModel, *, within_gtol: bool, floor: f
 
 def _is_stationary(terrain: Terrain, model: TaylorModel, newton: Array, noise: float) -> bool:
     """The first-order test without gtol. Finite differences place a minimizer only to their accuracy."""
-    promise = -float(model.gradient.dot(newton))
+    promise = -dot(model.gradient, newton)
     if promise <= PROMISE_MARGIN * noise:
         return True
     share = ROUNDING_MARGIN * EPS + terrain.evaluator.oracle.hessian_accuracy / PROMISE_MARGIN
@@ -96,7 +96,7 @@ def _is_strict_minimizer(terrain: Terrain, model: TaylorModel, noise: float, wit
     if newton is None or solve is None:
         return False
     x, size = model.x, terrain.size(model.x)
-    promise = -float(model.gradient.dot(newton))
+    promise = -dot(model.gradient, newton)
     if within_gtol:
         # Where f only levels off, or has an inflection, it is still falling beyond Newton's point.
         if promise > noise and not terrain.value(x + NEWTON_OVERSHOOT * newton) > model.value:
@@ -117,13 +117,13 @@ def _is_strict_minimizer(terrain: Terrain, model: TaylorModel, noise: float, wit
 def _rises_as_predicted(
     terrain: Terrain, model: TaylorModel, direction: Array, size: Array, noise: float
 ) -> bool:
-    step = direction * (CONFIRM_DISTANCE / (np.abs(direction) / size).max())
-    rise = 0.5 * float(step.dot(model.hessian @ step))
-    if not ROUNDING_MARGIN * EPS * float(step.dot(model.hessian.diagonal() * step)) < rise < math.inf:
+    step = direction * (CONFIRM_DISTANCE / (largest(direction / size) + TINY))
+    rise = 0.5 * dot(step, model.hessian @ step)
+    if not ROUNDING_MARGIN * EPS * dot(step, model.hessian.diagonal() * step) < rise < math.inf:
         return False
     if rise < CONFIRM_RISE * noise:
         step, rise = step * math.sqrt(CONFIRM_RISE * noise / rise), CONFIRM_RISE * noise
-    slope = float(model.gradient.dot(step))
+    slope = dot(model.gradient, step)
     allowed = CONFIRM_MISMATCH * rise
     return (
         abs(terrain.value(model.x + step) - model.value - slope - rise) <= allowed
@@ -185,19 +185,16 @@ class _Neighbourhood:
 
     def _refutes(self, lower: TaylorModel, within_gtol: bool) -> bool:
         """Within gtol, a fall counts only if it is steeper than the gradient explains."""
-        tangent = min(0.0, float(self.model.gradient.dot(lower.x - self.model.x)))
+        tangent = min(0.0, dot(self.model.gradient, lower.x - self.model.x))
         return not within_gtol or lower.value - self.model.value < 2.0 * tangent - self.noise
 
     def _curves_down(self) -> bool:
         direction = self._stretched(self.units * self.vectors[0])
         scale = max(self.stiffest, self.terrain.start_value - self.model.value)
-        return (
-            float(direction.dot(self.model.hessian @ direction))
-            < -(NEGATIVE_CURVATURE + self.accuracy) * scale
-        )
+        return dot(direction, self.model.hessian @ direction) < -(NEGATIVE_CURVATURE + self.accuracy) * scale
 
     def _stretched(self, direction: Array) -> Array:
-        result: Array = direction / (np.abs(direction) / self.size).max()
+        result: Array = direction / largest(direction / self.size)
         return result
 
     def _paths(self) -> Iterator[tuple[Array, Array | None]]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from almton_core import TaylorModel
-from almton_core.arrays import TINY, Array
+from almton_core.arrays import TINY, Array, largest
 
 # A variable's size follows its magnitude down by at most this factor an iteration, so that passing
 # through zero does not freeze it.
@@ -18,18 +18,18 @@ SMALLEST_SIZE = 1e-120
 
 def remembered(magnitudes: Array, x: Array) -> Array:
     """The magnitudes of the variables after a move to x."""
-    return np.maximum(DECAY * magnitudes, np.abs(x))
+    return np.maximum(DECAY * magnitudes, np.abs(x)) + SMALLEST_SIZE
 
 
 def sizes(magnitudes: Array, model: TaylorModel, moves: int) -> Array:
     """The length that counts as 1 for each variable, after this many moves."""
     if model.x_scale is not None:
         return model.x_scale
-    largest = max(magnitudes.max(), SMALLEST_SIZE)
+    most = largest(magnitudes)
     if moves // TURN % 2:
-        return np.full(magnitudes.size, largest)
+        return np.full(magnitudes.size, most)
     stiffness = np.sqrt(np.abs(model.hessian.diagonal()) + TINY)
     effects = magnitudes * stiffness
     effects.sort()
-    least = FAINTEST * effects[effects.size // 2] + SMALLEST_SIZE * stiffness
-    return np.minimum(np.maximum(magnitudes, least / stiffness), largest)
+    least = (FAINTEST * effects.item(effects.size // 2)) / stiffness
+    return np.minimum(np.maximum(magnitudes, least), most)

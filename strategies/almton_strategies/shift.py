@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from almton_core import TaylorModel
-from almton_core.arrays import EPS, TINY, Array, norm
+from almton_core.arrays import EPS, TINY, Array, largest, norm
 from almton_core.spectrum import absolute_product
 
 # A step within this factor of the radius is near enough: the cubic term will change it anyway.
@@ -24,19 +24,14 @@ class Shift(NamedTuple):
     length: float
 
 
-def shift_for(model: TaylorModel, sizes: Array, radius: float, guess: float, newton: Shift) -> Shift:
-    """About the least sigma whose quadratic step is no longer than the radius.
-
-    `newton` is the answer for sigma = 0, with an infinite length unless the Hessian is definite.
-    """
-    if newton.length <= RADIUS_SLACK * radius:
-        return newton
-    hessian, gradient, weights = model.hessian, model.gradient, sizes**-2.0
+def shift_for(model: TaylorModel, sizes: Array, weights: Array, radius: float, guess: float) -> Shift:
+    """About the least positive sigma whose quadratic step fits the radius. `weights` are sizes^-2."""
+    hessian, gradient = model.hessian, model.gradient
     pull = norm(gradient * sizes) / radius
     low, high = 0.0, pull
     if model.newton_step is None:
         # Gershgorin bounds the lowest eigenvalue from below, and the diagonal bounds it from above.
-        bound = float((absolute_product(hessian, sizes) * sizes).max())
+        bound = largest(absolute_product(hessian, sizes) * sizes)
         low, high = (
             max(EPS * bound, LEAST_PULL * pull, -float((hessian.diagonal() / weights).min())),
             pull + 2.0 * bound,

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from almton_core import Strategy, TaylorModel, Trial
-from almton_core.arrays import Array, generic_direction, norm
+from almton_core.arrays import Array, dot, generic_direction, norm
 from almton_core.layouts import Solve
 from almton_strategies import scaling
 from almton_strategies.parameters import require_between
-from almton_strategies.shift import Shift, shift_for
+from almton_strategies.shift import RADIUS_SLACK, Shift, shift_for
 
 # Above GOOD_RHO the radius grows and the valley is followed; below POOR_RHO it shrinks.
 GOOD_RHO, POOR_RHO = 0.7, 0.25
@@ -21,6 +21,7 @@ GROW, HOLD_BACK, SHRINK = 3.0, 1 / 1.5, 1 / 3
 FIRST_RADIUS = 0.1
 # Newton's step is tried beyond the radius if the cubic term is at most this share of the quadratic there.
 NEARLY_QUADRATIC = 0.1
+WELL_INSIDE = 0.1
 # Halvings of the step in one model phase. They take it from the size of x to below its rounding.
 MAX_HALVINGS = 60
 # Multiples of the step by which to go on along a valley. Each costs one value of f.
@@ -39,6 +40,7 @@ class _State:
     x: Array
     magnitudes: Array
     sizes: Array
+    weights: Array
     radius: float
     sigma: float = 0.0
     moves: int = 0
@@ -63,18 +65,22 @@ class Valley(Strategy):
     def start(self, model: TaylorModel) -> _State:
         magnitudes = model.typical_size
         sizes = scaling.sizes(magnitudes, model, 0)
-        return _State(model.x, magnitudes, sizes, FIRST_RADIUS * norm(magnitudes / sizes))
+        return _State(model.x, magnitudes, sizes, sizes**-2.0, FIRST_RADIUS * norm(magnitudes / sizes))
 
     def propose(self, state: _State, model: TaylorModel) -> Trial:
-        if model.x is not state.x:
-            _rescale(state, model)
-        newton, weights = model.newton_step, state.sizes**-2.0
+        newton = model.newton_step
         length = math.inf if newton is None else norm(newton / state.sizes)
+        # Well inside the radius there will be no sigma, so the sizes do not matter.
+        if model.x is not state.x and length > WELL_INSIDE * state.radius:
+            _rescale(state, model)
+            length = math.inf if newton is None else norm(newton / state.sizes)
         state.overreached = length > state.radius and state.trusts_quadratics and _is_nearly_quadratic(model)
         radius = length if state.overreached else state.radius
         for _ in range(MAX_HALVINGS):
-            shift = shift_for(model, state.sizes, radius, state.sigma, Shift(0.0, length))
-            trial = model.solve(shift.sigma, weights=weights, decide=False)
+            shift = Shift(0.0, length)
+            if length > RADIUS_SLACK * radius:
+                shift = shift_for(model, state.sizes, state.weights, radius, state.sigma)
+            trial = model.solve(shift.sigma, weights=state.weights, decide=False)
             if trial.step is not None:
                 state.misses_curvature = newton is None and shift.length < 0.5 * radius
                 return trial
@@ -107,20 +113,19 @@ class Valley(Strategy):
             return ()
         if state.misses_curvature and (down := _way_down(model, solve, state.sizes)) is not None:
             return (step + share * state.radius * down for share in CURVATURE_STRIDES)
-        return _along_valley(model, step, solve, state.sizes)
+        return _along_valley(model, step, solve, state)
 
 
-def _along_valley(model: TaylorModel, step: Array, solve: Solve, sizes: Array) -> Iterator[Array]:
+def _along_valley(model: TaylorModel, step: Array, solve: Solve, state: _State) -> Iterator[Array]:
     """Points on the parabola that the third derivative predicts for the floor of the valley."""
-    weights = sizes**-2.0
-    soft = solve(weights * step)
-    soft /= norm(soft / sizes)
-    normal = weights * soft
-    along = soft * normal.dot(step)
-    bend, correction = solve(-0.5 * model.third.vector(along, along)), solve(normal)
-    bend -= correction * (normal.dot(bend) / normal.dot(correction))
+    soft = solve(state.weights * step)
+    soft /= norm(soft / state.sizes)
+    normal = state.weights * soft
+    along = soft * dot(normal, step)
+    bend, correction = solve(model.third.vector(along, along)), solve(normal)
+    bend -= correction * (dot(normal, bend) / normal.dot(correction))
     for stride in STRIDES:
-        yield step + stride * (along + stride * bend)
+        yield step + stride * along - (0.5 * stride * stride) * bend
 
 
 def _way_down(model: TaylorModel, solve: Solve, sizes: Array) -> Array | None:
@@ -144,11 +149,11 @@ def _rescale(state: _State, model: TaylorModel) -> None:
     if before > 0.0 and after > 0.0:
         state.radius *= after / before
         state.sigma *= (before / after) * (before / after)
-    state.x, state.sizes = model.x, sizes
+    state.x, state.sizes, state.weights = model.x, sizes, sizes**-2.0
 
 
 def _is_nearly_quadratic(model: TaylorModel) -> bool:
     d = model.newton_step
-    return d is not None and bool(
-        np.abs(d.dot(model.third.vector(d, d))) <= -NEARLY_QUADRATIC * model.gradient.dot(d)
+    return d is not None and abs(dot(d, model.third.vector(d, d))) <= -NEARLY_QUADRATIC * dot(
+        model.gradient, d
     )

@@ -9,9 +9,18 @@ import types
 from typing import Any
 
 from almton_backend_direct import library
-from almton_backend_direct.compiling import compiled
-from almton_backend_direct.kernels import cholesky, combine, contract, diagonal_form, dot, multiply, solve
-from almton_core.arrays import Array
+from almton_backend_direct.compiling import compiled, inner
+from almton_backend_direct.kernels import (
+    Packed,
+    cholesky,
+    combine,
+    contract,
+    diagonal_form,
+    dot,
+    multiply,
+    solve,
+)
+from almton_core.arrays import Array, Indices
 
 FOUND, NONE, JAMMED, OUTSIDE = range(4)
 
@@ -77,5 +86,16 @@ def newton(cubic: Any, g: Array, s: Array, bound: float, tolerance: float) -> tu
     return JAMMED, s, bound
 
 
-compiled_newton = compiled(newton)
+_inner_newton = inner(newton)
+
+
+@compiled
+def compiled_newton(
+    Q: Array, stride: int, width: int, slices: Array, slots: Indices, k: Indices, values: Array,
+    g: Array, s: Array, bound: float, tolerance: float,
+) -> tuple[int, Array, float]:  # fmt: skip
+    """Takes the fields of `Packed` one by one: Numba needs longer to type a tuple than to solve."""
+    return _inner_newton(Packed(Q, g.size, stride, width, slices, slots, k, values), g, s, bound, tolerance)
+
+
 library_newton = types.FunctionType(newton.__code__, {**globals(), **library.KERNELS})

@@ -15,13 +15,14 @@ WIDEST_COMPILED = 64
 # The barrier's sum over pairs of nonzeros runs at about this share of the speed of its matrix products.
 PAIRWISE_SPEED = 0.05
 
-_NO_SLICES, _NO_INDICES, _NO_VALUES = np.empty((0, 0)), np.empty(0, dtype=np.intp), np.empty(0)
+_NO_SLICES = np.empty((0, 0))
+_NO_ENTRIES = np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0)
 
 
 def with_slices(Q: Array, slices: Array) -> Packed:
     """Dense storage, with one row of `slices` for each variable."""
     n = int(Q.size**0.5 + 0.5)
-    return Packed(Q, n, n, n - 1, slices, _NO_INDICES, _NO_INDICES, _NO_VALUES)
+    return Packed(Q, n, n, n - 1, slices, *_NO_ENTRIES)
 
 
 def for_barrier(cubic: Cubic) -> Packed:
@@ -33,36 +34,27 @@ def for_barrier(cubic: Cubic) -> Packed:
 
 
 def fits_kernels(cubic: Cubic) -> bool:
-    layout = cubic.Q.layout
-    if isinstance(layout, DenseLayout):
-        return layout.n <= WIDEST_COMPILED and isinstance(cubic.T, DenseThird | SparseThird)
-    return (
-        isinstance(layout, BandLayout)
-        and layout.width <= WIDEST_COMPILED
-        and isinstance(cubic.T, SparseThird)
-    )
+    layout, kind = cubic.Q.layout, type(cubic.T)
+    if type(layout) is DenseLayout:
+        return layout.n <= WIDEST_COMPILED and kind in (DenseThird, SparseThird)
+    return type(layout) is BandLayout and layout.width <= WIDEST_COMPILED and kind is SparseThird
 
 
 def run_newton(cubic: Cubic, s: Array, bound: float, tolerance: float) -> tuple[int, Array, float]:
     """Stage 2 from s. See `newton.newton`."""
-    Q, T, layout, n = cubic.Q.data, cubic.T, cubic.Q.layout, cubic.n
-    result: tuple[int, Array, float]
+    g, Q, T, layout = cubic.g, cubic.Q.data, cubic.T, cubic.Q.layout
     if not fits_kernels(cubic):
-        result = library_newton(Unpacked(Q, layout, T), cubic.g, s, bound, tolerance)
+        result: tuple[int, Array, float] = library_newton(Unpacked(Q, layout, T), g, s, bound, tolerance)
         return result
-    if isinstance(T, DenseThird):
-        return compiled_newton(with_slices(Q, T.slices), cubic.g, s, bound, tolerance)
-    assert isinstance(T, SparseThird)
+    n = layout.n
+    if type(T) is DenseThird:
+        return compiled_newton(Q, n, n - 1, T.slices, *_NO_ENTRIES, g, s, bound, tolerance)
+    assert type(T) is SparseThird
     slots, k, values = T.entries(layout)
-    if not isinstance(layout, BandLayout):
-        return compiled_newton(
-            Packed(Q, n, n, n - 1, _NO_SLICES, slots, k, values), cubic.g, s, bound, tolerance
-        )
-    order, rank = layout.order, layout.rank
-    packed = Packed(
-        Q, n, layout.width, layout.width, _NO_SLICES, slots, k if order is None else rank[k], values
-    )
-    if order is None:
-        return compiled_newton(packed, cubic.g, s, bound, tolerance)
-    outcome, s, bound = compiled_newton(packed, cubic.g[order], s[order], bound, tolerance)
-    return outcome, s[rank], bound
+    if type(layout) is not BandLayout:
+        return compiled_newton(Q, n, n - 1, _NO_SLICES, slots, k, values, g, s, bound, tolerance)
+    order, rank, width = layout.order, layout.rank, layout.width
+    if order is not None:
+        k, g, s = rank[k], g[order], s[order]
+    outcome, s, bound = compiled_newton(Q, width, width, _NO_SLICES, slots, k, values, g, s, bound, tolerance)
+    return outcome, s if order is None else s[rank], bound

@@ -20,8 +20,7 @@ DEAR_FACTORIZATION = 200
 
 def local_min(cubic: Cubic, decide: bool) -> CubicSolution:
     T = cubic.T
-    matrix_free = isinstance(T, MatrixFreeThird) and T.has_cheap_vector
-    if matrix_free or (isinstance(T, SparseThird) and cubic.n > DEAR_FACTORIZATION and not fits_kernels(cubic)):
+    if _products_are_cheap(cubic):
         step = fixed_point(cubic, max(FIXED_POINT_TOLERANCE, T.accuracy**2))
         if step is not None:
             return CubicSolution("found", step, {"stage": "fixed point"})
@@ -46,6 +45,14 @@ def local_min(cubic: Cubic, decide: bool) -> CubicSolution:
         if outcome != JAMMED:
             return _solution(outcome, step, "newton")
     return _solution(*barrier.follow_path(cubic, start, bound, tolerance), "barrier")
+
+
+def _products_are_cheap(cubic: Cubic) -> bool:
+    """Whether T[s, s] costs far less than T[s] and a factorization."""
+    T = cubic.T
+    if type(T) is MatrixFreeThird:
+        return T.has_cheap_vector
+    return type(T) is SparseThird and T.n > DEAR_FACTORIZATION and not fits_kernels(cubic)
 
 
 def _solution(outcome: int, step: Array, stage: str) -> CubicSolution:
