@@ -82,7 +82,7 @@ def _derivative(name: str, value: Any) -> Any:
 def _best_source(objective: Objective) -> TaylorOracle:
     objective.automatic = True
     sources = [entry.plugin for entry in registry().plugins["derivatives"].values()]
-    reasons = []
+    reasons: list[str] = []
     for source in sorted((s for s in sources if s.priority is not None), key=lambda s: -s.priority):
         if source.unavailable_reason() is not None:
             continue
@@ -92,6 +92,9 @@ def _best_source(objective: Objective) -> TaylorOracle:
             if str(error):
                 reasons.append(f"Not {source.name}: {error}")
             continue
+        except MemoryError as error:
+            # A better source might have found the problem sparse.
+            raise MemoryError(" ".join([str(error), *reasons])) from None
         if reasons:
             oracle.note = " ".join([*reasons, oracle.note]).strip()
         return oracle

@@ -85,5 +85,10 @@ def _differentiate(objective: Objective) -> tuple[Any, float]:
                 return SumDerivatives(objective.x0.size, split(output)), tape.precision
             except (NotElementalError, RecursionError):
                 return graph_derivatives(tape, output), tape.precision
-        except RuntimeError as error:
-            raise UnsupportedObjectiveError(f"CasADi failed on the trace ({summary(error)}).") from error
+        except MemoryError:
+            raise
+        # Differences can still serve.
+        except Exception as error:
+            raise UnsupportedObjectiveError(
+                f"the trace could not be differentiated ({summary(error)})."
+            ) from error

@@ -21,6 +21,11 @@ from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, lift, note_dty
 # Code of these packages runs as it is, apart from the functions that have stand-ins.
 LIBRARIES = frozenset({"numpy", "scipy", "pandas", "numba", "jax", "torch", "casadi", "sympy", "almton_core"})
 LIBRARIES |= sys.stdlib_module_names
+# The special methods that a class may define and still be reached through its attributes alone.
+PLAIN_METHODS = frozenset(
+    f"__{name}__"
+    for name in ("init", "post_init", "repr", "eq", "hash", "setattr", "delattr", "replace", "annotate_func")
+)
 
 
 class Rebinder:
@@ -87,6 +92,8 @@ class Rebinder:
                 return special.Distribution(value.dist, value.args, value.kwds)
         elif callable(value) and not isinstance(value, type | BuiltinFunctionType):
             return self._callable_object(value)
+        elif _is_plain_object(value):
+            return _Namespace(value, self)
         return value
 
     def _callable_object(self, value: Any) -> Any:
@@ -152,6 +159,20 @@ def _is_users(function: Any) -> bool:
     if not isinstance(function, FunctionType):
         return False
     return str(function.__globals__.get("__name__")).partition(".")[0] not in LIBRARIES
+
+
+def _is_plain_object(value: Any) -> bool:
+    """Whether it is of the user's own class and is used only through its attributes."""
+    classes = type(value).__mro__[:-1]
+    return bool(classes) and all(
+        str(each.__module__).partition(".")[0] not in LIBRARIES
+        and all(
+            name in PLAIN_METHODS
+            for name, member in vars(each).items()
+            if name[:2] == "__" and callable(member)
+        )
+        for each in classes
+    )
 
 
 def _if_traced(real: Any, traced: Any, /, *args: Any, **options: Any) -> Any:

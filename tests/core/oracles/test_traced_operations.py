@@ -109,6 +109,10 @@ class Model(Base):
         return float(np.sum((self.predict(p) - y) ** 2))
 
 
+BASE = Base()
+BASE.t = t
+
+
 def gaussian_process(x):
     K = x[0] * np.exp(-((t[:4, None] - t[:4]) ** 2) / x[1]) + x[2] * np.eye(4)
     factor = scipy.linalg.cho_factor(K)
@@ -136,6 +140,7 @@ CASES = {
     "closure": closure(),
     "callable object": Model(),
     "method": Model().__call__,
+    "object in a global": lambda x: np.sum(BASE.predict(x) ** 2),
     "partial": functools.partial(lambda k, x: np.sum(asarray(x, dtype=float) ** k), 5),
     "rosen": optimize.rosen,
     "rosen inside": lambda x: optimize.rosen(2 * x) + x[0],
