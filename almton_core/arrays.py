@@ -24,10 +24,16 @@ norm: Callable[[Array], float] = dnrm2
 dot: Callable[[Array, Array], float] = ddot
 
 
+def is_float64(data: Any) -> bool:
+    """Whether this is a plain array that needs no conversion."""
+    return type(data) is np.ndarray and data.dtype is _FLOAT64
+
+
 def real_array(data: Any, name: str) -> Array:
     """A new C-ordered float64 array holding `data`, or an error that names the argument."""
-    if type(data) is np.ndarray and data.dtype is _FLOAT64:
-        return data.copy()
+    if is_float64(data):
+        copy: Array = data.copy()
+        return copy
     try:
         array = np.asarray(data)
         if array.dtype.kind in "fiub" or (array.dtype.kind == "O" and None not in array.ravel().tolist()):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import Array, all_finite, real_array
+from almton_core.arrays import Array, all_finite, is_float64, real_array
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.layouts import dense_layout
 from almton_core.third import DenseThird, MatrixFreeThird, SparseThird, ThirdDerivative
@@ -48,7 +48,7 @@ class Objective:
 
     def call(self, function: Any, x: Array) -> Any:
         """One of the user's functions at x, as it returns."""
-        return function(x.reshape(self.shape).copy(), *self.args)
+        return function(x.copy() if x.shape == self.shape else x.reshape(self.shape).copy(), *self.args)
 
     def returned_type(self) -> type | None:
         """The type of the value that fun gives for x0 as a NumPy array, or None if it raises an error."""
@@ -162,6 +162,9 @@ def as_derivative(
     returned: Any, shape: tuple[int, ...], order: int, name: str, verb: str = "return"
 ) -> Array:
     """A dense derivative of this order, as a new array with one axis of length n for each order."""
+    if is_float64(returned) and returned.shape == shape * order and len(shape) == 1:
+        copy: Array = returned.copy()
+        return copy
     try:
         array = real_array(returned, name if verb == "be" else f"The result of {name}")
     except TypeError as error:

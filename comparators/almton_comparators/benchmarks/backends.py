@@ -1,9 +1,10 @@
 """The installed backends on the same cubics: time per subproblem, and agreement with `direct`."""
 
-import argparse
 from functools import partial
 
+from almton_comparators.benchmarks.command import parser_for
 from almton_comparators.benchmarks.timing import median_times
+from almton_comparators.markdown import table
 from almton_core import CubicSolution, cubic_local_min
 from almton_core.arrays import Array, norm
 from almton_core.registry import registry
@@ -56,14 +57,8 @@ def _agreement_cells(backends: list[str], count: int) -> dict[str, list[str]]:
     return cells
 
 
-def _print_row(cells: list[str]) -> None:
-    print("| " + " | ".join(cells) + " |")
-
-
 def main(argv: list[str]) -> int:
-    parser = argparse.ArgumentParser(prog="almton benchmark backends", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="few and small cubics, to see that it runs")
-    quick = parser.parse_args(argv).quick
+    quick = parser_for("backends").parse_args(argv).quick
 
     reasons = {
         name: entry.plugin.unavailable_reason() for name, entry in registry().plugins["backend"].items()
@@ -76,10 +71,8 @@ def main(argv: list[str]) -> int:
     header += [f"agrees with `{REFERENCE}`", "undecided", "largest relative gap in steps"]
     groups.append(_agreement_cells(backends, QUICK_RANDOM_CUBICS if quick else RANDOM_CUBICS))
 
-    _print_row(header)
-    _print_row(["---"] * len(header))
-    for name in backends:
-        _print_row([f"`{name}`", *(cell for group in groups for cell in group[name])])
+    rows = [[f"`{name}`", *(cell for group in groups for cell in group[name])] for name in backends]
+    print(table([header, *rows]))
     print("\nTimes are medians over whole calls of cubic_local_min, with its checks and certificate.")
     print(f"Agreement is on random cubics in 1 to {LARGEST_RANDOM} variables.")
     for name, reason in reasons.items():

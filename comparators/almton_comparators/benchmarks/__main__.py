@@ -1,0 +1,10 @@
+"""The process that `almton benchmark` starts."""
+
+import importlib
+import sys
+
+if __name__ == "__main__":
+    try:
+        sys.exit(importlib.import_module(f"{__package__}.{sys.argv[1]}").main(sys.argv[2:]))
+    except KeyboardInterrupt:
+        sys.exit(130)

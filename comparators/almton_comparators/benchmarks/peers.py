@@ -1,0 +1,80 @@
+"""The minimizers that the benchmarks run beside ALMTON, each with settings that serve the audit."""
+
+import math
+import os
+from dataclasses import dataclass
+from importlib.util import find_spec
+
+import numpy as np
+
+from almton_comparators.benchmarks.command import GALAHAD_ENVIRONMENT
+from almton_comparators.methods import Almton, Counted, Limits, Method, Outcome, SciPy, find_method
+from almton_core.arrays import EPS, Array, Indices
+from almton_core.errors import import_extra
+
+OURS = "valley"
+
+# By default trust-exact never steps further than 1000.
+TRUST_EXACT = SciPy("trust-exact", lambda limits, n: {"gtol": limits.gtol, "max_trust_radius": 1e20})
+BFGS = SciPy("BFGS", lambda limits, n: {"gtol": limits.gtol, "norm": 2}, uses_hessian=False)
+
+
+@dataclass(frozen=True)
+class Galahad:
+    """GALAHAD's `arc` or `tru` with a direct subproblem solver in the Euclidean norm.
+
+    With `pattern`, the rows and columns of a sparse lower triangle, `hess` returns just those entries.
+    """
+
+    package: str
+    pattern: tuple[Indices, Indices] | None = None
+
+    def __call__(self, problem: Counted, x0: Array, limits: Limits) -> Outcome:
+        solver = import_extra(f"galahad.{self.package}", "benchmarks")
+        options = solver.initialize() | {
+            "subproblem_direct": True,
+            "norm": -1,
+            "alive_unit": 0,
+            "error": 0,
+            "maxit": limits.maxiter,
+            "stop_g_absolute": limits.gtol,
+            "stop_g_relative": 0.0,
+            "stop_s": EPS**2,
+            "clock_time_limit": limits.maxtime if math.isfinite(limits.maxtime) else -1.0,
+        }
+        rows, columns = self.pattern or np.tril_indices(x0.size)
+
+        def value(x: Array) -> float:
+            # Through Python it cannot be told that f is undefined. A huge value gets the step rejected.
+            result = float(problem.fun(x))
+            return result if math.isfinite(result) else 1e300
+
+        def hessian(x: Array) -> Array:
+            return problem.hess(x) if self.pattern else problem.hess(x)[rows, columns]
+
+        try:
+            solver.load(x0.size, "coordinate", rows.size, rows, columns, None, options)
+            x, _ = solver.solve(x0.size, rows.size, x0, value, problem.jac, hessian)
+            report = solver.information()
+        finally:
+            solver.terminate()
+        return Outcome(np.array(x), report["iter"], report["status"] == 0, f"status {report['status']}")
+
+
+def has_galahad() -> bool:
+    """Whether GALAHAD is installed, in a process that `almton benchmark` has prepared for it."""
+    prepared = all(os.environ.get(name) == value for name, value in GALAHAD_ENVIRONMENT.items())
+    return prepared and find_spec("galahad") is not None
+
+
+def field() -> dict[str, Method]:
+    """ALMTON's default first, then every peer that is installed."""
+    methods: dict[str, Method] = {
+        OURS: Almton(),
+        "trust-exact": TRUST_EXACT,
+        "Newton-CG": find_method("newton-cg-gtol"),
+        "BFGS": BFGS,
+    }
+    if has_galahad():
+        methods |= {"ARC": Galahad("arc"), "TRU": Galahad("tru")}
+    return methods
