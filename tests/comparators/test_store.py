@@ -83,6 +83,7 @@ def test_a_file_cut_at_any_byte_resumes_to_the_same_file(stored):
         (SAMPLE.replace(b'"success"', b'"SUCCESS"'), "'result' cannot be"),
         (SAMPLE.replace(b"basin/0,0", b"basin/0,99"), "no case 'basin/0,99'"),
         (SAMPLE.replace(b'"x": [', b'"x": [0, '), "2 coordinates"),
+        (SAMPLE.replace(b"singular", b"singuli\xe8re"), "Line 2 .* not UTF-8"),
         (SAMPLE.decode().encode("utf-16"), "UTF-8"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -14,6 +14,7 @@ from almton_comparators.experiments.records import Record
 
 FORMAT, VERSION = "almton-reproduce", 1
 HEADER_START = json.dumps({"format": FORMAT})[:-1].encode()
+UNPARSED: dict[type, str] = {json.JSONDecodeError: "it is not JSON", UnicodeDecodeError: "it is not UTF-8"}
 
 
 class StoreError(Exception):
@@ -46,7 +47,7 @@ class Store:
             try:
                 self._take(json.loads(line.decode()))
             except (ValueError, RecursionError) as error:
-                reason = "it is not JSON" if isinstance(error, json.JSONDecodeError) else error
+                reason = UNPARSED.get(type(error), error)
                 mend = (
                     "Delete the line to have its run repeated." if self.settings else "Choose another --out."
                 )

@@ -216,7 +216,7 @@ def markdown(results: Results, settings: Mapping[str, Any]) -> str:
     """Every table of the experiment for which there are runs."""
     experiment = results.experiment
     tables = {1: _landscape_tables, 2: _scaling_tables, 3: _hairpin_tables}[experiment.number]
-    used = ", ".join(f"{name} {value}" for name, value in settings.items() if value is not None)
+    used = ", ".join(f"{name} {value}" for name, value in sorted(settings.items()) if value is not None)
     heading = f"## Experiment {experiment.number}: {experiment.title}\n"
     preface = f"Settings: {used}.\nThe paper's times are from another machine, with MOSEK as the backend.\n"
     return "\n".join(part for part in (heading, preface, *_cautions(results), *tables(results)) if part)
