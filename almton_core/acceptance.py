@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import islice
 from typing import NamedTuple
 
 from almton_core.arrays import Array, norm
@@ -71,7 +72,7 @@ def _gradient_falls(model: TaylorModel, reached: TaylorModel, trial: Trial) -> b
 
 def extend(terrain: Terrain, model: TaylorModel, reached: TaylorModel, steps: Iterable[Array]) -> TaylorModel:
     """The last of a strategy's further steps up to which f keeps falling."""
-    for _, step in zip(range(MAX_EXTENSIONS), steps, strict=False):
+    for step in islice(steps, MAX_EXTENSIONS):
         x = model.x + step
         value = terrain.value(x)
         if not value < reached.value - terrain.rounding(reached):

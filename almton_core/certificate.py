@@ -1,13 +1,14 @@
 """The check that every backend's step must pass, on the unscaled cubic."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 from scipy.linalg.lapack import dsyevr
 
-from almton_core.arrays import EPS, TINY, Array, dot, norm, real_array
+from almton_core.arrays import EPS, Array, real_array
 from almton_core.cubic import Cubic
 from almton_core.layouts import Solve
 
@@ -32,22 +33,16 @@ def certify(cubic: Cubic, candidate: Array | None) -> Certificate | None:
     if not isinstance(candidate, np.ndarray) or candidate.shape != cubic.g.shape:
         return None
     s = real_array(candidate, "The backend's step")
-    M = cubic.hessian(s)
-    solve = M.factorize()
-    if solve is None:
-        return None
-    Qs, Ms = cubic.Q @ s, M @ s
-    base, energy = dot(s, Qs), dot(s, Ms)
-    residual = daxpy(Qs + Ms, cubic.g.copy(), s.size, 0.5)
-    tolerance = RESIDUAL_TOLERANCE + ACCURACY_MARGIN * cubic.T.accuracy
-    # A small Newton decrement is the stronger test, but an ill-conditioned M can keep it from passing.
-    if not dot(residual, solve(residual)) < tolerance * tolerance * energy < math.inf:
-        # Each equation is weighed by its own curvature, so that the units of x do not matter.
-        root = np.sqrt(M.diagonal() + np.abs(cubic.Q.diagonal()))
-        if not norm(residual / root) <= tolerance * (norm(cubic.g / root) + norm(s * root)) + TINY < math.inf:
-            return None
-    # The paper's exact identity: unlike psi(0) - psi(s), it has no cancellation.
-    return Certificate(s, base / 6.0 + energy / 3.0, solve)
+    passed, decrease, solve = _check()(cubic, s, RESIDUAL_TOLERANCE + ACCURACY_MARGIN * cubic.T.accuracy)
+    return Certificate(s, decrease, solve) if passed else None
+
+
+@cache
+def _check() -> Callable[[Cubic, Array, float], tuple[bool, float, Solve]]:
+    """Loads Numba, on first use."""
+    from almton_core.compiled.stationarity import check
+
+    return check
 
 
 def is_clearly_strict(cubic: Cubic, s: Array) -> bool:

@@ -81,9 +81,8 @@ def _derivative(name: str, value: Any) -> Any:
 
 def _best_source(objective: Objective) -> TaylorOracle:
     objective.automatic = True
-    sources = [entry.plugin for entry in registry().plugins["derivatives"].values()]
-    reasons: list[str] = []
-    for source in sorted((s for s in sources if s.priority is not None), key=lambda s: -s.priority):
+    reasons = []
+    for source in registry().automatic_sources:
         if source.unavailable_reason() is not None:
             continue
         try:

@@ -44,7 +44,7 @@ class Evaluator:
         self._inner_calls = oracle.inner_calls()
 
     def check_time(self) -> None:
-        if time.perf_counter() > self.deadline:
+        if self.deadline < math.inf and time.perf_counter() > self.deadline:
             raise OutOfTimeError
 
     def value(self, x: Array) -> float:

@@ -1,5 +1,6 @@
 """How a symmetric matrix is stored in one flat array, and factorized: dense, banded or sparse."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import lru_cache
@@ -7,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import dsbmv
+from scipy.linalg.blas import dasum, dsbmv
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dpotrs
 
 from almton_core.arrays import Array, Indices
@@ -109,7 +110,7 @@ class BandLayout(Layout):
 
     def factorize(self, data: Array) -> Solve | None:
         factor, info = dpbtrf(data.reshape(self.n, -1).T, 1)
-        if info != 0 or not factor[0].min() > 0.0:
+        if info != 0 or not dasum(factor[0]) < math.inf:
             return None
         if self.order is None:
             return lambda vector: dpbtrs(factor, vector, 1)[0]

@@ -98,10 +98,14 @@ def nonzeros(matrix: Any) -> tuple[Indices, Indices, Array]:
 
 def is_lopsided(matrix: Any, tolerance: float) -> bool:
     """Whether a dense or sparse matrix differs from its transpose by more than this share of its norm."""
-    gap = matrix - matrix.T
-    if isinstance(matrix, np.ndarray):
-        return norm(gap.ravel()) > tolerance * norm(matrix.ravel())
-    return bool(abs(gap).sum() > tolerance * abs(matrix).sum())
+    if not isinstance(matrix, np.ndarray):
+        return bool(abs(matrix - matrix.T).sum() > tolerance * abs(matrix).sum())
+    return not _is_symmetric(matrix) and norm((matrix - matrix.T).ravel()) > tolerance * norm(matrix.ravel())
+
+
+def _is_symmetric(matrix: Array) -> bool:
+    """Comparing bytes takes a fifth of the time of any arithmetic on a small matrix."""
+    return matrix.tobytes() == matrix.tobytes("F")
 
 
 def as_symmetric(matrix: Any, likely: Layout | None = None) -> SymmetricMatrix:
@@ -109,8 +113,7 @@ def as_symmetric(matrix: Any, likely: Layout | None = None) -> SymmetricMatrix:
     if isinstance(matrix, SymmetricMatrix):
         return matrix
     if isinstance(matrix, np.ndarray):
-        # Comparing bytes takes a fifth of the time of averaging, and nearly always makes that needless.
-        if matrix.tobytes() != matrix.tobytes("F"):
+        if not _is_symmetric(matrix):
             matrix = 0.5 * matrix + 0.5 * matrix.T
         return SymmetricMatrix(dense_layout(len(matrix)), real_array(matrix, "The Hessian").ravel())
     rows, columns, values = nonzeros(matrix)

@@ -13,6 +13,7 @@ import pluggy
 from almton_core import hookspecs
 from almton_core.errors import PluginUnavailableError, PluginWarning
 from almton_core.interfaces import CubicLocalMinOracle, Plugin, Strategy, TaylorOracle
+from almton_core.once import once
 
 # Named after the arguments of minimize that choose them.
 Kind: TypeAlias = Literal["derivatives", "strategy", "backend"]
@@ -70,6 +71,14 @@ class Registry:
                     f"The name goes to {holder.distribution}; choose the other as {name!r}."
                 )
             self.plugins[kind][name] = Registered(plugin, distribution)
+
+    @once
+    def automatic_sources(self) -> list[type[Any]]:
+        """The oracles that `derivatives="auto"` tries, in order."""
+        sources = (entry.plugin for entry in self.plugins["derivatives"].values())
+        return sorted(
+            (each for each in sources if each.priority is not None), key=lambda each: -each.priority
+        )
 
     def find(self, kind: Kind, name: str) -> type[Any]:
         """The class registered under a name, or an error that lists the known names."""

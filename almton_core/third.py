@@ -128,19 +128,20 @@ class SparseThird(ThirdDerivative):
         self.i, self.j, self.k = np.ascontiguousarray(images[distinct].T)
         # Shared by every copy from with_values, and replaced as a whole so that threads can share it.
         self._placed: list[tuple[Layout, Indices, Indices, Indices] | None] = [None]
-        self.values = self._spread(values)
+        self._take(values)
 
-    def _spread(self, values: ArrayLike) -> Array:
+    def _take(self, values: ArrayLike) -> None:
         listed = np.asarray(values, dtype=np.float64)
         if listed.shape != (self._listed,):
             raise ValueError(f"values must have shape ({self._listed},), one per row of indices.")
-        return listed[self._sources]
+        self.values = listed[self._sources]
+        self._entries: tuple[Layout, tuple[Indices, Indices, Array]] | None = None
 
     def with_values(self, values: ArrayLike) -> "SparseThird":
         """A tensor with the same indices: much cheaper than building a new one."""
         twin = object.__new__(SparseThird)
         twin.__dict__.update(self.__dict__)
-        twin.values = self._spread(values)
+        twin._take(values)
         return twin
 
     def matrix(self, d: Array) -> Any:
@@ -151,6 +152,8 @@ class SparseThird(ThirdDerivative):
 
     def entries(self, layout: Layout) -> tuple[Indices, Indices, Array]:
         """Arrays (slots, k, values) such that T[d] in `layout` sums values * d[k] into slots."""
+        if (known := self._entries) is not None and known[0] is layout:
+            return known[1]
         placed = self._placed[0]
         if placed is None or placed[0] is not layout:
             slots = layout.slots(self.i, self.j)
@@ -159,7 +162,8 @@ class SparseThird(ThirdDerivative):
                 raise LayoutTooNarrowError(sparse.coo_array(pattern, shape=(self.n, self.n)))
             stored = np.flatnonzero(slots >= 0)
             placed = self._placed[0] = layout, slots[stored], self.k[stored], stored
-        return placed[1], placed[2], self.values[placed[3]]
+        known = self._entries = layout, (placed[1], placed[2], self.values[placed[3]])
+        return known[1]
 
     def packed(self, d: Array, layout: Layout) -> Array:
         slots, k, values = self.entries(layout)

@@ -1,35 +1,62 @@
-"""The sizes of the variables, in which `valley` measures its steps."""
+"""The sizes of the variables, in which `valley` measures its steps.
+
+A variable's size is its magnitude. But one that is small by chance must not be frozen, so the Hessian's
+diagonal has a say: the effect of a length on f is that length times the root of the curvature.
+"""
+
+import math
 
 import numpy as np
 
-from almton_core import TaylorModel
-from almton_core.arrays import TINY, Array, largest
+from almton_core.arrays import TINY, Array
+from almton_core.compiled.compiling import compiled, inner
 
-# A variable's size follows its magnitude down by at most this factor an iteration, so that passing
-# through zero does not freeze it.
-DECAY = 0.75
-# Nor may a size be so small that a move by it bends f less than this share of the median variable's.
-FAINTEST = 0.1
-# A run this long may be slow because of its scaling, so it takes turns of this length with none.
-TURN = 100
+# A magnitude follows |x| down by at most this factor an iteration, to carry it through zero.
+DECAY = 0.5
+# A size stays at its peak until its effect is above this share of the largest.
+STIFFEST = 0.3
+# A size is raised until its effect is this share of the median.
+FAINTEST = 0.2
 # Keeps the weights, which are inverse squares, finite.
 SMALLEST_SIZE = 1e-120
+# Halvings of the range of logarithms that place the median to a few percent.
+MEDIAN_BISECTIONS = 16
 
 
-def remembered(magnitudes: Array, x: Array) -> Array:
-    """The magnitudes of the variables after a move to x."""
-    return np.maximum(DECAY * magnitudes, np.abs(x)) + SMALLEST_SIZE
+@inner
+def _upper_median(values: Array) -> float:
+    low, high = math.inf, TINY
+    for value in values:
+        low, high = min(low, value + TINY), max(high, value)
+    for _ in range(MEDIAN_BISECTIONS):
+        middle, below = math.sqrt(low) * math.sqrt(high), 0
+        for value in values:
+            below += value <= middle
+        low, high = (low, middle) if 2 * below > values.size else (middle, high)
+    return high
 
 
-def sizes(magnitudes: Array, model: TaylorModel, moves: int) -> Array:
-    """The length that counts as 1 for each variable, after this many moves."""
-    if model.x_scale is not None:
-        return model.x_scale
-    most = largest(magnitudes)
-    if moves // TURN % 2:
-        return np.full(magnitudes.size, most)
-    stiffness = np.sqrt(np.abs(model.hessian.diagonal()) + TINY)
-    effects = magnitudes * stiffness
-    effects.sort()
-    least = (FAINTEST * effects.item(effects.size // 2)) / stiffness
-    return np.minimum(np.maximum(magnitudes, least), most)
+@compiled
+def rescale(state: Array, x: Array, curvatures: Array, uniform: bool) -> float:
+    """Update the rows of `state` (x, magnitudes, their peaks, sizes, weights) after a move to x.
+
+    Returns the length of that move in the new sizes over its length in the old.
+    """
+    last, magnitudes, peaks, sizes, weights = state[0], state[1], state[2], state[3], state[4]
+    effects, largest_magnitude, largest_effect = np.empty(x.size), 0.0, 0.0
+    for i in range(x.size):
+        magnitudes[i] = max(DECAY * magnitudes[i], abs(x[i]), SMALLEST_SIZE)
+        peaks[i], effects[i] = max(peaks[i], magnitudes[i]), magnitudes[i] * math.sqrt(abs(curvatures[i]))
+        largest_magnitude, largest_effect = (
+            max(largest_magnitude, magnitudes[i]),
+            max(largest_effect, effects[i]),
+        )
+    least, before, after = FAINTEST * _upper_median(effects), 0.0, 0.0
+    for i in range(x.size):
+        reach, move = 1.0 / math.sqrt(abs(curvatures[i]) + TINY), x[i] - last[i]
+        size = max(magnitudes[i], min(peaks[i], STIFFEST * largest_effect * reach), least * reach)
+        before += move * move * weights[i]
+        sizes[i] = largest_magnitude if uniform else min(size, largest_magnitude)
+        last[i], weights[i] = x[i], 1.0 / (sizes[i] * sizes[i])
+        after += move * move * weights[i]
+    return math.sqrt(after / before) if before > 0.0 and after > 0.0 else 1.0

@@ -1,11 +1,24 @@
 """Choosing sigma from a radius by factorizations alone, after Moré and Sorensen."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 from almton_core import TaylorModel
-from almton_core.arrays import EPS, TINY, Array, largest, norm
-from almton_core.spectrum import absolute_product
+from almton_core.arrays import EPS, TINY, Array
+from almton_core.compiled.compiling import compiled, inner
+from almton_core.compiled.kernels import (
+    absolute_sum,
+    cholesky,
+    diagonal,
+    dot,
+    norm,
+    shifted,
+    solve,
+    times,
+    without_tensor,
+)
+from almton_core.compiled.library import Unpacked, interpreted, kernel_shape
+from almton_core.model import PIVOT_ROUNDING
 
 # A step within this factor of the radius is near enough: the cubic term will change it anyway.
 RADIUS_SLACK = 1.25
@@ -15,52 +28,67 @@ MAX_FACTORIZATIONS = 40
 CLOSED_BRACKET = 1.1
 # With a singular Hessian, a smaller share of |g| / radius would let rounding steer along its null space.
 LEAST_PULL = 1e-5
+# With no lower end to the bracket, the search drops by this factor.
+DROP = 1e-3
 
 
-class Shift(NamedTuple):
-    """A sigma at which A = H + 2 sigma diag(sizes)^-2 is definite, and the norm of A^-1 g / sizes."""
-
-    sigma: float
-    length: float
-
-
-def shift_for(model: TaylorModel, sizes: Array, weights: Array, radius: float, guess: float) -> Shift:
-    """About the least positive sigma whose quadratic step fits the radius. `weights` are sizes^-2."""
-    hessian, gradient = model.hessian, model.gradient
-    pull = norm(gradient * sizes) / radius
-    low, high = 0.0, pull
-    if model.newton_step is None:
-        # Gershgorin bounds the lowest eigenvalue from below, and the diagonal bounds it from above.
-        bound = largest(absolute_product(hessian, sizes) * sizes)
-        low, high = (
-            max(EPS * bound, LEAST_PULL * pull, -float((hessian.diagonal() / weights).min())),
-            pull + 2.0 * bound,
-        )
-    high = max(high, TINY)
-    best = Shift(0.5 * high, radius)
-    shift = 2.0 * guess if low < 2.0 * guess < high else _between(low, high)
+def _search(
+    cubic: Any, g: Array, sizes: Array, weights: Array, radius: float, guess: float
+) -> tuple[float, float, float]:
+    definite, factor = cholesky(cubic, shifted(cubic, -PIVOT_ROUNDING, diagonal(cubic, cubic.Q)))
+    scales = times(weights, sizes)
+    newton = norm(times(solve(cubic, factor, g), scales)) if definite else math.inf
+    if newton <= RADIUS_SLACK * radius:
+        return 0.0, newton, newton
+    pull = norm(times(g, sizes)) / radius
+    low, high = 0.0, pull + TINY
+    if not definite:
+        # Gershgorin's theorem bounds the lowest eigenvalue.
+        bound = absolute_sum(cubic, sizes)
+        low, high = max(EPS * bound, LEAST_PULL * pull), high + 2.0 * bound
+    best, shift = radius, 2.0 * guess
     for _ in range(MAX_FACTORIZATIONS):
-        solve = hessian.shifted(shift * weights).factorize()
-        following = -1.0
-        if solve is None:
+        if not low < shift < high:
+            shift = math.sqrt(low) * math.sqrt(high) if low > 0.0 else DROP * high
+        definite, factor = cholesky(cubic, shifted(cubic, shift, weights))
+        if not definite:
             low = shift
         else:
-            step = solve(gradient)
-            length = norm(step / sizes)
-            if length <= RADIUS_SLACK * radius:
-                high, best = shift, Shift(0.5 * shift, length)
+            step = solve(cubic, factor, g)
+            length = norm(times(step, scales))
+            if length > RADIUS_SLACK * radius:
+                low = shift
+            else:
+                high, best = shift, length
                 if length * RADIUS_SLACK >= radius:
                     break
-            else:
-                low = shift
-            # Newton's method on 1/length, which is nearly linear in the shift.
-            pushed = weights * step / length
-            following = shift + float((length / radius - 1.0) / pushed.dot(solve(pushed)))
+            # Newton's method on 1 / length, which is nearly linear in the shift.
+            pushed = times(weights, step)
+            shift += (length / radius - 1.0) * length * length / dot(pushed, solve(cubic, factor, pushed))
         if high <= CLOSED_BRACKET * low:
             break
-        shift = following if low < following < high else _between(low, high)
-    return best
+    return 0.5 * high, best, newton
 
 
-def _between(low: float, high: float) -> float:
-    return math.sqrt(low) * math.sqrt(high) if low > 0.0 else 1e-3 * high
+_inner_search, _library_search = inner(_search), interpreted(_search)
+
+
+@compiled
+def _compiled_search(
+    H: Array, stride: int, width: int, g: Array, sizes: Array, weights: Array, radius: float, guess: float
+) -> tuple[float, float, float]:
+    return _inner_search(without_tensor(H, g.size, stride, width), g, sizes, weights, radius, guess)
+
+
+def sigma_for(
+    model: TaylorModel, sizes: Array, weights: Array, radius: float, guess: float
+) -> tuple[float, float, float]:
+    """About the least sigma at which A = H + 2 sigma diag(weights) is definite and A^-1 g fits the radius.
+
+    `weights` are sizes^-2. Also returns the norm of A^-1 g / sizes, and that of Newton's step, which is
+    infinite unless H is definite.
+    """
+    H, g = model.hessian, model.gradient
+    if (shape := kernel_shape(H.layout)) is not None:
+        return _compiled_search(H.data, *shape, g, sizes, weights, radius, guess)
+    return _library_search(Unpacked(H.data, H.layout), g, sizes, weights, radius, guess)

@@ -278,7 +278,9 @@ def test_one_strategy_instance_serves_many_threads():
 def test_disp_prints_a_line_for_each_iteration(capsys):
     result = run(disp=True)
     lines = capsys.readouterr().out.splitlines()
-    assert [int(line.split()[0]) for line in lines if line.split()[0].isdigit()] == list(range(result.nit + 1))
+    assert [int(line.split()[0]) for line in lines if line.split()[0].isdigit()] == list(
+        range(result.nit + 1)
+    )
 
 
 class Lying(almton.CubicLocalMinOracle):
@@ -290,7 +292,9 @@ class Lying(almton.CubicLocalMinOracle):
 
 
 @pytest.mark.parametrize("strategy", ["valley", "simple", "heuristic-s2"])
-@pytest.mark.parametrize("step", [lambda c: None, lambda c: c.g * np.nan, lambda c: c.g, lambda c: np.ones(5)])
+@pytest.mark.parametrize(
+    "step", [lambda c: None, lambda c: c.g * np.nan, lambda c: c.g, lambda c: np.ones(5)]
+)
 def test_no_step_is_taken_without_the_certificate(strategy, step):
     result = run(backend=Lying(step), strategy=strategy, maxiter=5)
     assert not result.success

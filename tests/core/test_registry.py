@@ -78,7 +78,11 @@ def test_a_clash_is_reported_and_both_stay_reachable(install):
 
 @pytest.mark.parametrize(
     ("kind", "typo", "meant"),
-    [("backend", "Direct", "direct"), ("derivatives", "trace", "traced"), ("strategy", "simple_s2", "simple-s2")],
+    [
+        ("backend", "Direct", "direct"),
+        ("derivatives", "trace", "traced"),
+        ("strategy", "simple_s2", "simple-s2"),
+    ],
 )
 def test_an_unknown_name_gets_the_nearest_and_the_list(kind, typo, meant):
     with pytest.raises(ValueError, match=f"Did you mean '{meant}'.*Known names: .*{meant}"):

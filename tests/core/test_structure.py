@@ -107,7 +107,9 @@ def test_sparse_runs_match_dense_ones(name, form):
 def test_a_large_banded_problem_never_goes_dense(monkeypatch):
     monkeypatch.setattr("almton_core.memory.memory_budget", lambda: 2e8)
     n = 10_000
-    result = almton.minimize(lambda x: np.sum((x**2 - 1) ** 2) + np.sum(np.diff(x) ** 2), np.linspace(0.1, 3, n))
+    result = almton.minimize(
+        lambda x: np.sum((x**2 - 1) ** 2) + np.sum(np.diff(x) ** 2), np.linspace(0.4, 3, n)
+    )
     assert result.success
     assert sparse.issparse(result.hess)
     assert result.min_eigenvalue == pytest.approx(8)

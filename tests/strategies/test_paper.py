@@ -15,7 +15,9 @@ def history(coefficients, strategy, iterations):
     """The first iterations on the polynomial with these coefficients, lowest first, from 0."""
     p = np.polynomial.Polynomial(coefficients)
     derivatives = {"jac": p.deriv(1), "hess": p.deriv(2), "third": p.deriv(3)}
-    return almton.minimize(p, 0.0, strategy=strategy, gtol=1e-8, maxiter=iterations, **derivatives).history[1:]
+    return almton.minimize(p, 0.0, strategy=strategy, gtol=1e-8, maxiter=iterations, **derivatives).history[
+        1:
+    ]
 
 
 # f = 3t - t^2/2 + t^3/3 + 40 t^4: g = 3, H = -1, T = 2, so alpha_LM = sqrt(1.5 * 12) + 1 = 5.243.

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from almton_backend_direct.compiling import compiled, inner
-from almton_backend_direct.kernels import (
+from almton_core.arrays import Array, Indices
+from almton_core.compiled.compiling import compiled, inner
+from almton_core.compiled.kernels import (
     Packed,
     add_to,
     cholesky,
@@ -16,7 +17,6 @@ from almton_backend_direct.kernels import (
     multiply,
     solve,
 )
-from almton_core.arrays import Array
 
 CENTRED, MOVING, STUCK = range(3)
 
@@ -30,7 +30,7 @@ SUFFICIENT, MAX_HALVINGS = 0.05, 40
 def _log_det(cubic: Packed, factor: Array) -> float:
     total = 0.0
     for j in range(cubic.n):
-        total += 2.0 * math.log(factor[j * (cubic.n + 1)])
+        total -= 2.0 * math.log(factor[j * (cubic.n + 1)])
     return total
 
 
@@ -70,13 +70,14 @@ def _sparse_terms(cubic: Packed, inverse: Array, traces: Array) -> Array:
 
 @compiled
 def centre(
-    cubic: Packed, g: Array, z: Array, mu: float, ridge: float, iterations: int
-) -> tuple[int, Array, float]:
+    Q: Array, n: int, stride: int, width: int, slices: Array, slots: Indices, k: Indices, values: Array,
+    g: Array, z: Array, mu: float, ridge: float, iterations: int,
+) -> tuple[int, Array, float]:  # fmt: skip
     """Minimize psi(z) / mu - log det M(z) from z. Returns the state, the point and psi's lambda^2 there.
 
     With a positive `ridge`, the search for a first point of C: psi is g.z + mu * ridge * |z|^2 / 2.
     """
-    n, m = cubic.n, z.size
+    cubic, m = Packed(Q, n, stride, width, slices, slots, k, values), z.size
     system = Packed(cubic.Q, m, m, m - 1, cubic.slices, cubic.slots, cubic.k, cubic.values)
     M = combine(cubic.Q, 1.0, contract(cubic, z))
     inside, factor = cholesky(cubic, M)

@@ -1,26 +1,25 @@
-"""Stage 2: Newton's method inside the convex set C on which M(s) = Q + T[s] is positive definite.
-
-The method is written once. `compiled_newton` runs it on a `Packed` cubic with the compiled kernels, and
-`library_newton` on any `Cubic` with LAPACK, SuperLU and the tensor's own products.
-"""
+"""Stage 2: Newton's method inside the convex set C on which M(s) = Q + T[s] is positive definite."""
 
 import math
-import types
 from typing import Any
 
-from almton_backend_direct import library
-from almton_backend_direct.compiling import compiled, inner
-from almton_backend_direct.kernels import (
+from almton_core import Cubic
+from almton_core.arrays import Array, Indices
+from almton_core.compiled.compiling import compiled, inner
+from almton_core.compiled.kernels import (
     Packed,
     cholesky,
     combine,
     contract,
-    diagonal_form,
+    diagonal,
     dot,
     multiply,
+    norm,
+    roots,
     solve,
+    times,
 )
-from almton_core.arrays import Array, Indices
+from almton_core.compiled.library import Unpacked, interpreted, kernel_arguments
 
 FOUND, NONE, JAMMED, OUTSIDE = range(4)
 
@@ -30,15 +29,15 @@ MAX_ITERATIONS = 40
 MAX_HALVINGS, MAX_SHORT_STEPS = 8, 4
 # Where psi has no minimum along the step, go this share of the way to its inflection.
 TO_INFLECTION = 0.75
-# The squared relative residual below which a decrement that has stopped falling is rounding.
-ROUNDING_FLOOR = 1e-22
+# The relative residual below which a decrement that has stopped falling is rounding.
+ROUNDING_FLOOR = 1e-11
 # psi(s*) >= psi(s) - 2/3 lambda^2, with room for the error in lambda^2 from an ill-conditioned M...
 BOUND_FACTOR = 0.7
 # ...and for rounding in psi, relative to its terms.
 BOUND_SLACK = 1e-9
 
 
-def newton(cubic: Any, g: Array, s: Array, bound: float, tolerance: float) -> tuple[int, Array, float]:
+def _newton(cubic: Any, g: Array, s: Array, bound: float, tolerance: float) -> tuple[int, Array, float]:
     """Iterate from s. Returns the outcome, the last point, and the best lower bound on psi(s*).
 
     It ends when the squared decrement lambda^2 is at most `tolerance` * s.Ms. The last step, which is
@@ -56,10 +55,10 @@ def newton(cubic: Any, g: Array, s: Array, bound: float, tolerance: float) -> tu
         decrement, slope, base, energy = dot(residual, uphill), dot(g, s), dot(s, Qs), dot(s, Ms)
         if decrement <= tolerance * energy:
             return FOUND, combine(s, -1.0, uphill), bound
-        if decrement > 0.25 * previous and (
-            diagonal_form(cubic, M, residual, True) <= ROUNDING_FLOOR * diagonal_form(cubic, M, s, False)
-        ):
-            return FOUND, s, bound
+        if decrement > 0.25 * previous:
+            root, inverse = roots(diagonal(cubic, M), diagonal(cubic, cubic.Q))
+            if norm(times(residual, inverse)) <= ROUNDING_FLOOR * norm(times(s, root)):
+                return FOUND, s, bound
         value = slope + base / 3.0 + energy / 6.0
         if value < bound - BOUND_SLACK * (abs(slope) + abs(base) + energy):
             return NONE, s, bound
@@ -86,16 +85,20 @@ def newton(cubic: Any, g: Array, s: Array, bound: float, tolerance: float) -> tu
     return JAMMED, s, bound
 
 
-_inner_newton = inner(newton)
+_inner_newton, _library_newton = inner(_newton), interpreted(_newton)
 
 
 @compiled
-def compiled_newton(
+def _compiled_newton(
     Q: Array, stride: int, width: int, slices: Array, slots: Indices, k: Indices, values: Array,
     g: Array, s: Array, bound: float, tolerance: float,
 ) -> tuple[int, Array, float]:  # fmt: skip
-    """Takes the fields of `Packed` one by one: Numba needs longer to type a tuple than to solve."""
     return _inner_newton(Packed(Q, g.size, stride, width, slices, slots, k, values), g, s, bound, tolerance)
 
 
-library_newton = types.FunctionType(newton.__code__, {**globals(), **library.KERNELS})
+def newton(cubic: Cubic, s: Array, bound: float, tolerance: float) -> tuple[int, Array, float]:
+    """`_newton` on the compiled kernels if they can hold the cubic, or else on the libraries."""
+    Q = cubic.Q
+    if (arguments := kernel_arguments(Q, cubic.T)) is None:
+        return _library_newton(Unpacked(Q.data, Q.layout, cubic.T), cubic.g, s, bound, tolerance)
+    return _compiled_newton(*arguments, cubic.g, s, bound, tolerance)

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from almton_backend_direct.fixed_point import fixed_point
-from almton_backend_direct.newton import FOUND, JAMMED, NONE, OUTSIDE
-from almton_backend_direct.packing import fits_kernels, run_newton
+from almton_backend_direct.newton import FOUND, JAMMED, NONE, OUTSIDE, newton
 from almton_core import Cubic, CubicSolution, MatrixFreeThird, SparseThird
 from almton_core.arrays import Array
+from almton_core.compiled.library import kernel_shape
 
 # The squared relative decrement at which Newton's method takes its last step.
 NEWTON_TOLERANCE = 1e-16
@@ -26,7 +26,7 @@ def local_min(cubic: Cubic, decide: bool) -> CubicSolution:
             return CubicSolution("found", step, {"stage": "fixed point"})
     tolerance = max(NEWTON_TOLERANCE, T.accuracy**2)
     start = np.zeros(cubic.n)
-    outcome, step, bound = run_newton(cubic, start, -math.inf, tolerance)
+    outcome, step, bound = newton(cubic, start, -math.inf, tolerance)
     if outcome in (FOUND, NONE) or not decide:
         return _solution(outcome, step, "newton")
 
@@ -41,7 +41,7 @@ def local_min(cubic: Cubic, decide: bool) -> CubicSolution:
         outcome, start = barrier.first_point(cubic)
         if outcome != FOUND:
             return _solution(outcome, start, "first point")
-        outcome, step, bound = run_newton(cubic, start, bound, tolerance)
+        outcome, step, bound = newton(cubic, start, bound, tolerance)
         if outcome != JAMMED:
             return _solution(outcome, step, "newton")
     return _solution(*barrier.follow_path(cubic, start, bound, tolerance), "barrier")
@@ -52,7 +52,7 @@ def _products_are_cheap(cubic: Cubic) -> bool:
     T = cubic.T
     if type(T) is MatrixFreeThird:
         return T.has_cheap_vector
-    return type(T) is SparseThird and T.n > DEAR_FACTORIZATION and not fits_kernels(cubic)
+    return type(T) is SparseThird and T.n > DEAR_FACTORIZATION and kernel_shape(cubic.Q.layout) is None
 
 
 def _solution(outcome: int, step: Array, stage: str) -> CubicSolution:

@@ -1,12 +1,14 @@
 """Experiment 1's starts, with the same derivative functions for all and the methods taken in turn."""
 
 import statistics
+from random import Random
 
 from almton_comparators.benchmarks.command import parser_for
 from almton_comparators.benchmarks.peers import OURS, field
 from almton_comparators.experiments.protocols import experiment
 from almton_comparators.markdown import table
 from almton_comparators.methods import Measurement, find_method, measure
+from almton_core.arrays import SEED
 
 BASELINES = ("trust-exact", "Newton-CG")
 
@@ -19,9 +21,11 @@ def main(argv: list[str]) -> int:
     methods["Newton-CG"] = find_method("newton-cg")
     cases = [case for case in protocol.cases.values() if case.quick or not quick]
     runs: dict[str, list[Measurement]] = {name: [] for name in methods}
+    random = Random(SEED)
     for case in [cases[0], *cases]:
-        for name, method in methods.items():
-            runs[name].append(measure(method, case.problem(), case.start(), protocol.limits))
+        # In a new order each time, as a method runs faster after one that has warmed the same code.
+        for name in random.sample(list(methods), len(methods)):
+            runs[name].append(measure(methods[name], case.problem(), case.start(), protocol.limits))
 
     # The first run of each method loaded its libraries.
     seconds = {name: statistics.median(run.seconds for run in own[1:]) for name, own in runs.items()}

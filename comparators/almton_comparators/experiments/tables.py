@@ -9,6 +9,7 @@ from almton_comparators.experiments import published
 from almton_comparators.experiments.protocols import SIZES, STIFFNESS_SIZES, STIFFNESSES, landscape_track
 from almton_comparators.experiments.records import Record
 from almton_comparators.experiments.results import Results
+from almton_comparators.markdown import table
 from almton_comparators.problems import LANDSCAPES
 
 # The paper's second-order check in Experiment 1. It does not affect the count of successes.
@@ -39,13 +40,7 @@ def _table(title: str, note: str, columns: list[Column], paper: Mapping[str, Seq
             rows.append(
                 ["(paper)", *(each or ABSENT for each in figures), *[ABSENT] * (len(columns) - len(figures))]
             )
-    widths = [max(4, *(len(cell) for cell in cells)) for cells in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])])
-    lines = (
-        " | ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).join(["| ", " |"])
-        for row in rows
-    )
-    return "\n".join([f"### {title}", "", note, "", *lines, ""])
+    return "\n".join([f"### {title}", "", note, "", table(rows), ""])
 
 
 def _time(milliseconds: float) -> str:

@@ -34,7 +34,9 @@ def test_every_planted_minimizer_is_found(n, definite):
 @pytest.mark.parametrize("n", range(1, 13))
 @pytest.mark.parametrize("definite", [True, False])
 def test_none_is_proved_where_there_is_clearly_none(n, definite):
-    assert {solve(cubic_without_minimizer(n, seed, definite=definite)).outcome for seed in range(15)} == {"none"}
+    assert {solve(cubic_without_minimizer(n, seed, definite=definite)).outcome for seed in range(15)} == {
+        "none"
+    }
 
 
 @pytest.mark.parametrize("n", [1, 3, 8])
@@ -130,7 +132,9 @@ def test_the_barrier_gives_the_same_answers_on_a_sparse_tensor():
     i = np.arange(n - 1)
     for seed in range(20):
         random = np.random.default_rng(seed)
-        T = almton.SparseThird(n, np.r_[np.c_[i, i, i], np.c_[i, i, i + 1]], random.standard_normal(2 * n - 2))
+        T = almton.SparseThird(
+            n, np.r_[np.c_[i, i, i], np.c_[i, i, i + 1]], random.standard_normal(2 * n - 2)
+        )
         g, Q = 0.15 * random.standard_normal(n), np.eye(n)
         listed, dense = almton.cubic_local_min(g, Q, T), almton.cubic_local_min(g, Q, T.toarray())
         assert listed.outcome == dense.outcome
@@ -159,13 +163,21 @@ def test_bad_input_is_named(g, Q, T, named):
 def test_a_read_only_installation(tmp_path, home_is_writable):
     # A file where the cache folder should be makes it unwritable, even for the superuser.
     package = tmp_path / "site" / "almton_backend_direct"
-    shutil.copytree(Path(almton_backend_direct.__file__).parent, package, ignore=shutil.ignore_patterns("__py*"))
+    shutil.copytree(
+        Path(almton_backend_direct.__file__).parent, package, ignore=shutil.ignore_patterns("__py*")
+    )
     (package / "__pycache__").touch()
     home = tmp_path / "home"
     home.mkdir() if home_is_writable else home.touch()
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    environment |= {"PYTHONPATH": str(package.parent), "HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
+    environment |= {
+        "PYTHONPATH": str(package.parent),
+        "HOME": str(home),
+        "XDG_CACHE_HOME": str(home / "cache"),
+    }
     code = "import almton_core as a, almton_backend_direct as d; print(a.cubic_local_min(-2, 1, 0).step, d.__file__)"
-    run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
+    run = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
+    )
     assert run.stdout.startswith(f"[2.] {package}")
     assert bool(list(tmp_path.rglob("*.nbc"))) == home_is_writable
