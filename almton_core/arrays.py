@@ -68,6 +68,12 @@ def largest(vector: Array) -> float:
 def generic_direction(n: int) -> Array:
     """A fixed vector with entries of size about 1, aligned with no structure that f may have."""
     random = np.random.default_rng(SEED)
-    direction = random.uniform(0.5, 1.0, n) * random.choice([-1.0, 1.0], n)
+    direction: Array = random.uniform(0.5, 1.0, n) * random.choice([-1.0, 1.0], n)
     direction.flags.writeable = False
     return direction
+
+
+def symmetrized(array: Array) -> Array:
+    """The mean of a matrix or three-way array over the orders of its axes."""
+    pairs: Array = 0.5 * array + 0.5 * array.swapaxes(-1, -2)
+    return pairs if array.ndim == 2 else (pairs + pairs.transpose(1, 2, 0) + pairs.transpose(2, 0, 1)) / 3.0

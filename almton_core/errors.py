@@ -1,6 +1,9 @@
 """The exceptions and warnings that plugins and users meet."""
 
 import importlib
+import sys
+from functools import cache
+from importlib.util import find_spec
 from types import ModuleType
 
 # What Python and NumPy raise where a function is undefined. LinAlgError is a ValueError.
@@ -33,3 +36,16 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {package}, which could not be imported ({error}). Run `pip install {package}`, "
             f'or `pip install ".[{extra}]"` in the ALMTON checkout.'
         ) from error
+
+
+def missing_package(*packages: str) -> str | None:
+    """For `unavailable_reason`: how to install the first of these that is missing. Imports none."""
+    for package in packages:
+        if not (sys.modules[package] is not None if package in sys.modules else _is_installed(package)):
+            return f"{package} is not installed. Run `pip install {package}`."
+    return None
+
+
+@cache
+def _is_installed(package: str) -> bool:
+    return find_spec(package) is not None

@@ -57,6 +57,10 @@ class Layout(ABC):
     def export(self, data: Array) -> Any:
         """The matrix as a NumPy array or a SciPy sparse array."""
 
+    def toarray(self, data: Array) -> Array:
+        """The matrix as a new dense array."""
+        return np.asarray(self.export(data).toarray())
+
 
 class DenseLayout(Layout):
     """All n * n entries, by rows."""
@@ -83,6 +87,9 @@ class DenseLayout(Layout):
 
     def export(self, data: Array) -> Array:
         return data.reshape(self._shape)
+
+    def toarray(self, data: Array) -> Array:
+        return data.reshape(self._shape).copy()
 
 
 class BandLayout(Layout):
@@ -116,16 +123,25 @@ class BandLayout(Layout):
             return lambda vector: dpbtrs(factor, vector, 1)[0]
         return lambda vector: dpbtrs(factor, vector[self.order], 1)[0][self.rank]
 
-    def export(self, data: Array) -> Any:
-        slots = np.flatnonzero(data)
+    def _lower(self, data: Array) -> tuple[Indices, Indices, Array]:
+        """Rows, columns and values of the stored nonzeros."""
+        slots = data.nonzero()[0]
         columns, offsets = np.divmod(slots, self.width + 1)
-        rows = columns + offsets
-        if self.order is not None:
-            rows, columns = self.order[rows], self.order[columns]
-        below = offsets > 0
-        entries = np.concatenate([rows, columns[below]]), np.concatenate([columns, rows[below]])
-        values = np.concatenate([data[slots], data[slots[below]]])
-        return sparse.csr_array((values, entries), shape=(self.n, self.n))
+        if self.order is None:
+            return columns + offsets, columns, data[slots]
+        return self.order[columns + offsets], self.order[columns], data[slots]
+
+    def export(self, data: Array) -> Any:
+        rows, columns, values = self._lower(data)
+        off = rows != columns
+        entries = np.append(rows, columns[off]), np.append(columns, rows[off])
+        return sparse.csr_array((np.append(values, values[off]), entries), shape=(self.n, self.n))
+
+    def toarray(self, data: Array) -> Array:
+        rows, columns, values = self._lower(data)
+        matrix = np.zeros((self.n, self.n))
+        matrix[rows, columns] = matrix[columns, rows] = values
+        return matrix
 
 
 class SparseLayout(Layout):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import Array, Indices, norm, real_array
+from almton_core.arrays import Array, Indices, norm, real_array, symmetrized
 from almton_core.layouts import Layout, Solve, dense_layout, layout_for
 
 
@@ -48,8 +48,7 @@ class SymmetricMatrix:
 
     def toarray(self) -> Array:
         """A dense copy."""
-        matrix = self.export()
-        return np.array(matrix) if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+        return self.layout.toarray(self.data)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self.toarray(), dtype=dtype)
@@ -114,7 +113,7 @@ def as_symmetric(matrix: Any, likely: Layout | None = None) -> SymmetricMatrix:
         return matrix
     if isinstance(matrix, np.ndarray):
         if not _is_symmetric(matrix):
-            matrix = 0.5 * matrix + 0.5 * matrix.T
+            matrix = symmetrized(matrix)
         return SymmetricMatrix(dense_layout(len(matrix)), real_array(matrix, "The Hessian").ravel())
     rows, columns, values = nonzeros(matrix)
     rows, columns, values = np.append(rows, columns), np.append(columns, rows), np.tile(0.5 * values, 2)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, dot, largest, norm
+from almton_core.arrays import EPS, Array, dot, largest, norm, symmetrized
 from almton_core.certificate import certify
 from almton_core.cubic import Cubic
 from almton_core.evaluator import Evaluator
@@ -61,7 +61,8 @@ class TaylorModel:
             return self.x_scale
         size = np.abs(self.x)
         effect = size * (np.abs(self.gradient) + size * np.abs(self.hessian.diagonal()))
-        return np.maximum(size, effect <= NO_EFFECT * (largest(effect) + abs(self.value)))
+        typical: Array = np.maximum(size, effect <= NO_EFFECT * (largest(effect) + abs(self.value)))
+        return typical
 
     @once
     def gradient(self) -> Array:
@@ -122,7 +123,7 @@ class TaylorModel:
                 # A user's tensor from differences is not quite symmetric. Mending it costs n^3, so it waits.
                 if not (isinstance(cubic.T, DenseThird) and cubic.T.is_lopsided(HARMLESS_ASYMMETRY)):
                     break
-                vars(self)["third"] = cubic.T.symmetrized()
+                vars(self)["third"] = DenseThird(symmetrized(cubic.T.toarray()).copy())
                 continue
             step, decrease, solve = certificate
             penalty = 0.5 * dot(step, shift * step) if sigma else 0.0

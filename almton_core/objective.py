@@ -50,8 +50,8 @@ class Objective:
         """One of the user's functions at x, as it returns."""
         return function(x.copy() if x.shape == self.shape else x.reshape(self.shape).copy(), *self.args)
 
-    def returned_type(self) -> type | None:
-        """The type of the value that fun gives for x0 as a NumPy array, or None if it raises an error."""
+    def returned_type(self) -> type:
+        """The type of the value that fun gives for x0 as a NumPy array, or that of the error it raises."""
         if not self._returned:
             try:
                 returned = self.call(self.fun, self.x0)
@@ -59,9 +59,9 @@ class Objective:
                 if self.jac is True:
                     self._remember(self.x0, returned)
             # If no source can use fun, the next call raises it again for the user to see.
-            except Exception:
-                self._returned.append(None)
-        kind: type | None = self._returned[0]
+            except Exception as error:
+                self._returned.append(type(error))
+        kind: type = self._returned[0]
         return kind
 
     def value(self, x: Array) -> float:

@@ -14,9 +14,9 @@ from almton_core.result import Iteration, Result
 
 def non_negative(value: Any, name: str) -> float:
     """`value` as a float, or an error that names the argument."""
-    if isinstance(value, bool) or not isinstance(value, float | int | Real):
+    if isinstance(value, bool) or not isinstance(value, (float, int, Real)):
         raise TypeError(f"{name} must be a number, not {value!r}.")
-    if not value >= 0:
+    if not float(value) >= 0.0:
         raise ValueError(f"{name} must be zero or more, not {value}.")
     return float(value)
 

@@ -20,6 +20,8 @@ DISTANCES = (
 )
 # f has a plateau if it stays level over this relative distance.
 PLATEAU = 1e-2
+# A plateau goes on if f is level again at this multiple of the distance where it was not.
+PAST = 4.0
 # Halvings that look for a dip between the end of a plateau and the rise beyond it.
 EDGE_BISECTIONS = 24
 # After those halvings, a rise of this many noise levels is a jump in f, not a slope.
@@ -63,6 +65,10 @@ def walk(terrain: Terrain, model: TaylorModel, noise: float, path: Callable[[flo
             lowest = point
         elif not change <= RISE_MARGIN * band:
             if lowest is None and level >= PLATEAU:
+                # A line of minima may pass one singular point, as where f depends only on x's direction.
+                beyond, band = sample(PAST * t)
+                if abs(beyond.value - model.value) <= RISE_MARGIN * band:
+                    continue
                 return _search_edge(sample, model.value, level, t)
             return Walk(End.BOUNDARY if math.isnan(change) else End.RISE, t, lowest)
         level = t

@@ -155,7 +155,8 @@ def _default_instance(plugin: type[Plugin]) -> Plugin:
 def resolve(kind: Literal["strategy", "backend"], choice: object) -> Any:
     """The strategy or backend that a user chose by name or gave as an instance."""
     if isinstance(choice, str):
-        return _default_instance(registry().find(kind, choice))
+        plugin: Any = registry().find(kind, choice)
+        return _default_instance(plugin)
     interface = KINDS[kind][1]
     if not isinstance(choice, interface):
         hint = f" Write {choice.__name__}() to make one." if isinstance(choice, type) else ""

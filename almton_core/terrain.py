@@ -28,7 +28,7 @@ class Terrain:
     def __init__(self, evaluator: Evaluator, start: TaylorModel) -> None:
         self.evaluator = evaluator
         self.value = evaluator.value_or_nan
-        self.start_value = start.value
+        self.start, self.start_value = start.x, start.value
         self.typical = start.typical_size
         self._measured_at, self._noise = math.nan, 0.0
 

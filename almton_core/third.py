@@ -100,10 +100,6 @@ class DenseThird(ThirdDerivative):
         first, last = self.matrix(probe), self.slices.reshape(-1, self.n).dot(probe)
         return is_lopsided(first, tolerance) or norm(first.ravel() - last) > tolerance * norm(last)
 
-    def symmetrized(self) -> "DenseThird":
-        array = self.toarray()
-        return DenseThird(np.ascontiguousarray(sum(array.transpose(order) for order in _PERMUTATIONS)) / 6.0)
-
 
 class SparseThird(ThirdDerivative):
     """The nonzeros of T: `values[m]` stands at `indices[m]` = (i, j, k) and at its permutations.

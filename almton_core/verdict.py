@@ -207,7 +207,9 @@ class _Neighbourhood:
                 bend = -0.5 * self.units * self._across(vector, self.solve(pull))
                 if all_finite(bend) and self.terrain.relative_length(bend, self.model.x) > SOFT:
                     yield direction, bend
-        for descent in (self.newton, -self.units * (self.units * self.model.gradient)):
+        # The way that the run came is the way on, if it was heading for infinity.
+        travelled = self.model.x - self.terrain.start
+        for descent in (self.newton, -self.units * (self.units * self.model.gradient), travelled):
             if descent.any() and all_finite(direction := self._stretched(descent)):
                 yield direction, None
 

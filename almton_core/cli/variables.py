@@ -7,6 +7,7 @@ from itertools import pairwise
 from almton_core.cli.console import InputError
 from almton_core.cli.expression import CONSTANTS, FUNCTIONS
 from almton_core.cli.tokens import FormulaError, Token
+from almton_core.names import natural_order
 
 # Short words that are names in their own right, even beside x, m or n.
 GREEK = frozenset({"mu", "nu", "xi", "eta", "phi", "chi", "psi", "rho", "tau", "beta", "zeta", "theta"})
@@ -49,14 +50,7 @@ def find_variables(text: str, tokens: Sequence[Token], declared: Sequence[str] |
             "or name the variables, as in --x0 d=1,e=2,..."
         )
         raise FormulaError(problem, text, words["e"].start)
-    return tuple(sorted(names, key=_natural_order))
-
-
-def _natural_order(name: str) -> tuple[list[tuple[int, str]], str]:
-    # Runs of digits compare by length and then as text, which puts x2 before x10 without converting them.
-    parts = re.split("([0-9]+)", name.casefold())
-    key = [(len(part.lstrip("0")), part.lstrip("0")) if part.isdigit() else (0, part) for part in parts]
-    return key, name
+    return tuple(sorted(names, key=natural_order))
 
 
 def _product_hint(word: str, others: Collection[str]) -> str:

@@ -4,11 +4,11 @@ An algorithm is written once in terms of the kernels. `inner` compiles it, and `
 """
 
 import types
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from almton_core.arrays import Array, largest, norm, real_array
+from almton_core.arrays import Array, Indices, largest, norm, real_array
 from almton_core.compiled.compiling import Function, compiled
 from almton_core.compiled.kernels import solve, without_tensor
 from almton_core.layouts import BandLayout, DenseLayout, Layout, Solve
@@ -17,6 +17,8 @@ from almton_core.third import DenseThird, SparseThird, ThirdDerivative
 
 # Above this size or bandwidth, LAPACK's blocked Cholesky is worth the interpreter's overhead.
 WIDEST_COMPILED = 64
+
+Arguments: TypeAlias = tuple[Array, int, int, Array, Indices, Indices, Array]
 
 NO_SLICES = np.empty((0, 0))
 NO_ENTRIES = np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0)
@@ -39,7 +41,7 @@ def kernel_shape(layout: Layout) -> tuple[int, int] | None:
     return None
 
 
-def kernel_arguments(Q: SymmetricMatrix, T: ThirdDerivative) -> tuple[Any, ...] | None:
+def kernel_arguments(Q: SymmetricMatrix, T: ThirdDerivative) -> Arguments | None:
     """The fields of `Packed` but n, or None if this cubic is not for the compiled kernels.
 
     Entry points take them one by one: Numba needs longer to type a tuple than to solve a small cubic, and
@@ -64,7 +66,7 @@ class Factor:
 
     __slots__ = ("arguments", "data", "n")
 
-    def __init__(self, data: Array, n: int, arguments: tuple[Any, ...]) -> None:
+    def __init__(self, data: Array, n: int, arguments: Arguments) -> None:
         self.data, self.n, self.arguments = data, n, arguments
 
     def __call__(self, vector: Array) -> Array:

@@ -47,9 +47,3 @@ def _first_permutation(n: int) -> Indices:
     i, j, k = np.sort(np.indices((n, n, n)), axis=0)
     positions: Indices = (i * n + j) * n + k
     return positions
-
-
-def symmetrized(array: Array) -> Array:
-    """The mean of a matrix or three-way array over the orders of its axes."""
-    pairs: Array = 0.5 * (array + array.swapaxes(-1, -2))
-    return pairs if array.ndim == 2 else (pairs + pairs.transpose(1, 2, 0) + pairs.transpose(2, 0, 1)) / 3.0

@@ -1,8 +1,5 @@
 """What the bundled oracles share: the user's own derivatives come first, and pickling rebuilds."""
 
-import sys
-from functools import cache
-from importlib.util import find_spec
 from typing import Any
 
 from almton_core.arrays import Array
@@ -78,15 +75,3 @@ def summary(error: BaseException) -> str:
     """An exception in one short line, for a note."""
     first_line = next(iter(str(error).strip().splitlines()), "")
     return f"{type(error).__name__}: {first_line:.160}".rstrip(". ")
-
-
-def missing_package(package: str) -> str | None:
-    """How to install an optional package, or None if it is there. Does not import it."""
-    if sys.modules.get(package) is not None or _is_installed(package):
-        return None
-    return f"{package} is not installed. Run `pip install {package}`."
-
-
-@cache
-def _is_installed(package: str) -> bool:
-    return package not in sys.modules and find_spec(package) is not None

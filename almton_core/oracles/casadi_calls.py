@@ -18,22 +18,22 @@ class Compiled:
     def __init__(self, function: Any, fixed: Sequence[Array] = ()) -> None:
         self._function, self._fixed = function, fixed
         self._buffer, self._evaluate = function.buffer()
-        self._sizes = [function.nnz_out(i) for i in range(function.n_out())]
+        # CasADi reads and writes these in place. Pointing it at new arrays costs more than copying.
+        self._inputs = [np.empty(function.nnz_in(i)) for i in range(function.n_in() - len(fixed))]
+        self._outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
         self._lock = threading.Lock()
-        for position, values in enumerate(fixed, function.n_in() - len(fixed)):
+        for position, values in enumerate([*self._inputs, *fixed]):
             if values.size:
                 self._buffer.set_arg(position, values.data)
+        for position, values in enumerate(self._outputs):
+            if values.size:
+                self._buffer.set_res(position, values.data)
 
     def __call__(self, *inputs: Array) -> list[Array]:
-        arrays = [np.array(values, dtype=np.float64, order="C") for values in inputs]
-        outputs = [np.empty(size) for size in self._sizes]
         with self._lock:
-            for position, values in enumerate(arrays):
-                self._buffer.set_arg(position, values.data)
-            for position, values in enumerate(outputs):
-                if values.size:
-                    self._buffer.set_res(position, values.data)
+            for place, values in zip(self._inputs, inputs, strict=True):
+                place[:] = values.ravel()
             self._evaluate()
             if self._buffer.ret():
                 raise ArithmeticError(f"CasADi could not evaluate {self._function.name()}.")
-        return outputs
+            return [values.copy() for values in self._outputs]

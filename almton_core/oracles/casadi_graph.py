@@ -7,12 +7,11 @@ from typing import Any
 import casadi
 import numpy as np
 
-from almton_core.arrays import Array, Indices, typical_size
+from almton_core.arrays import Array, Indices, generic_direction, symmetrized, typical_size
 from almton_core.layouts import DENSEST_SPARSE, dense_layout
-from almton_core.oracles.assembly import hessian_filler, symmetrized, third_filler
+from almton_core.oracles.assembly import hessian_filler, third_filler
 from almton_core.oracles.base import WHOLE_THIRD
 from almton_core.oracles.casadi_calls import BUILDING, Compiled
-from almton_core.oracles.precision import scattered
 from almton_core.third import MatrixFreeThird, ThirdDerivative
 
 # All of T is formed if no variable meets more others than this: it then takes few sweeps of the graph.
@@ -61,7 +60,7 @@ class GraphDerivatives:
         """Judged from three columns, since finding the pattern of a large dense Hessian takes long."""
         d = self._direction()
         product = self._compile([self._x, d], [self._along(self._g, d)])
-        generic = x0 + GENERIC * typical_size(x0) * scattered(self._n)
+        generic = x0 + GENERIC * typical_size(x0) * generic_direction(self._n)
         units = (np.eye(1, self._n, self._n * k // 4)[0] for k in (1, 2, 3))
         filled = min(np.count_nonzero(np.abs(product(generic, unit)[0]) > 0.0) for unit in units)
         return bool(filled > max(DENSEST_SPARSE * self._n, BLOCK / 2))

@@ -6,19 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, typical_size
-from almton_core.errors import BadReturnError, UnsupportedObjectiveError
+from almton_core.arrays import EPS, Array, symmetrized, typical_size
+from almton_core.errors import BadReturnError, UnsupportedObjectiveError, missing_package
 from almton_core.interfaces import TaylorOracle
 from almton_core.layouts import dense_layout
 from almton_core.objective import Objective, as_value
-from almton_core.oracles.assembly import symmetrized
-from almton_core.oracles.base import (
-    WHOLE_THIRD,
-    ObjectiveOracle,
-    missing_package,
-    require_function,
-    summary,
-)
+from almton_core.oracles.base import WHOLE_THIRD, ObjectiveOracle, require_function, summary
 from almton_core.oracles.precision import local_noise
 from almton_core.third import MatrixFreeThird
 
@@ -123,11 +116,12 @@ def _looks_like_jax(objective: Objective) -> bool:
         return False
     with jax.enable_x64(True):
         kind = objective.returned_type()
-    return kind is None or issubclass(kind, jax.Array) or kind.__module__.startswith("jax")
+    # Any other error is the user's to see: JAX would let an index out of bounds pass.
+    return issubclass(kind, (jax.Array, TypeError, AttributeError)) or kind.__module__.startswith("jax")
 
 
 def _refusal(objective: Objective, error: Exception) -> Exception:
-    if objective.automatic and objective.returned_type() is None:
+    if objective.automatic and issubclass(objective.returned_type(), Exception):
         return UnsupportedObjectiveError()
     if not objective.automatic:
         import jax

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from almton_core.arrays import EPS, TINY, Array, typical_size
+from almton_core.arrays import EPS, TINY, Array, generic_direction, typical_size
 from almton_core.errors import DOMAIN_ERRORS
 from almton_core.noise import measure_noise
 from almton_core.objective import Objective
@@ -22,16 +22,9 @@ ORDINARY_ROUNDING = 1e3
 COARSEST = 1e-4
 
 
-def scattered(n: int) -> Array:
-    """A fixed direction that shares no symmetry of a problem. Entries have sizes from 0.5 to 1."""
-    waves = np.cos(np.arange(1.0, n + 1.0) ** 2)
-    result: Array = 0.5 * (waves + np.sign(waves))
-    return result
-
-
 def local_noise(value: Callable[[Array], float], x: Array, f: float, typical: Array) -> float:
     """The size of the errors in values of f near x."""
-    spread = NOISE_SPREAD * np.where(x == 0.0, typical, np.abs(x)) * scattered(x.size)
+    spread = NOISE_SPREAD * np.where(x == 0.0, typical, np.abs(x)) * generic_direction(x.size)
     noise = measure_noise(value, x, f, spread)
     # Noise is the same at any spread. What shrinks with it was the shape of an f that varies quickly.
     for _ in range(MAX_NARROWINGS):
@@ -54,7 +47,7 @@ def value_precision(objective: Objective) -> tuple[float, float]:
     f = objective.value(x0)
     if not math.isfinite(f):
         return EPS, EPS
-    step = TREND_SPREAD * size * scattered(x0.size)
+    step = TREND_SPREAD * size * generic_direction(x0.size)
     # At a round x0, values may be exact in any precision.
     near = [(y, objective.value_or_nan(y)) for y in (x0 + step, x0 - step)]
     near = [(y, value) for y, value in near if math.isfinite(value)] or [(x0, f)]
@@ -77,7 +70,7 @@ def derivative_precision(objective: Objective) -> float:
     if not _fit_single(at_start):
         return EPS
     try:
-        nearby = objective.gradient(x0 + TREND_SPREAD**2 * typical_size(x0) * scattered(x0.size))
+        nearby = objective.gradient(x0 + TREND_SPREAD**2 * typical_size(x0) * generic_direction(x0.size))
     except DOMAIN_ERRORS:
         return EPS
     return SINGLE if _fit_single(nearby) and (nearby != at_start).any() else EPS

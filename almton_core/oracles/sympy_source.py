@@ -1,6 +1,5 @@
 """The oracle for a SymPy expression."""
 
-import re
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -9,10 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from almton_core.arrays import Array
+from almton_core.errors import missing_package
+from almton_core.names import natural_order
 from almton_core.objective import Objective, as_value
 from almton_core.once import once
 from almton_core.oracles.assembly import hessian_filler, third_filler
-from almton_core.oracles.base import ObjectiveOracle, missing_package, unsuited
+from almton_core.oracles.base import ObjectiveOracle, unsuited
 
 # The nonzero derivatives of one order, each under its variables' indices in descending order.
 Entries: TypeAlias = dict[tuple[int, ...], Any]
@@ -116,9 +117,6 @@ class SympyOracle(ObjectiveOracle):
 
 
 def _variables(expression: Any, symbols: Sequence[Any] | None, objective: Objective) -> list[Any]:
-    def natural(symbol: Any) -> list[Any]:
-        return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(symbol)))]
-
     if objective.jac is True:
         raise TypeError("jac=True does not apply to a SymPy expression. Leave it out.")
     if symbols is None and objective.args:
@@ -126,7 +124,9 @@ def _variables(expression: Any, symbols: Sequence[Any] | None, objective: Object
     # x[0] counts as a variable, and the x in it does not.
     indexed = expression.atoms(sys.modules["sympy"].Indexed)
     free = expression.free_symbols - {each.base.label for each in indexed}
-    ordered = sorted(free, key=natural) if symbols is None else list(symbols)
+    ordered = (
+        sorted(free, key=lambda symbol: natural_order(str(symbol))) if symbols is None else list(symbols)
+    )
     if missing := free - set(ordered):
         raise ValueError(f"symbols leaves out {', '.join(sorted(map(str, missing)))}, which fun depends on.")
     if len(set(ordered)) != len(ordered):

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array
-from almton_core.errors import BadReturnError, UnsupportedObjectiveError
+from almton_core.arrays import EPS, Array, symmetrized
+from almton_core.errors import BadReturnError, UnsupportedObjectiveError, missing_package
 from almton_core.layouts import dense_layout
 from almton_core.objective import Objective, as_value
-from almton_core.oracles.assembly import symmetrized
-from almton_core.oracles.base import ObjectiveOracle, missing_package, require_function
+from almton_core.oracles.base import ObjectiveOracle, require_function
 from almton_core.third import MatrixFreeThird
 
 # The rows of a matrix that are found in one backward pass.
@@ -46,7 +45,7 @@ class TorchOracle(ObjectiveOracle):
             raise
         except Exception as error:
             if not objective.automatic or (
-                objective.returned_type() is None and _is_users_own(error, objective)
+                issubclass(objective.returned_type(), Exception) and _is_users_own(error, objective)
             ):
                 raise
             raise UnsupportedObjectiveError from error
@@ -148,7 +147,7 @@ def _looks_like_torch(objective: Objective) -> bool:
     if (torch := sys.modules.get("torch")) is None:
         return False
     kind = objective.returned_type()
-    return kind is None or issubclass(kind, torch.Tensor)
+    return issubclass(kind, (torch.Tensor, Exception))
 
 
 def _is_users_own(error: Exception, objective: Objective) -> bool:

@@ -10,6 +10,7 @@ Its objective is never negative. A local minimizer x gives the value 0, with X =
 infeasible or has a positive value shows that there is none.
 """
 
-from almton_core.sdp.backend import SdpAnswer, SdpBackend, SdpOptions, SdpStatus, missing_package
+from almton_core.errors import missing_package
+from almton_core.sdp.backend import SdpAnswer, SdpBackend, SdpOptions, SdpStatus
 
 __all__ = ["SdpAnswer", "SdpBackend", "SdpOptions", "SdpStatus", "missing_package"]

@@ -1,6 +1,5 @@
 """The base class of the SDP backends: up to three solves of one SDP, and what their answers show."""
 
-import importlib.util
 import logging
 import math
 from abc import abstractmethod
@@ -206,11 +205,3 @@ def _tolerance(value: float, name: str) -> float:
     if not 0.0 < non_negative(value, name) < 1.0:
         raise ValueError(f"{name} must lie between 0 and 1, not {value}.")
     return float(value)
-
-
-def missing_package(*modules: str) -> str | None:
-    """For `unavailable_reason`: the first of these that is not installed, found without importing any."""
-    for module in modules:
-        if importlib.util.find_spec(module) is None:
-            return f"it needs {module}. Run `pip install {module}`."
-    return None

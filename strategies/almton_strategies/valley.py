@@ -15,11 +15,13 @@ if TYPE_CHECKING:
 # Above GOOD_RHO the radius grows and the valley is followed; below POOR_RHO it shrinks.
 GOOD_RHO, POOR_RHO = 0.7, 0.25
 # The next radius, as a multiple of the step: after a good, a poor and a rejected one.
-GROW, HOLD_BACK, SHRINK = 3.0, 1 / 1.5, 1 / 3
+GROW, HOLD_BACK, SHRINK = 2.0, 1 / 1.5, 1 / 3
 # Newton's step is tried beyond the radius if the cubic term is at most this share of the quadratic there.
 NEARLY_QUADRATIC = 0.1
-# Halvings of the step in one model phase. They take it from the size of x to below its rounding.
-MAX_HALVINGS = 60
+# The share to which the step is cut when the cubic has no minimizer.
+BACK_OFF = 0.4
+# Such cuts in one model phase. They take it from the size of x to below its rounding.
+MAX_BACK_OFFS = 60
 
 
 class Valley(Strategy):
@@ -45,7 +47,7 @@ class Valley(Strategy):
             if trial.step is not None and state.length(trial.step) <= state.radius:
                 return trial
         state.move_to(model)
-        for _ in range(MAX_HALVINGS):
+        for _ in range(MAX_BACK_OFFS):
             sigma, length, newton_length = state.sigma_for(model)
             if sigma > 0.0 and state.may_be_quadratic and newton_length < math.inf and _is_quadratic(model):
                 sigma = 0.0
@@ -53,7 +55,7 @@ class Valley(Strategy):
             if trial.step is not None:
                 state.misses_curvature = newton_length == math.inf and length < 0.5 * state.radius
                 return trial
-            state.radius = 0.5 * min(length, state.radius)
+            state.radius = BACK_OFF * min(length, state.radius)
             state.may_be_quadratic = False
             if not state.radius > 0.0:
                 break

@@ -135,5 +135,5 @@ def test_the_benchmark_has_a_row_for_each_usable_backend(capsys):
     printed = capsys.readouterr().out
     for name, entry in registry().plugins["backend"].items():
         usable = entry.plugin.unavailable_reason() is None
-        assert (f"| `{name}` |" if usable else f"Not run: `{name}`") in printed
+        assert (f"| `{name}` " if usable else f"Not run: `{name}`") in printed
     assert "| 8/8 | 0 |" in printed

@@ -123,6 +123,7 @@ SINGULAR = {
     "plane": (lambda x: (0.1 * x[0] + 0.7 * x[1] - x[2] / 3 - 1) ** 2, [1, 2, 3]),
     "circle": (lambda x: (x @ x - 1) ** 2, [2, 1]),
     "hyperbola": (lambda x: (x[0] * x[1] - 2) ** 2, [3, 3]),
+    "direction only": (lambda x: (x[0] - 2 * x[1]) ** 2 / (x @ x), [1, 1.5]),
     "unused variable": (lambda x: (x[0] - 1) ** 2, [0, 5]),
     "powell": (
         lambda x: (
@@ -175,11 +176,14 @@ def test_unbounded(minimize, case):
     assert result.nit < 150
 
 
+SAMPLES = np.random.default_rng(3).standard_normal((30, 3))
+MARGINS = SAMPLES * np.sign(SAMPLES @ [1, 2, -1])[:, None]
 NO_MINIMIZER = {
     "softplus": (lambda x: np.log(1 + np.exp(-x[0])), [0]),
     "softplus, to full precision": (lambda x: np.log1p(np.exp(-x[0])), [0]),
     "with a well": (lambda x: 1 + np.exp(-x[0]) + (x[1] - 1) ** 2, [0, 0]),
     "slanted": (rotated(lambda x: 1 + np.exp(-x[0]) + x[1] ** 2), [1, 0]),
+    "separable classes": (lambda x: np.sum(np.logaddexp(0, -MARGINS @ x)), [0, 0, 0]),
     "reciprocal": (lambda x: 1 / (1 + x[0] ** 2), [1]),
     "curved valley": (lambda x: (x[0] * x[1] - 1) ** 2 + x[1] ** 2 + 1, [1, 1]),
     "edge of the domain": (lambda x: x[0] + x[0] ** 1.5, [1]),

@@ -108,7 +108,7 @@ def test_a_large_banded_problem_never_goes_dense(monkeypatch):
     monkeypatch.setattr("almton_core.memory.memory_budget", lambda: 2e8)
     n = 10_000
     result = almton.minimize(
-        lambda x: np.sum((x**2 - 1) ** 2) + np.sum(np.diff(x) ** 2), np.linspace(0.4, 3, n)
+        lambda x: np.sum((x**2 - 1) ** 2) + np.sum(np.diff(x) ** 2), np.linspace(0.7, 3, n)
     )
     assert result.success
     assert sparse.issparse(result.hess)

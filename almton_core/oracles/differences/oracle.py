@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import EPS, Array, all_finite, typical_size
+from almton_core.arrays import EPS, Array, all_finite, symmetrized, typical_size
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.layouts import dense_layout
 from almton_core.objective import Objective
-from almton_core.oracles.assembly import symmetrized
 from almton_core.oracles.base import ObjectiveOracle, require_function
 from almton_core.oracles.differences.stencils import (
     Sampler,

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from almton_core.arrays import Array, all_finite
+from almton_core.arrays import Array, all_finite, generic_direction
 from almton_core.objective import Objective
-from almton_core.oracles.precision import local_noise, scattered
+from almton_core.oracles.precision import local_noise
 
 # Relative distances to the second point. Each later one is for an f that is undefined, or too curved
 # for the test of its slope, at the one before.
@@ -31,7 +31,7 @@ def disagreement(
     """How the trace differs from fun, whose value at x is f, at x or at a point nearby. Empty if not."""
     size = np.maximum(np.abs(x), np.abs(objective.x0))
     size[size == 0.0] = 1.0
-    direction = size * scattered(x.size)
+    direction = size * generic_direction(x.size)
     noise, problem = -1.0, ""
     for distance in DISTANCES:
         y = x + distance * direction

@@ -37,7 +37,7 @@ def _ours(regression: Regression, problem: Problem, x0: Array) -> Measurement:
 def _minpack(regression: Regression, problem: Problem, x0: Array) -> Measurement:
     def jacobian(b: Array) -> Array:
         columns = [regression.residuals(b + 1j * COMPLEX_STEP * unit).imag for unit in np.eye(b.size)]
-        return np.transpose(columns) / COMPLEX_STEP
+        return np.asarray(np.transpose(columns) / COMPLEX_STEP)
 
     tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), MINPACK_TOLERANCE)
     began = time.perf_counter()

@@ -175,7 +175,8 @@ def test_a_read_only_installation(tmp_path, home_is_writable):
         "HOME": str(home),
         "XDG_CACHE_HOME": str(home / "cache"),
     }
-    code = "import almton_core as a, almton_backend_direct as d; print(a.cubic_local_min(-2, 1, 0).step, d.__file__)"
+    code = "import almton_core as a, almton_backend_direct as d\n"
+    code += "print(a.cubic_local_min(-2, 1, 0).step, d.__file__)"
     run = subprocess.run(
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
     )
