@@ -38,7 +38,7 @@ class Evaluator:
         self.backend = backend
         self.x_scale = x_scale
         self.deadline = math.inf
-        self.nfev = self.njev = self.nhev = self.ntev = self.nsub = 0
+        self.nfev = self.njev = self.nhev = self.ntev = self.nsub = self.replacements = 0
         self.last_domain_error = ""
         self._layout: Layout | None = None
         self._inner_calls = oracle.inner_calls()
@@ -99,6 +99,7 @@ class Evaluator:
 
     def replace_oracle(self, oracle: TaylorOracle) -> None:
         self.collect_inner_calls()
+        self.replacements += 1
         self.oracle, self._inner_calls, self._layout = oracle, oracle.inner_calls(), None
 
     def collect_inner_calls(self) -> None:

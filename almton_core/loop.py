@@ -15,6 +15,8 @@ from almton_core.verdict import Verdict
 
 # Short runs made before a singular minimizer is reported, and the iterations of each.
 MAX_SCOUTS, SCOUT_ITERATIONS = 8, 12
+# An oracle that needs replacing more often than this is of a function that keeps changing.
+MAX_REPLACEMENTS = 5
 
 
 class Run:
@@ -35,7 +37,7 @@ class Run:
         self._terrain = Terrain(evaluator, start)
         self._stopping = Stopping(self._terrain, start, gtol, self.history, strategy.leaves_saddles)
         self._observers = observers
-        self.scouts = True
+        self.scouts = MAX_SCOUTS
 
     def iterate(self, maxiter: int) -> Verdict:
         """Run to an end."""
@@ -47,9 +49,8 @@ class Run:
 
             # Step 1: termination.
             if (verdict := stopping.check(model)) is not None:
-                verdict = self._scout(verdict)
-                if not self._restart(verdict, may_move=not out_of_iterations):
-                    return verdict
+                if (ending := self._conclude(verdict, may_move=not out_of_iterations)) is not None:
+                    return ending
                 state = strategy.start(self.model)
                 continue
             if out_of_iterations:
@@ -85,35 +86,36 @@ class Run:
 
     def _scout(self, verdict: Verdict) -> Verdict:
         """Make short runs from along a valley of minima: it may end in a way down, or be a plateau."""
-        if not (self.strategy.leaves_saddles and self.scouts):
-            return verdict
-        for x in verdict.outposts[:MAX_SCOUTS]:
+        for x in verdict.outposts[: self.scouts]:
             start = self._terrain.model_at(x, self._terrain.value(x))
             if math.isnan(start.value) or not self._terrain.is_smooth(start):
                 continue
             scout = Run(self.evaluator, start, self.strategy, None, [])
-            scout.scouts = False
+            scout.scouts = 0
             scout.iterate(SCOUT_ITERATIONS)
             lowest = scout.model
             if lowest.value < self.model.value - verdict.noise - self._terrain.noise(lowest):
                 return Verdict(Status.FLAT, lowest)
         return verdict
 
-    def _restart(self, verdict: Verdict, *, may_move: bool) -> bool:
-        """Go on with better derivatives, or from a lower point. False if the verdict stands."""
+    def _conclude(self, verdict: Verdict, *, may_move: bool) -> Verdict | None:
+        """The run's ending, or None after finding better derivatives or a lower point to go on from."""
         model, evaluator = self.model, self.evaluator
         if (oracle := evaluator.oracle.replacement(model.x)) is not None:
+            if evaluator.replacements >= MAX_REPLACEMENTS:
+                return Verdict(Status.WRONG_DERIVATIVES)
             evaluator.replace_oracle(oracle)
             self.model = starting_model(evaluator, model.x)
-        elif verdict.lower and may_move and self.strategy.leaves_saddles:
-            if not self._terrain.is_smooth(verdict.lower):
-                return False
+        elif not self.strategy.leaves_saddles:
+            return verdict
+        else:
+            verdict = self._scout(verdict)
+            if not (verdict.lower and may_move and self._terrain.is_smooth(verdict.lower)):
+                return verdict
             self.model = verdict.lower
             self._record(model, Trial(math.nan, "escape"), math.nan)
-        else:
-            return False
         self._stopping.reset()
-        return True
+        return None
 
     def _record(self, before: TaylorModel, trial: Trial, rho: float) -> None:
         model = self.model

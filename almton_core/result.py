@@ -32,7 +32,7 @@ class Iteration(NamedTuple):
     """One row of a run's history. Row 0 is the start; row k is the state after iteration k.
 
     `outcome` is the subproblem's ("found", "none" or "undecided"), or "skipped" when the strategy
-    rejected the model unsolved, "escape" for a move away from a saddle or plateau, and "start".
+    rejected the model unsolved, "escape" for a move that the stopping tests found, and "start".
     """
 
     iteration: int

@@ -6,10 +6,11 @@ import numpy as np
 
 from almton_core.acceptance import Judgement
 from almton_core.arrays import EPS, TINY, Array, largest, norm
+from almton_core.examination import examine
 from almton_core.model import TaylorModel, Trial
 from almton_core.result import Iteration, Status
 from almton_core.terrain import Terrain
-from almton_core.verdict import Verdict, examine
+from almton_core.verdict import Verdict
 
 # x is resolved when Newton's step would move each variable by no more than a few last digits.
 RESOLVED = 2.0 * EPS
@@ -18,8 +19,9 @@ RESOLVED = 2.0 * EPS
 TINY_STEPS, TINY_STEP = 3, 1e-6
 # A rejected step this short, relative to x, leaves nothing to try even if x is zero.
 VANISHED = EPS**2
-# Iterations in a row that f was too noisy to judge: in all, and without halving the gradient.
-NOISY_ITERATIONS, IDLE_ITERATIONS = 20, 3
+# Iterations in a row that f was too noisy to judge: in all, on what may be an asymptote, and without the
+# gradient falling to this share of its least.
+NOISY_ITERATIONS, IDLE_ITERATIONS, GRADIENT_PROGRESS = 20, 3, 0.999
 # Refinement steps, each costing a gradient, for a gtol that lies within the gradient's own rounding.
 MAX_REFINEMENTS = 30
 # Model phases in a row without a step. Doubling sigma this often spans 60 decades.
@@ -49,12 +51,8 @@ class Stopping:
         history: list[Iteration],
         leaves_saddles: bool,
     ) -> None:
-        self._terrain, self._gtol, self._history, self._leaves_saddles = (
-            terrain,
-            gtol,
-            history,
-            leaves_saddles,
-        )
+        self._terrain, self._gtol, self._history = terrain, gtol, history
+        self._leaves_saddles = leaves_saddles
         self._deferred_until, self._deferral = 0, 1
         self._reach = max(1.0, largest(start.x), largest(terrain.typical))
         self._fall = abs(start.value) + start.gradient_norm * self._reach
@@ -81,11 +79,12 @@ class Stopping:
             self._noisy += 1
             self._idle += 1
             self._least_gradient = min(self._least_gradient, model.gradient_norm)
-            if reached is not None and reached.gradient_norm <= 0.5 * self._least_gradient:
+            if reached is not None and reached.gradient_norm <= GRADIENT_PROGRESS * self._least_gradient:
                 self._idle = 0
             # An unregularized step is the best there is: a shorter one would not do better.
             self._stuck |= reached is None and trial.sigma == 0.0
-            self._stuck |= self._noisy >= NOISY_ITERATIONS or self._idle >= IDLE_ITERATIONS
+            self._stuck |= self._idle >= IDLE_ITERATIONS
+            self._stuck |= self._noisy >= NOISY_ITERATIONS and self._gtol is None and self._leaves_saddles
         elif reached is not None and reached.value < self._least_value:
             self._noisy = self._idle = 0
             self._least_value, self._least_gradient = reached.value, math.inf

@@ -16,6 +16,8 @@ ROUNDING_MARGIN = 8.0
 NOISE_MARGIN = 8.0
 # Relative spread of the first noise samples: wide enough to show terms that cancel in single precision.
 NOISE_SPREAD = 1e-6
+# A point is stationary if Newton's step promises no more than this many noise levels.
+PROMISE_MARGIN = 30.0
 # An oracle's errors are allowed this many times their stated size.
 ACCURACY_MARGIN = 10.0
 # The fall from a start at distance 1 is taken to be at least the curvature over this.
@@ -65,6 +67,14 @@ class Terrain:
 
     def negligible_fall(self, model: TaylorModel, share: float = ROUNDING_MARGIN * EPS) -> float:
         return FALL_MARGIN * share * share * max(0.0, self.start_value - model.value)
+
+    def is_stationary(self, model: TaylorModel, newton: Array, noise: float) -> bool:
+        """The first-order test without gtol. Differences place a minimizer only to their accuracy."""
+        promise = -dot(model.gradient, newton)
+        if promise <= PROMISE_MARGIN * noise:
+            return True
+        share = ROUNDING_MARGIN * EPS + self.evaluator.oracle.hessian_accuracy / PROMISE_MARGIN
+        return promise <= PROMISE_MARGIN * (self.granularity(model, share) + self.negligible(model, share))
 
     @property
     def accuracy(self) -> float:

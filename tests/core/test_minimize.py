@@ -299,3 +299,21 @@ def test_no_step_is_taken_without_the_certificate(strategy, step):
     result = run(backend=Lying(step), strategy=strategy, maxiter=5)
     assert not result.success
     assert "found" not in [row.outcome for row in result.history]
+
+
+def test_an_oracle_that_always_wants_replacing_ends_the_run():
+    class Restless(almton.TaylorOracle):
+        value, gradient = staticmethod(PROBLEM.fun), staticmethod(PROBLEM.jac)
+        hessian, third = staticmethod(PROBLEM.hess), staticmethod(PROBLEM.third)
+
+        def replacement(self, x):
+            return Restless()
+
+    assert almton.minimize(Restless(), START).status is Status.WRONG_DERIVATIVES
+
+
+def test_derivatives_that_are_not_quite_symmetric_keep_the_run():
+    skew = 1 + 1e-5 * np.arange(8).reshape(2, 2, 2)
+    result = run(hess=lambda x: PROBLEM.hess(x) * skew[0], third=lambda x: PROBLEM.third(x).toarray() * skew)
+    assert result.success
+    assert result.nit < run().nit + 5

@@ -117,3 +117,10 @@ def test_the_ends_of_the_ranges():
     assert Simple(c=0.6, l=0.6 / 6).l == pytest.approx(0.1)
     with pytest.raises(TypeError, match="eta must be a number"):
         Valley(eta="0.1")
+
+
+@pytest.mark.parametrize("strategy", ["simple-s2", "heuristic-s2"])
+def test_a_slow_iteration_goes_on_by_the_gradient_where_f_shows_nothing(strategy):
+    result = almton.minimize(lambda x: 1e6 + 0.01 * x[0] ** 2, 1, strategy=strategy, gtol=1e-10)
+    assert result.success
+    assert abs(result.x[0]) <= 5e-9
