@@ -107,10 +107,8 @@ class Neighbourhood:
         terrain, model = self.terrain, self.model
         fall = min(self.stiffest, terrain.start_value - model.value)
         terms = abs(model.value) + terrain.granularity(model, 1.0) + max(fall, 0.0)
-        return (
-            terrain.noise(model)
-            > BLURRED * terrain.evaluator.oracle.precision * terms + terrain.negligible(model) + 2.0 * TINY
-        )
+        explained = BLURRED * terrain.evaluator.oracle.precision * terms + terrain.negligible(model)
+        return terms > 0.0 and terrain.noise(model) > explained + 2.0 * TINY
 
     def _stretched(self, direction: Array) -> Array:
         result: Array = direction / largest(direction / self.size)

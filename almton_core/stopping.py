@@ -72,7 +72,8 @@ class Stopping:
         self._empty = 0
         reached = judgement.reached
         if reached is not None:
-            self._tiny_steps = self._tiny_steps + 1 if self._is_tiny(model, trial.step, reached) else 0
+            tiny = not judgement.in_noise and self._is_tiny(model, trial.step, reached)
+            self._tiny_steps = self._tiny_steps + 1 if tiny else 0
         elif (length := self._terrain.relative_length(trial.step, model.x)) <= EPS:
             self._stuck = length <= VANISHED or bool((model.x + trial.step == model.x).all())
         if judgement.in_noise:

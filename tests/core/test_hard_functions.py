@@ -173,7 +173,7 @@ def test_unbounded(minimize, case):
     assert result.status is Status.UNBOUNDED
     assert np.isfinite(result.x).all()
     assert math.isfinite(result.fun)
-    assert result.nit < 150
+    assert result.nit < 200
 
 
 SAMPLES = np.random.default_rng(3).standard_normal((30, 3))

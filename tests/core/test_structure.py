@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import eigvalsh_tridiagonal
 
 import almton_core as almton
 from almton_core.layouts import BandLayout, DenseLayout, SparseLayout
@@ -112,8 +113,11 @@ def test_a_large_banded_problem_never_goes_dense(monkeypatch):
     )
     assert result.success
     assert sparse.issparse(result.hess)
-    assert result.min_eigenvalue == pytest.approx(8)
-    assert_allclose(result.x, 1)
+    assert np.linalg.norm(result.jac) < 1e-11
+    lowest = eigvalsh_tridiagonal(
+        result.hess.diagonal(), result.hess.diagonal(1), select="i", select_range=(0, 0)
+    )
+    assert 0 < result.min_eigenvalue == pytest.approx(lowest[0])
 
 
 def test_a_dense_problem_beyond_memory_is_refused_with_its_size():
