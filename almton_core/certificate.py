@@ -6,18 +6,21 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dsyevr
+from scipy.linalg.lapack import dpotrf, dtrtri
 
-from almton_core.arrays import EPS, Array, real_array
+from almton_core.arrays import EPS, Array, generic_direction, norm, real_array
 from almton_core.cubic import Cubic
 from almton_core.layouts import Solve
+from almton_core.third import DenseThird
 
 # The residual, relative to the terms that cancel in it. The paper accepts 1e-7.
 RESIDUAL_TOLERANCE = 1e-8
 # A finite-difference tensor is not exactly linear; allow this many times its stated error.
 ACCURACY_MARGIN = 10.0
-# How far a minimizer's least curvature must stand above what rounding could have made of zero.
-STRICTNESS_MARGIN = 30.0
+# Half of Kantorovich's bound, and a value so far inside it that a sample of T is proof enough.
+KANTOROVICH, PLAINLY_STRICT = 0.25, 1e-7
+# The share of M, in any direction, that may be rounding.
+BLUR = 0.25
 
 
 class Certificate(NamedTuple):
@@ -30,9 +33,8 @@ class Certificate(NamedTuple):
 
 def certify(cubic: Cubic, candidate: Array | None) -> Certificate | None:
     """The certificate of a strict local minimizer, or None if the candidate is not one."""
-    if not isinstance(candidate, np.ndarray) or candidate.shape != cubic.g.shape:
+    if candidate is None or (s := real_array(candidate, "The backend's step")).shape != cubic.g.shape:
         return None
-    s = real_array(candidate, "The backend's step")
     passed, decrease, solve = _check()(cubic, s, RESIDUAL_TOLERANCE + ACCURACY_MARGIN * cubic.T.accuracy)
     return Certificate(s, decrease, solve) if passed else None
 
@@ -48,16 +50,27 @@ def _check() -> Callable[[Cubic, Array, float], tuple[bool, float, Solve]]:
 def is_clearly_strict(cubic: Cubic, s: Array) -> bool:
     """Whether a certified step stays a strict minimizer when the data move by a rounding error.
 
-    An inflection point of (s - 1)^3 or a point on a line of minima can pass `certify` by luck. Along the
-    softest direction v, with curvature m, a residual r leaves a minimizer only if m^2 > 2 |r T[v, v, v]|.
+    An inflection point or a point on a line of minima can pass `certify` by luck. In variables that make
+    M the identity, Kantorovich's theorem gives a minimizer nearby if |r| |T| < 1/2.
     """
-    M, Q = cubic.hessian(s).toarray(), cubic.Q.toarray()
-    root = np.sqrt(np.diag(M) + np.abs(np.diag(Q)))
-    soft = dsyevr(M / np.outer(root, root), range="I", il=1, iu=1)[1][:, 0] / root
-    curvature = soft @ M @ soft
-    terms = np.abs(M) + np.abs(Q)
-    rounding = EPS * np.abs(soft) @ (np.abs(cubic.g) + terms @ np.abs(s))
-    residual = abs(soft @ (cubic.g + 0.5 * (M + Q) @ s)) + rounding
-    bend = abs(soft @ cubic.T.vector(soft, soft))
-    floor = EPS * (np.abs(soft) @ terms @ np.abs(soft))
-    return bool(curvature > max(floor, math.sqrt(STRICTNESS_MARGIN * residual) * math.sqrt(bend)))
+    M, Q, T, size = cubic.hessian(s).toarray(), cubic.Q.toarray(), cubic.T, np.abs(s)
+    factor, info = dpotrf(M, 1)
+    if info != 0:
+        return False
+    whiten = dtrtri(factor, 1)[0]
+    spread = np.abs(whiten)
+    terms = np.abs(Q) + (
+        size.dot(np.abs(T.slices)).reshape(M.shape) if type(T) is DenseThird else np.abs(M - Q)
+    )
+    residual = np.abs(cubic.g + 0.5 * (M + Q).dot(s)) + EPS * (np.abs(cubic.g) + terms.dot(size))
+    if not EPS * norm(spread.dot(terms).dot(spread.T).ravel()) < BLUR:
+        return False
+
+    def bend(direction: Array) -> float:
+        return norm(whiten.dot(T.matrix(direction) @ whiten.T).ravel())
+
+    decrement = norm(spread.dot(residual))
+    # One generic slice settles most cases at an n-th of the cost.
+    if decrement * bend(generic_direction(cubic.n).dot(whiten)) < PLAINLY_STRICT:
+        return True
+    return decrement * math.hypot(*map(bend, whiten)) < KANTOROVICH

@@ -49,3 +49,7 @@ class CubicSolution:
     outcome: Literal["found", "none", "undecided"]
     step: Array | None = None
     info: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.outcome not in ("found", "none", "undecided"):
+            raise ValueError(f'outcome must be "found", "none" or "undecided", not {self.outcome!r}.')

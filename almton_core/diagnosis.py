@@ -8,8 +8,6 @@ from almton_core.arrays import TINY, generic_direction
 from almton_core.model import TaylorModel
 from almton_core.terrain import Terrain
 
-# Noise that leaves x less certain than this, relative to its size, is reported as such.
-UNCERTAIN = 1e-3
 # Noise above this share of the size of f is more than rounding, even in single precision.
 NOISY_SHARE = 1e-5
 # Relative steps at which f is sampled on both sides of x.
@@ -23,11 +21,9 @@ HARMLESS = 1e-6
 
 
 def is_drowned_in_noise(terrain: Terrain, model: TaylorModel, noise: float) -> bool:
-    """Whether f has noise of its own, large enough to blur where the minimizer is."""
+    """Whether f has noise of its own, far above any rounding."""
     size = terrain.size(model.x)
     if noise <= NOISY_SHARE * max(abs(model.value), abs(terrain.start_value)) + 2.0 * TINY:
-        return False
-    if noise <= UNCERTAIN**2 * float((model.hessian.diagonal() * size * size).max()):
         return False
     # At a degenerate point where f is zero, only its values further off show how large it is.
     step = size * generic_direction(size.size)

@@ -9,16 +9,18 @@ import math
 import numpy as np
 
 from almton_core.arrays import EPS, TINY, Array, dot, generic_direction, largest
-from almton_core.diagnosis import UNCERTAIN, has_kink, has_wrong_gradient, is_drowned_in_noise
+from almton_core.diagnosis import has_kink, has_wrong_gradient, is_drowned_in_noise
 from almton_core.model import TaylorModel
 from almton_core.neighbourhood import Neighbourhood
 from almton_core.result import Status
 from almton_core.terrain import ROUNDING_MARGIN, Terrain
 from almton_core.verdict import Verdict
 
-# Relative length of the probes that confirm a strict minimizer: f is quadratic over it, and a gradient
-# wrong enough to move the answer by as much shows up.
-CONFIRM_DISTANCE = 1e-6
+# Relative lengths of the probes that confirm a strict minimizer. Over the first, a gradient wrong enough
+# to move the answer by as much shows up. The others are for an f that bends sooner, as when x is a date.
+CONFIRM_DISTANCES = (1e-6, 1e-9, 1e-12)
+# Newton's step is an estimate of the error in x, and must be below this share of its size.
+UNCERTAIN = 1e-3
 # Those probes are lengthened until f should rise by this many times its noise.
 CONFIRM_RISE = 50.0
 # The share of the predicted rise by which a probe may miss.
@@ -62,16 +64,16 @@ def _is_strict_minimizer(terrain: Terrain, model: TaylorModel, noise: float, wit
             return False
     # One inverse iteration leans towards the softest direction, where a false minimum gives way.
     soft = solve(generic_direction(x.size) * np.sqrt(model.hessian.diagonal()))
-    # The second scale serves an answer far smaller than its start, next to the edge of the domain.
-    return _rises_as_predicted(terrain, model, soft, size, noise) or _rises_as_predicted(
-        terrain, model, soft, np.where(x == 0.0, size, np.abs(x)), noise
-    )
+    reach = largest(soft / size) + TINY
+    for distance in CONFIRM_DISTANCES:
+        if _rises_as_predicted(terrain, model, soft * (distance / reach), noise):
+            return True
+    # An answer far smaller than its start may lie next to the edge of the domain.
+    reach = largest(soft / np.where(x == 0.0, size, np.abs(x))) + TINY
+    return _rises_as_predicted(terrain, model, soft * (CONFIRM_DISTANCES[0] / reach), noise)
 
 
-def _rises_as_predicted(
-    terrain: Terrain, model: TaylorModel, direction: Array, size: Array, noise: float
-) -> bool:
-    step = direction * (CONFIRM_DISTANCE / (largest(direction / size) + TINY))
+def _rises_as_predicted(terrain: Terrain, model: TaylorModel, step: Array, noise: float) -> bool:
     rise = 0.5 * dot(step, model.hessian @ step)
     if not ROUNDING_MARGIN * EPS * dot(step, model.hessian.diagonal() * step) < rise < math.inf:
         return False

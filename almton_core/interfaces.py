@@ -61,7 +61,7 @@ class TaylorOracle(Plugin, ABC):
 
     @abstractmethod
     def hessian(self, x: Array) -> Any:
-        """The Hessian: an (n, n) array, a SciPy sparse array or a `SymmetricMatrix`."""
+        """The Hessian: an (n, n) array or a SciPy sparse array."""
 
     @abstractmethod
     def third(self, x: Array) -> Any:

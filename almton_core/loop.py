@@ -37,7 +37,6 @@ class Run:
         self._terrain = Terrain(evaluator, start)
         self._stopping = Stopping(self._terrain, start, gtol, self.history, strategy.leaves_saddles)
         self._observers = observers
-        self.scouts = MAX_SCOUTS
 
     def iterate(self, maxiter: int) -> Verdict:
         """Run to an end."""
@@ -86,12 +85,12 @@ class Run:
 
     def _scout(self, verdict: Verdict) -> Verdict:
         """Make short runs from along a valley of minima: it may end in a way down, or be a plateau."""
-        for x in verdict.outposts[: self.scouts]:
+        for x in verdict.outposts[:MAX_SCOUTS] if self._stopping.thorough else ():
             start = self._terrain.model_at(x, self._terrain.value(x))
             if math.isnan(start.value) or not self._terrain.is_smooth(start):
                 continue
             scout = Run(self.evaluator, start, self.strategy, None, [])
-            scout.scouts = 0
+            scout._stopping.thorough = False
             scout.iterate(SCOUT_ITERATIONS)
             lowest = scout.model
             if lowest.value < self.model.value - verdict.noise - self._terrain.noise(lowest):
@@ -137,10 +136,10 @@ def starting_model(evaluator: Evaluator, x: Array) -> TaylorModel:
         raise ValueError(f"fun(x0) is {model.value}. Choose an x0 at which fun is defined and finite.")
     if not all_finite(model.gradient):
         raise ValueError(
-            "The gradient (jac) at x0 is not finite. Check it, or move x0 to where fun is smooth."
+            "The gradient at x0 is not finite. Move x0 to where fun is smooth; if you gave jac, check it."
         )
     if not all_finite(model.hessian.data):
         raise ValueError(
-            "The Hessian (hess) at x0 is not finite. Check it, or move x0 to where fun is smooth."
+            "The Hessian at x0 is not finite. Move x0 to where fun is smooth; if you gave hess, check it."
         )
     return model

@@ -9,18 +9,22 @@ SINGULAR = (
     "along its flat directions, but other points may be as good."
 )
 FAILURES = {
-    Status.MAX_ITERATIONS: "Stopped at maxiter. Raise it, go on from this x, or give x_scale.",
+    Status.MAX_ITERATIONS: (
+        "Stopped at maxiter. Raise it, or go on from this x. If progress is slow, give x_scale, or centre "
+        "the data of a fit so that its parameters are less correlated."
+    ),
     Status.MAX_TIME: "Stopped at maxtime. Raise it, or go on from this x.",
     Status.STOPPED: "Stopped by the callback. To go on, start again from this x.",
     Status.INTERRUPTED: "Interrupted. To go on, start again from this x.",
     Status.UNBOUNDED: "f appears to be unbounded below. Check its signs, or start nearer a local minimizer.",
     Status.SADDLE: (
         "The gradient is small, but x is a saddle, a maximum or an inflection, not a minimizer. "
-        'Go on from it with strategy="valley" and enough iterations, or start elsewhere.'
+        'Start a little away from it. With iterations to spare, strategy="valley" does that itself.'
     ),
     Status.FLAT: (
         "f levels off without rising again in some direction, so its least value may be reached only at "
-        "infinity, or x is on a plateau. Start elsewhere, or add a penalty that keeps x finite."
+        "infinity, or x is on a plateau. Start elsewhere, add a penalty that keeps x finite, or centre "
+        "the data of a fit whose parameters are almost redundant."
     ),
     Status.STALLED: (
         "No step lowers f, yet x is not a minimizer. It may be at a kink or at the edge of f's domain. "

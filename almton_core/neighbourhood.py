@@ -1,18 +1,20 @@
 """Judging a point that derivatives alone cannot: a saddle, a flat minimum or a plateau."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain, islice
 
 import numpy as np
 from scipy import sparse
 
 from almton_core.arrays import EPS, SEED, TINY, Array, all_finite, dot, largest, norm
-from almton_core.matrices import as_symmetric
+from almton_core.matrices import SymmetricMatrix, as_symmetric
 from almton_core.model import TaylorModel
 from almton_core.probes import End, Walk, walk
 from almton_core.result import Status
 from almton_core.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
-from almton_core.terrain import Terrain
+from almton_core.terrain import ROUNDING_MARGIN, Terrain
 from almton_core.verdict import Verdict
 
 # An eigenvalue of the Hessian with unit diagonal below this marks a direction to walk.
@@ -31,7 +33,11 @@ NEAR_RISE = 16.0
 # A path that is level beyond this relative distance follows a valley of minima, not a quartic's floor.
 LEVEL_FLOOR = 1e-4
 # Relative distances of the outposts along such a valley: short of zero, and past it.
-OUTPOSTS = (0.7, -0.7, 1.5, -1.5)
+FAR_OUTPOSTS = (0.7, -0.7, 1.5, -1.5)
+# Those along any other soft direction, whose valley may bend in a way that no parabola follows.
+NEAR_OUTPOSTS = (0.01, -0.01)
+# Soft directions beyond the walked ones are sampled at these distances alone, up to this many of them.
+GLANCES, MOST_GLANCED = (1e-3, -1e-3, 0.05, -0.05), 1000
 # More rounding errors than this in f are too many to call a level direction a minimum.
 BLURRED = 1e3
 # The edge of the domain is at x if it is within this relative distance.
@@ -46,10 +52,8 @@ class Neighbourhood:
         self.size = terrain.size(model.x)
         self.accuracy = terrain.accuracy
         self.stiffest = float((absolute_product(model.hessian, self.size) * self.size).max())
-        floor = max(FAINT / SOFT * noise, EPS * self.stiffest, TINY / EPS)
-        self.units = self.size / np.sqrt(np.maximum(np.abs(model.hessian.diagonal()) * self.size**2, floor))
-        scaling = sparse.diags_array(self.units)
-        scaled = as_symmetric(scaling @ model.hessian.export() @ scaling)
+        self.units = self._units(max(FAINT / SOFT * noise, EPS * self.stiffest))
+        scaled = self._scaled(self.units)
         values, self.vectors = lowest_eigenpairs(scaled, MOST_WALKED)
         self.lowest = float(values[0])
         self.soft = self.vectors[values <= SOFT + self.accuracy]
@@ -62,26 +66,36 @@ class Neighbourhood:
         one_sided = at_edge = False
         outposts: list[Array] = []
         level_everywhere = self.stiffest <= FAINT * self.noise
-        for direction, bend in self._paths():
-            pair = [self._walk(sign * direction, bend) for sign in (1.0, -1.0)]
+        for direction, bend, is_soft in self._paths():
+            pair = [self._walk(sign * direction, None) for sign in (1.0, -1.0)]
+            ends = {each.end for each in pair}
+            lopsided = ends == {End.RISE, End.NOTHING} and min(each.distance for each in pair) <= NEAR_RISE
+            one_sided |= lopsided or any(each.lowest and each.end is End.NOTHING for each in pair)
+            level_everywhere &= End.RISE not in ends
+            level = min(each.distance for each in pair)
+            if End.RISE in ends and (curve := bend()) is not None:
+                pair += [self._walk(sign * direction, curve) for sign in (1.0, -1.0)]
+                level = max(level, min(each.distance for each in pair[2:]))
             lower = [each.lowest for each in pair if each.lowest and self._refutes(each.lowest, within_gtol)]
             if lower:
                 status = Status.SADDLE if within_gtol or stationary else Status.STALLED
                 return Verdict(status, min(lower, key=lambda point: point.value))
-            ends = {each.end for each in pair}
-            falls_away = any(each.lowest and each.end is End.NOTHING for each in pair)
-            lopsided = ends == {End.RISE, End.NOTHING} and min(each.distance for each in pair) <= NEAR_RISE
-            one_sided |= bend is None and (falls_away or lopsided)
             at_edge |= any(each.end is End.BOUNDARY and each.distance <= AT_EDGE for each in pair)
-            level_everywhere &= End.RISE not in ends
-            if min(each.distance for each in pair) > LEVEL_FLOOR:
-                outposts += [self.model.x + t * direction for t in OUTPOSTS]
+            if level > LEVEL_FLOOR:
+                outposts += [self.model.x + t * direction for t in FAR_OUTPOSTS]
+            elif is_soft and len(self.soft) < direction.size:
+                outposts += [self.model.x + t * direction for t in NEAR_OUTPOSTS]
         if at_edge or not (within_gtol or stationary):
             return Verdict(Status.STALLED)
         if one_sided or level_everywhere:
             return Verdict(Status.FLAT)
-        if self._curves_down():
-            return Verdict(Status.SADDLE)
+        if (down := self._way_down()) is not None:
+            # The Hessian vouches for this fall, which may be far below what rounding other variables does.
+            rounding = self.terrain.rounding(self.model)
+            walks = (
+                walk(self.terrain, self.model, rounding, partial(np.multiply, side)) for side in (down, -down)
+            )
+            return Verdict(Status.SADDLE, next((each.lowest for each in walks if each.lowest), None))
         strict = not len(self.soft) and self.model.newton_step is not None
         if not strict and self._is_blurred():
             return Verdict(Status.NOISY, noise=self.noise)
@@ -97,10 +111,32 @@ class Neighbourhood:
         tangent = min(0.0, dot(self.model.gradient, lower.x - self.model.x))
         return not within_gtol or lower.value - self.model.value < 2.0 * tangent - self.noise
 
-    def _curves_down(self) -> bool:
+    def _way_down(self) -> Array | None:
+        """A direction whose curvature is negative beyond the error of the Hessian."""
+        model, terrain = self.model, self.terrain
         direction = self._stretched(self.units * self.vectors[0])
-        scale = max(self.stiffest, self.terrain.start_value - self.model.value)
-        return dot(direction, self.model.hessian @ direction) < -(NEGATIVE_CURVATURE + self.accuracy) * scale
+        scale = max(self.stiffest, terrain.start_value - model.value)
+        if dot(direction, model.hessian @ direction) < -(NEGATIVE_CURVATURE + self.accuracy) * scale:
+            return direction
+        if terrain.evaluator.oracle.hessian_accuracy or model.newton_step is not None or not self.stiffest:
+            return None
+        # An exact Hessian is exact in its small entries too, but for the error in x.
+        units = self._units(EPS**4 * self.stiffest)
+        values, vectors = lowest_eigenpairs(self._scaled(units), 1)
+        direction = self._stretched(units * vectors[0])
+        error = ROUNDING_MARGIN * (EPS * self.size + np.abs(self.newton))
+        doubt = dot(np.abs(self._third(direction)), error)
+        return direction if values[0] < -SOFT and dot(direction, model.hessian @ direction) < -doubt else None
+
+    def _units(self, floor: float) -> Array:
+        """Lengths that give the Hessian a unit diagonal, but for entries below the floor."""
+        stiffness = np.abs(self.model.hessian.diagonal()) * self.size**2
+        units: Array = self.size / np.sqrt(np.maximum(stiffness, max(floor, TINY / EPS)))
+        return units
+
+    def _scaled(self, units: Array) -> SymmetricMatrix:
+        scaling = sparse.diags_array(units)
+        return as_symmetric(scaling @ self.model.hessian.export() @ scaling)
 
     def _is_blurred(self) -> bool:
         """Whether directions look level only because f has far more noise than its terms explain."""
@@ -114,21 +150,38 @@ class Neighbourhood:
         result: Array = direction / largest(direction / self.size)
         return result
 
-    def _paths(self) -> Iterator[tuple[Array, Array | None]]:
-        """Straight lines, and for each soft one the parabola that follows the floor of its valley."""
-        for vector in self._scaled_directions():
+    def _paths(self) -> Iterator[tuple[Array, Callable[[], Array | None], bool]]:
+        """Each direction, a function for the bend of its valley, and whether it is a soft one."""
+        for number, vector in enumerate(self._scaled_directions()):
             direction = self._stretched(self.units * vector)
-            yield direction, None
-            if len(self.soft) < direction.size:
-                pull = self._across(vector, self.units * self._third(direction))
-                bend = -0.5 * self.units * self._across(vector, self.solve(pull))
-                if all_finite(bend) and self.terrain.relative_length(bend, self.model.x) > SOFT:
-                    yield direction, bend
+            yield direction, partial(self._bend, vector, direction), number < len(self.soft)
         # The way that the run came is the way on, if it was heading for infinity.
         travelled = self.model.x - self.terrain.start
-        for descent in (self.newton, -self.units * (self.units * self.model.gradient), travelled):
+        descents = self.newton, -self.units * (self.units * self.model.gradient), travelled
+        for descent in chain(descents, filter(self._falls, islice(self._left_over(), MOST_GLANCED))):
             if descent.any() and all_finite(direction := self._stretched(descent)):
-                yield direction, None
+                yield direction, lambda: None, False
+
+    def _bend(self, vector: Array, direction: Array) -> Array | None:
+        """The second-order term of the parabola that follows the floor of the valley."""
+        if len(self.soft) == direction.size:
+            return None
+        pull = self._across(vector, self.units * self._third(direction))
+        bend = -0.5 * self.units * self._across(vector, self.solve(pull))
+        return bend if all_finite(bend) and self.terrain.relative_length(bend, self.model.x) > SOFT else None
+
+    def _left_over(self) -> Iterator[Array]:
+        """The soft directions that are too many to walk: eigenvectors, or axes if those are not known."""
+        n = self.size.size
+        if len(self.vectors) == n:
+            yield from self.units * self.soft[MOST_WALKED:]
+        elif len(self.soft) >= MOST_WALKED:
+            for index in np.flatnonzero(np.abs(self.model.hessian.diagonal()) * self.units**2 <= SOFT):
+                yield np.eye(1, n, int(index))[0]
+
+    def _falls(self, direction: Array) -> bool:
+        direction, bar = self._stretched(direction), self.model.value - self.noise
+        return any(self.terrain.value(self.model.x + t * direction) < bar for t in GLANCES)
 
     def _third(self, direction: Array) -> Array:
         """T[direction, direction]. Differences at a degenerate point itself have no length to go by."""

@@ -18,6 +18,8 @@ DISTANCES = (
     *(2.0**power for power in range(-10, 3)),
     *(4.0**power for power in range(2, 6)),
 )
+# These span the longest stride.
+DIP_SAMPLES, DIP_SPACING = 9, 1.6
 # f has a plateau if it stays level over this relative distance.
 PLATEAU = 1e-2
 # A plateau goes on if f is level again at this multiple of the distance where it was not.
@@ -70,9 +72,23 @@ def walk(terrain: Terrain, model: TaylorModel, noise: float, path: Callable[[flo
                 if abs(beyond.value - model.value) <= RISE_MARGIN * band:
                     continue
                 return _search_edge(sample, model.value, level, t)
+            if lowest is None and level > 0.0:
+                lowest = _search_dip(sample, model.value, t)
             return Walk(End.BOUNDARY if math.isnan(change) else End.RISE, t, lowest)
         level = t
     return Walk(End.NOTHING, level, lowest)
+
+
+def _search_dip(
+    sample: Callable[[float], tuple[TaylorModel, float]], value: float, beyond: float
+) -> TaylorModel | None:
+    """Look back from a rise: in one stride, a higher Taylor term can overtake one that had begun to fall."""
+    for _ in range(DIP_SAMPLES):
+        beyond /= DIP_SPACING
+        point, band = sample(beyond)
+        if point.value < value - band:
+            return point
+    return None
 
 
 def _search_edge(

@@ -8,6 +8,7 @@ from almton_core.acceptance import Judgement
 from almton_core.arrays import EPS, TINY, Array, largest, norm
 from almton_core.examination import examine
 from almton_core.model import TaylorModel, Trial
+from almton_core.neighbourhood import NEGATIVE_CURVATURE
 from almton_core.result import Iteration, Status
 from almton_core.terrain import Terrain
 from almton_core.verdict import Verdict
@@ -28,7 +29,7 @@ MAX_REFINEMENTS = 30
 EMPTY_PHASES = 200
 # Growth of x over its start at which f is taken to have no minimizer: if not convex there, and anyway.
 FAR, VERY_FAR = 1e15, 1e50
-# The same for the fall in f, over its first value and slope. It is met when f falls exponentially.
+# The same for the fall in f, over its first value and slope, or 1. It is met when f falls exponentially.
 VERY_LOW = 1e100
 # Growth of x from which a run that fails for another reason is checked for unboundedness.
 SUSPICIOUSLY_FAR = 1e6
@@ -54,8 +55,10 @@ class Stopping:
         self._terrain, self._gtol, self._history = terrain, gtol, history
         self._leaves_saddles = leaves_saddles
         self._deferred_until, self._deferral = 0, 1
+        # A scout's verdict is not reported, so it examines only points from which it may get lower.
+        self.thorough = True
         self._reach = max(1.0, largest(start.x), largest(terrain.typical))
-        self._fall = abs(start.value) + start.gradient_norm * self._reach
+        self._fall = max(1.0, abs(start.value) + start.gradient_norm * self._reach)
         self.reset()
 
     def reset(self) -> None:
@@ -110,6 +113,8 @@ class Stopping:
         settled = self._tiny_steps >= TINY_STEPS
         if not (at_rest or settled):
             return self._runaway(model)
+        if not self.thorough and not _curves_down(model):
+            return Verdict(Status.STALLED)
         floor = self._terrain.negligible(model) if settled or self._stuck else 0.0
         verdict = examine(self._terrain, model, within_gtol=within_gtol, floor=floor)
         if within_gtol and verdict.status is Status.SADDLE and self._leaves_saddles:
@@ -164,7 +169,7 @@ class Stopping:
         return largest(model.newton_step / (np.abs(model.x) + TINY)) <= RESOLVED
 
     def _runaway(self, model: TaylorModel) -> Verdict | None:
-        if self._fall > 0.0 and model.value < -VERY_LOW * self._fall and model.newton_step is None:
+        if model.value < -VERY_LOW * self._fall and model.newton_step is None:
             return Verdict(Status.UNBOUNDED)
         growth = norm(model.x) / self._reach
         if growth > VERY_FAR or (growth > FAR and model.newton_step is None):
@@ -179,3 +184,10 @@ class Stopping:
             return False
         earlier = (row for row in reversed(self._history) if (np.abs(row.x) < 0.5 * magnitude)[grown].any())
         return next(earlier, self._history[0]).fun - model.value <= DRIFT_GAIN * abs(model.value)
+
+
+def _curves_down(model: TaylorModel) -> bool:
+    return (
+        model.hessian.shifted(NEGATIVE_CURVATURE * np.abs(model.hessian.diagonal()) + TINY).factorize()
+        is None
+    )

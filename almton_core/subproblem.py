@@ -16,6 +16,8 @@ from almton_core.third import DenseThird
 
 # Asymmetry above this share of the entries is a mistake, not rounding.
 ASYMMETRY = 1e-9
+# With a Newton step between them: a certified step may still be rough in its smallest entries.
+STRICTNESS_TESTS = 8
 
 
 def cubic_local_min(
@@ -34,9 +36,14 @@ def cubic_local_min(
         if solution.outcome != "found":
             return CubicSolution(solution.outcome, None, solution.info)
         certificate = certify(cubic, solution.step)
-        if certificate is None or not is_clearly_strict(cubic, certificate.step):
-            return CubicSolution("undecided", None, {**solution.info, "certificate": "failed"})
-        return CubicSolution("found", certificate.step, solution.info)
+        for _ in range(STRICTNESS_TESTS):
+            if certificate is None:
+                break
+            step = certificate.step
+            if is_clearly_strict(cubic, step):
+                return CubicSolution("found", step, solution.info)
+            certificate = certify(cubic, step - certificate.solve(cubic.gradient(step)))
+        return CubicSolution("undecided", None, {**solution.info, "certificate": "failed"})
 
 
 def make_cubic(g: ArrayLike, Q: Any, T: Any) -> Cubic:

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -6,13 +7,11 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
-ROOT = Path(__file__).parent.parent
-
 
 @pytest.fixture(scope="session")
 def nist_folder():
-    """NIST's StRD files are not part of the project. They are looked for beside the checkout."""
-    folder = ROOT.parent / "shared" / "nist-strd"
-    if not folder.is_dir():
-        pytest.skip("NIST's StRD files are absent")
+    """NIST's StRD files are not part of the project."""
+    folder = Path(os.environ.get("NIST_STRD", ""))
+    if not (folder / "Misra1a.dat").is_file():
+        pytest.skip("NIST_STRD does not name a folder with NIST's nonlinear regression files")
     return folder

@@ -13,8 +13,6 @@ from almton_core.cli import minimize_command, plugins_command
 from almton_core.cli.arguments import EXAMPLE
 from almton_core.cli.console import Exit, InputError, Output, complain, installed_version
 
-__all__ = ["main"]
-
 COMMAND_GROUP = "almton.commands"
 BUILT_IN: dict[str, Callable[[list[str]], int]] = {
     "minimize": minimize_command.main,

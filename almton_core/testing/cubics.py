@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from itertools import permutations
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
+from almton_core import arrays
 from almton_core.arrays import Array, norm
 
 Degeneracy: TypeAlias = Literal["quadratic", "stationary", "saddle", "zero", "linear", "line", "inflection"]
@@ -33,8 +33,7 @@ class CubicCase:
 
 def symmetrized(tensor: Array) -> Array:
     """The mean of the six transposes, with exactly equal entries under every permutation."""
-    mean = np.mean([tensor.transpose(order) for order in permutations(range(3))], axis=0)
-    result: Array = mean[tuple(np.sort(np.indices(tensor.shape), axis=0))]
+    result: Array = arrays.symmetrized(tensor)[tuple(np.sort(np.indices(tensor.shape), axis=0))]
     return result
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from almton_core.arrays import Array, norm
 from almton_core.derivatives import taylor_oracle
-from almton_core.errors import DOMAIN_ERRORS, BadReturnError
+from almton_core.errors import DOMAIN_ERRORS, BadReturnError, UnsupportedObjectiveError
 from almton_core.interfaces import TaylorOracle
 from almton_core.matrices import SymmetricMatrix
 from almton_core.minimization import minimize
@@ -38,13 +38,13 @@ class _Subject:
         self.oracle = cache(self._build)
 
     def _build(self, function: KnownFunction) -> TaylorOracle:
-        source, x0 = self._source, function.x0.copy()
-        if isinstance(source, str):
-            return taylor_oracle(function.fun, x0, derivatives=source)
-        build: Any = source
-        oracle: TaylorOracle = build(
-            Objective(function.fun, x0, x0.shape) if isinstance(source, type) else function
-        )
+        if not isinstance(self._source, str | type):
+            oracle = self._source(function)
+        else:
+            try:
+                oracle = _from_objective(self._source, function)
+            except UnsupportedObjectiveError:
+                oracle = _from_objective(self._source, function, jac=function.jac, hess=function.hess)
         require(isinstance(oracle, TaylorOracle), f"The source must give a TaylorOracle, not {oracle!r}.")
         return oracle
 
@@ -56,6 +56,14 @@ class _Subject:
     def third_tolerance(self, oracle: TaylorOracle, stated: float) -> float:
         # Differencing a quantity with the error e once more leaves at worst about sqrt(e).
         return _tolerance(max(self._third_accuracy, stated, math.sqrt(oracle.hessian_accuracy)))
+
+
+def _from_objective(source: Any, function: KnownFunction, **supplied: Any) -> TaylorOracle:
+    x0 = function.x0.copy()
+    if isinstance(source, str):
+        return taylor_oracle(function.fun, x0, derivatives=source, **supplied)
+    oracle: TaylorOracle = source(Objective(function.fun, x0, x0.shape, **supplied))
+    return oracle
 
 
 def _points(function: KnownFunction) -> list[Array]:

@@ -136,4 +136,4 @@ def test_the_benchmark_has_a_row_for_each_usable_backend(capsys):
     for name, entry in registry().plugins["backend"].items():
         usable = entry.plugin.unavailable_reason() is None
         assert (f"| `{name}` " if usable else f"Not run: `{name}`") in printed
-    assert "| 8/8 | 0 |" in printed
+    assert "| 8/8 | 0 |" in " ".join(printed.split())

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import huber
 
 import almton_core as almton
 from almton_core import Status
@@ -49,6 +50,7 @@ REGULAR = {
     "inflection on the way": (lambda x: x[0] ** 3 + x[0] ** 4, [1], [-0.75]),
     "shifted inflection": (lambda x: (x[0] - 2) ** 3 + (x[0] - 2) ** 4 + 5, [3], [1.25]),
     "fifth order": (lambda x: x[0] ** 5 + x[0] ** 6 + x[1] ** 2, [0, 0], [-5 / 6, 0]),
+    "almost on an inflection": (lambda x: x[0] ** 5 + x[0] ** 6, [-1e-30], [-5 / 6]),
     "scale 1e-18": (lambda x: 1e-18 * ((x[0] - 1) ** 2 + 10 * (x[1] - 2) ** 2), [0, 0], [1, 2]),
     "scale 1e12": (lambda x: 1e12 * ((x[0] - 1) ** 2 + 10 * (x[1] - 2) ** 2), [0, 0], [1, 2]),
     "scale 1e-150": (lambda x: 1e-150 * rosenbrock(x), [-1.2, 1], [1, 1]),
@@ -84,6 +86,7 @@ SADDLES = {
     "product of three": (lambda x: x[0] * x[1] * x[2] + np.sum(x**4) / 4, [0, 0, 0], -0.25),
     "quartic cone": (lambda x: np.sum(x**4) - 3 * (x[0] * x[1]) ** 2 + np.sum(x**6) / 3, [0, 0], -1 / 3),
     "faint": (lambda x: x[0] ** 2 + 1e-12 * (x[1] ** 4 / 2 - x[1] ** 2), [1, 0], -0.5e-12),
+    "one of many axes": (lambda x: np.sum(x[:-1] ** 4) - x[-1] ** 4 + x[-1] ** 6, np.zeros(20), -4 / 27),
     # Peano's surface rises along every straight line through the origin.
     "curved": (lambda x: (x[1] - x[0] ** 2) * (x[1] - 3 * x[0] ** 2) + x[0] ** 6, [0, 0], -4 / 27),
 }
@@ -105,6 +108,43 @@ def test_the_papers_strategies_stop_at_a_saddle_and_say_so(strategy, case):
     result = almton.minimize(fun, x0, strategy=strategy, gtol=1e-8)
     assert (result.status, result.success) == (Status.SADDLE, False)
     assert "escape" not in [row.outcome for row in result.history]
+
+
+def test_a_saddle_in_a_variable_with_tiny_units():
+    result = almton.minimize(lambda x: (x[0] ** 2 - 1e-10) ** 2 + (x[1] ** 2 - 1e4) ** 2, [0, 0])
+    assert result.success
+    assert_allclose(np.abs(result.x), [1e-5, 100])
+
+
+def test_a_valley_that_no_parabola_follows():
+    result = almton.minimize(lambda x: (x[1] - x[0] ** 3) * (x[1] - 2 * x[0] ** 3) + x[0] ** 8, [0, 0])
+    assert result.success
+    assert abs(result.x[0]) == pytest.approx(np.sqrt(3) / 4)
+
+
+def test_a_narrow_dip_beside_an_inflection():
+    result = almton.minimize(lambda x: x[0] ** 3 + 1e4 * x[0] ** 4 + 1, 0)
+    assert result.x[0] == pytest.approx(-7.5e-5)
+
+
+def test_a_flat_local_minimum_is_not_given_up_for_what_lies_beyond():
+    result = almton.minimize(lambda x: x[0] ** 4 - x[0] ** 5 + x[1] ** 2, [0, 0])
+    assert (result.success, result.fun) == (True, 0)
+
+
+@pytest.mark.parametrize("date", [2.46e6, 1.7e9])
+@pytest.mark.parametrize("well", [lambda t: -np.cos(t), lambda t: np.cosh(t) - 2, lambda t: -np.exp(-t * t)])
+def test_a_variable_with_a_large_offset(minimize, date, well):
+    result = minimize(lambda x: well(x[0] - date), date + 1.5)
+    assert result.success, result.message
+    assert well(result.x[0] - date) == pytest.approx(-1, abs=1e-9)
+
+
+@pytest.mark.parametrize("x0", [(0, 0), (1e-6, 0)])
+def test_a_wall_of_huge_values(x0):
+    result = almton.minimize(lambda x: 1e10 if x[0] < 0 else np.sum((x - 1) ** 2), x0)
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-7)
 
 
 def test_a_sparse_saddle_is_left():
@@ -150,10 +190,18 @@ def test_a_line_of_minima_is_reported(minimize):
     assert "singular" in minimize(*SINGULAR["line"]).message
 
 
-def test_a_flat_minimum_with_an_offset(minimize):
-    result = minimize(lambda x: (x[0] - 0.5) ** 2 + x[1] ** 4 + 7, [0, 3])
-    assert result.success
-    assert_allclose(result.x, [0.5, 0], atol=1e-3)
+@pytest.mark.parametrize("offset", [0.5, 1, 7, -1e3])
+@pytest.mark.parametrize("x0", [(1, 2), (0, 3), (-5, 0.1)])
+@pytest.mark.parametrize("powers", [(2, 4), (4, 4), (6, 2)])
+def test_a_flat_minimum_with_an_offset(minimize, offset, x0, powers):
+    result = minimize(lambda x: (x[0] - 2) ** powers[0] + x[1] ** powers[1] + offset, x0)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(offset, rel=1e-13)
+
+
+def test_an_interval_of_minima():
+    result = almton.minimize(lambda x: np.sum(huber(1, np.array([1, 2, 10, 11]) - x[0])), 0)
+    assert (result.success, result.fun) == (True, 16)
 
 
 UNBOUNDED = {

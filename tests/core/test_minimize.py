@@ -1,7 +1,5 @@
 """The arguments of `minimize`, its limits, and what its result holds."""
 
-import _thread
-import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -114,8 +112,8 @@ def test_a_matrix_start_keeps_its_shape(shape):
         ({"fun": lambda x: np.nan}, r"fun\(x0\) is nan"),
         ({"fun": lambda x: None}, "fun must return one real number"),
         ({"fun": lambda x: x}, r"fun must return one real number.*\(2,\)"),
-        ({"jac": lambda x: x * np.nan}, r"jac.*not finite"),
-        ({"hess": lambda x: np.full((2, 2), np.nan)}, r"hess.*not finite"),
+        ({"jac": lambda x: x * np.nan}, r"gradient at x0 is not finite.*jac"),
+        ({"hess": lambda x: np.full((2, 2), np.nan)}, r"Hessian at x0 is not finite.*hess"),
         ({"hess": lambda x: np.triu(PROBLEM.hess(x))}, r"hess.*symmetric"),
         ({"third": lambda x: np.full((2, 2, 2), np.nan)}, r"third.*not finite"),
         ({"jac": lambda x: np.ones(3)}, r"jac must return an array of shape \(2,\)"),
@@ -246,13 +244,15 @@ def test_maxtime_returns_the_best_point(monkeypatch):
 
 
 def test_ctrl_c_keeps_the_best_point():
-    def slow(x):
-        time.sleep(0.02)
+    calls = iter(range(100))
+
+    def interrupted(x):
+        if next(calls) == 10:
+            raise KeyboardInterrupt
         return PROBLEM.fun(x)
 
-    timers = [threading.Timer(0.01, _thread.interrupt_main)]
     with pytest.raises(KeyboardInterrupt) as raised:
-        run(fun=slow, strategy="heuristic", callback=lambda x: timers and timers.pop().start())
+        run(fun=interrupted)
     result = raised.value.result
     assert result.status is Status.INTERRUPTED
     assert result.fun == PROBLEM.fun(result.x) < PROBLEM.fun(np.array(START))

@@ -1,4 +1,4 @@
-"""The paper's strategies against sequences worked out by hand from its Algorithms 1 to 3."""
+"""The paper's strategies against sequences worked out from its Algorithms 1 to 3, without the code."""
 
 import math
 

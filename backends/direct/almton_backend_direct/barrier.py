@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from almton_backend_direct.centring import CENTRED, MOVING, STUCK, centre
+from almton_backend_direct.centring import CENTRED, CENTRED_DECREMENT, MOVING, STUCK, centre
 from almton_backend_direct.newton import FOUND, JAMMED, NONE, newton
 from almton_core import Cubic, SparseThird
-from almton_core.arrays import EPS, Array
+from almton_core.arrays import EPS, Array, norm
 from almton_core.compiled.kernels import Packed
 from almton_core.compiled.library import NO_ENTRIES, NO_SLICES
 from almton_core.layouts import dense_layout
@@ -20,8 +20,9 @@ WORK_PER_CALL = 1e9
 PAIRWISE_SPEED = 0.05
 # A first point is sought with the penalty |s|^2 / (2 RADIUS^2), in variables that make the data about 1.
 RADIUS = 1e4
-# At a centre with t / mu above n times this, C has no point within 1e8 of the origin in those variables.
-EMPTY_MARGIN = 2e4
+# C counts as empty once it has no point within the first of these distances, in those variables; or within
+# the second, if rounding stops the search before that.
+FAR_ENOUGH, FAR_AT_LEAST = 1e13, 1e8
 EQUILIBRATION_SWEEPS = 12
 # Singular values below this many rounding errors per row are zero.
 RANK_ROUNDING = 4.0
@@ -80,7 +81,7 @@ def first_point(cubic: Cubic) -> tuple[int, Array]:
         return NONE, units
     packed = Packed(Q.ravel(), n, n, n - 1, np.vstack([T.reshape(n, -1), np.eye(n).ravel()]), *NO_ENTRIES)
     objective = np.append(np.zeros(n), 1.0)
-    z, mu = (n + 1.0) * objective, 1.0
+    z, mu, excluded = (n + 1.0) * objective, 1.0, 0.0
     for _ in range(MAX_CENTRES):
         # Step by step, because the first point with t < 0 is enough and the centre may be far away.
         for _ in range(MAX_CENTRING_STEPS):
@@ -89,12 +90,15 @@ def first_point(cubic: Cubic) -> tuple[int, Array]:
                 return FOUND, _pulled_in(cubic, units * z[:n])
             if state != MOVING:
                 break
-        if state == CENTRED and z[n] > EMPTY_MARGIN * n * mu:
-            return NONE, units
-        if state == STUCK:
+        if state == CENTRED:
+            # The distance within which duality leaves no point of C: see docs/mathematics.md.
+            excluded = max(
+                excluded, RADIUS**2 * (z[n] / mu - 2.0 * n) / (norm(z[:n]) + CENTRED_DECREMENT * RADIUS)
+            )
+        if state == STUCK or excluded >= FAR_ENOUGH:
             break
         mu /= MU_FACTOR
-    return JAMMED, units
+    return NONE if excluded >= FAR_AT_LEAST else JAMMED, units
 
 
 def _pulled_in(cubic: Cubic, s: Array) -> Array:

@@ -32,18 +32,22 @@ def local_min(cubic: Cubic, decide: bool) -> CubicSolution:
 
     from almton_backend_direct import barrier
 
-    if not barrier.is_affordable(cubic, from_inside=outcome == JAMMED):
-        return CubicSolution("undecided", None, {"stage": "newton", "reason": "too large for the barrier"})
-    if outcome == OUTSIDE:
-        if not cubic.g.any() and np.linalg.eigvalsh(cubic.Q.toarray())[0] == 0.0:
-            # Zero is stationary, and (Q + M*) s* = 0 leaves no room for another point with M* definite.
-            return CubicSolution("none", None, {"stage": "first point"})
-        outcome, start = barrier.first_point(cubic)
-        if outcome != FOUND:
-            return _solution(outcome, start, "first point")
-        outcome, step, bound = newton(cubic, start, bound, tolerance)
+    if outcome == JAMMED and barrier.is_affordable(cubic, from_inside=True):
+        outcome, step = barrier.follow_path(cubic, start, bound, tolerance)
+        # A singular Q can pass for definite by rounding. Then zero was no start for the barrier.
         if outcome != JAMMED:
-            return _solution(outcome, step, "newton")
+            return _solution(outcome, step, "barrier")
+    if not barrier.is_affordable(cubic, from_inside=False):
+        return CubicSolution("undecided", None, {"stage": "barrier", "reason": "too large for memory"})
+    if not cubic.g.any() and np.linalg.eigvalsh(cubic.Q.toarray())[0] == 0.0:
+        # Zero is stationary, and (Q + M*) s* = 0 leaves no room for another point with M* definite.
+        return CubicSolution("none", None, {"stage": "first point"})
+    entry, start = barrier.first_point(cubic)
+    if entry != FOUND:
+        return _solution(entry if outcome == OUTSIDE else JAMMED, start, "first point")
+    outcome, step, bound = newton(cubic, start, -math.inf, tolerance)
+    if outcome != JAMMED:
+        return _solution(outcome, step, "newton")
     return _solution(*barrier.follow_path(cubic, start, bound, tolerance), "barrier")
 
 

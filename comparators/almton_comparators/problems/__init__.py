@@ -1,25 +1,12 @@
 """The paper's test problems, with hand-written derivatives up to the third."""
 
-from almton_comparators.problems.hairpin import HAIRPIN
-from almton_comparators.problems.landscapes import LANDSCAPES
-from almton_comparators.problems.low_rank import low_rank, low_rank_start
-from almton_comparators.problems.problem import Landscape, Problem
-from almton_comparators.problems.rosenbrock import (
-    alternating_start,
-    gap_matched_start,
-    rosenbrock,
-    standard_start,
-)
-
-__all__ = [
-    "HAIRPIN",
-    "LANDSCAPES",
-    "Landscape",
-    "Problem",
-    "alternating_start",
-    "gap_matched_start",
-    "low_rank",
-    "low_rank_start",
-    "rosenbrock",
-    "standard_start",
-]
+from almton_comparators.problems.hairpin import HAIRPIN as HAIRPIN
+from almton_comparators.problems.landscapes import LANDSCAPES as LANDSCAPES
+from almton_comparators.problems.low_rank import low_rank as low_rank
+from almton_comparators.problems.low_rank import low_rank_start as low_rank_start
+from almton_comparators.problems.problem import Landscape as Landscape
+from almton_comparators.problems.problem import Problem as Problem
+from almton_comparators.problems.rosenbrock import alternating_start as alternating_start
+from almton_comparators.problems.rosenbrock import gap_matched_start as gap_matched_start
+from almton_comparators.problems.rosenbrock import rosenbrock as rosenbrock
+from almton_comparators.problems.rosenbrock import standard_start as standard_start

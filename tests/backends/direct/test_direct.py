@@ -100,6 +100,36 @@ def test_degenerate_cubics_have_no_strict_minimizer(case):
         assert almton.cubic_local_min(*moved).outcome != "found"
 
 
+def test_integer_cubics_are_found_exactly_when_their_stationary_point_is_strict():
+    random, outcomes = np.random.default_rng(1), set()
+    for _ in range(1000):
+        n = random.integers(2, 4)
+        T = 6 * symmetrized(random.integers(-1, 2, (n, n, n)) * (random.random((n, n, n)) < 0.3) / 1.0)
+        root, s = random.integers(-2, 3, (n, n - random.integers(2))), random.integers(-3, 4, n)
+        M = root @ root.T
+        Q = M - T.round() @ s
+        solution = almton.cubic_local_min(-(Q + M) @ s / 2, Q, T.round())
+        outcomes.add((round(np.linalg.det(M)) > 0, solution.outcome == "found"))
+    assert outcomes == {(True, True), (False, False)}
+
+
+def test_a_singular_q_that_passes_cholesky_by_rounding():
+    Q = [[4, 2, -2], [2, 9, 3], [-2, 3, 3]]
+    T = tensor(3, xxx=1, xxy=-2, xyz=-1, yyy=-1)
+    assert_allclose(almton.cubic_local_min([-18.5, -5.5, 12], Q, T).step, [3, 1, -2])
+
+
+@pytest.mark.parametrize("distance", [1e4, 1e7, 1e8])
+def test_a_distant_minimizer_is_not_denied(distance):
+    solution = almton.cubic_local_min([0, 0], np.diag([-1.0, 1.0]), tensor(2, xxx=2 / distance, yyy=1))
+    assert_allclose(solution.step, [distance, 0], atol=1e-8 * distance)
+
+
+def test_a_misspelt_outcome_is_refused():
+    with pytest.raises(ValueError, match="outcome must be"):
+        almton.CubicSolution("Found")
+
+
 def test_vanishing_terms_with_a_minimizer():
     assert_allclose(almton.cubic_local_min([2, -4], np.diag([1.0, 2.0]), tensor(2)).step, [-2, 2])
     assert_allclose(almton.cubic_local_min([0, 0], np.eye(2), tensor(2, xxy=5)).step, [0, 0])
