@@ -20,21 +20,92 @@ DEVIATIONS = 3.0
 ORDINARY_ROUNDING = 1e3
 # Noise that leaves fewer digits than this is not a matter of precision.
 COARSEST = 1e-4
+# A variable beyond this size may be an offset, such as a date, which says nothing of how fast f varies.
+OFFSET = 16.0
+# Noise is sampled at hundredths of the spread. With this many ulps to it, x itself is not rounded.
+EXACT_ULPS = 100.0
+# The closest look at f takes this many neighbouring numbers on each side of x.
+ULPS_AWAY = 4
+# The trend is sampled at these shares of a step, and is one if a parabola misses by less than this share.
+TREND_SHARES, TREND_MISS = np.array([1.0, 0.618, 0.271]), 0.02
+_OFF_PARABOLA = np.cross(TREND_SHARES, TREND_SHARES**2)
+_OFF_PARABOLA /= np.linalg.norm(_OFF_PARABOLA)
+# Together these narrowings take the step of a trend down to a few ulps.
+TREND_NARROWING, MAX_TREND_NARROWINGS = 30.0, 9
 
 
 def local_noise(value: Callable[[Array], float], x: Array, f: float, typical: Array) -> float:
     """The size of the errors in values of f near x."""
-    spread = NOISE_SPREAD * np.where(x == 0.0, typical, np.abs(x)) * generic_direction(x.size)
-    noise = measure_noise(value, x, f, spread)
+    seen: list[float] = []
+
+    def recorded(y: Array) -> float:
+        seen.append(value(y))
+        return seen[-1]
+
+    noise = _shapeless_noise(recorded, x, f, typical)
+    top = max(filter(math.isfinite, seen), default=f)
+    if COARSEST * abs(f) < top - f <= NARROWING * noise and seen.count(top) > 1:
+        # Close up, a wall looks like one step of rounding. Unlike such a step, it is no higher further on.
+        far = TREND_SPREAD * np.clip(np.abs(x), 1.0, OFFSET) * generic_direction(x.size)
+        if top in (value(x + far), value(x - far)):
+            return 0.0
+    return DEVIATIONS * noise
+
+
+def _shapeless_noise(value: Callable[[Array], float], x: Array, f: float, typical: Array) -> float:
+    """The deviation of f from a smooth curve, at a spread too short to show the shape of f."""
+    spread = NOISE_SPREAD * np.minimum(np.where(x == 0.0, typical, np.abs(x)), OFFSET)
+    spread = spread * generic_direction(x.size)
+    noise = measure_noise(value, x, f, _exact(x, spread))
     # Noise is the same at any spread. What shrinks with it was the shape of an f that varies quickly.
     for _ in range(MAX_NARROWINGS):
         if noise <= ORDINARY_ROUNDING * EPS * abs(f):
             break
         spread = spread / NARROWING
-        if not (narrow := measure_noise(value, x, f, spread)) < noise / NARROWING:
+        if not (narrow := measure_noise(value, x, f, _exact(x, spread))) < noise / NARROWING:
             break
         noise = narrow
-    return DEVIATIONS * noise
+    if noise > COARSEST**2 * abs(f) and (np.abs(x) > OFFSET).any():
+        noise = _noise_between_ulps(value, x, f, spread, noise)
+    return noise
+
+
+def _noise_between_ulps(
+    value: Callable[[Array], float], x: Array, f: float, spread: Array, seen: float
+) -> float:
+    """The noise `seen`, or less if it was the shape of an f that varies over a few ulps of an offset."""
+    step = np.where(np.abs(x) > OFFSET, np.spacing(x), spread / ULPS_AWAY)
+    changes = np.array([value(x + k * step) - f for k in range(-ULPS_AWAY, ULPS_AWAY + 1)])
+    order = 2 * ULPS_AWAY
+    noise = abs(float(np.diff(changes, order)[0])) / math.sqrt(math.comb(order, ULPS_AWAY))
+    bend = float(np.abs(np.diff(changes, 2)).min())
+    is_shape = NARROWING * noise < min(bend, seen) and seen < NARROWING * float(np.ptp(changes))
+    return noise if is_shape else seen
+
+
+def _exact(x: Array, spread: Array) -> Array:
+    """The spread, such that the rounding of a variable with an offset is not taken for noise in f."""
+    grain = EXACT_ULPS * np.spacing(np.abs(x))
+    return np.where(np.abs(x) > OFFSET, np.copysign(np.ceil(np.abs(spread) / grain) * grain, spread), spread)
+
+
+def _trend(objective: Objective, f: float, step: Array) -> list[tuple[Array, float]]:
+    """Points near x0, with their values, that f reaches smoothly: not over a wall or a whole period."""
+    x0, first = objective.x0, []
+    # In a corner of the domain, only a step with equal signs may stay inside.
+    for direction in (step, np.abs(step)):
+        for narrowings in range(MAX_TREND_NARROWINGS):
+            smooth = []
+            for move in (direction, -direction):
+                points = x0 + np.outer(TREND_SHARES, move) / TREND_NARROWING**narrowings
+                values = np.array([objective.value_or_nan(y) for y in points])
+                if direction is step and not narrowings and math.isfinite(values[0]):
+                    first.append((points[0], float(values[0])))
+                if abs(_OFF_PARABOLA @ (values - f)) < TREND_MISS * np.abs(values - f).max():
+                    smooth.append((points[0], float(values[0])))
+            if smooth:
+                return smooth
+    return first
 
 
 @np.errstate(all="ignore")
@@ -49,8 +120,7 @@ def value_precision(objective: Objective) -> tuple[float, float]:
         return EPS, EPS
     step = TREND_SPREAD * size * generic_direction(x0.size)
     # At a round x0, values may be exact in any precision.
-    near = [(y, objective.value_or_nan(y)) for y in (x0 + step, x0 - step)]
-    near = [(y, value) for y, value in near if math.isfinite(value)] or [(x0, f)]
+    near = _trend(objective, f, step) or [(x0, f)]
     variation = max(abs(value - f) for _, value in near) / TREND_SPREAD
     noise = local_noise(objective.value_or_nan, *near[0], size)
     precision = min(noise / (abs(f) + variation + TINY), COARSEST)
@@ -69,11 +139,15 @@ def derivative_precision(objective: Objective) -> float:
     at_start = objective.gradient(x0)
     if not _fit_single(at_start):
         return EPS
+    step = TREND_SPREAD**2 * typical_size(x0) * generic_direction(x0.size)
     try:
-        nearby = objective.gradient(x0 + TREND_SPREAD**2 * typical_size(x0) * generic_direction(x0.size))
+        nearby = objective.gradient(x0 + step)
+        # Far from an offset, or beyond a wall, a gradient may be a round constant in any precision.
+        closer = objective.gradient(x0 + TREND_SHARES[1] * step)
     except DOMAIN_ERRORS:
         return EPS
-    return SINGLE if _fit_single(nearby) and (nearby != at_start).any() else EPS
+    varies = (nearby != at_start).any() and (nearby != closer).any()
+    return SINGLE if varies and _fit_single(nearby) and _fit_single(closer) else EPS
 
 
 def _fit_single(values: Array) -> bool:

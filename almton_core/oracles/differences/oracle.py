@@ -15,16 +15,17 @@ from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.layouts import dense_layout
 from almton_core.objective import Objective
 from almton_core.oracles.base import ObjectiveOracle, require_function
+from almton_core.oracles.differences.edges import inside_domain, walled
 from almton_core.oracles.differences.stencils import (
     Sampler,
     along,
     axis_differences,
     moved,
     second_differences,
-    step_along,
     third_differences,
 )
-from almton_core.oracles.differences.steps import Stencil, find_stencil, first_difference, inside_domain
+from almton_core.oracles.differences.steps import Stencil, find_stencil, power_of_two
+from almton_core.oracles.differences.supplied import first_difference
 from almton_core.oracles.precision import derivative_precision, local_noise, value_precision
 from almton_core.third import MatrixFreeThird, SparseThird
 
@@ -34,6 +35,12 @@ WHOLE_FROM_HESSIANS, WHOLE_FROM_LOWER = 6, 24
 EXTRAPOLATED = 30
 # The step search accepts errors this many times the least that the precision allows.
 ERROR_FACTOR = 8.0
+# Extrapolating to an edge magnifies the rounding errors in T, which longer steps make up for.
+ONE_SIDED_WIDENING = 4.0
+# So does a step of the Hessian that only just cleared the rounding errors in the gradient.
+FAINT_WIDENING = 16.0
+# A step of so few ulps was already longer than the search wanted, and is not widened.
+FEW_ULPS = 8.0
 # No accuracy is stated as worse than this: it would excuse any mismatch.
 WORST_ACCURACY = 1e-2
 
@@ -48,7 +55,7 @@ class _ThreadState(threading.local):
 
 
 class FiniteDifferenceOracle(ObjectiveOracle):
-    """Central differences. `precision` is the relative error of f, and is measured if not given."""
+    """Differences, central where they fit. `precision` is the relative error of f, measured if not given."""
 
     name = "finite-differences"
     priority = 0
@@ -103,18 +110,17 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     def derive_hessian(self, x: Array) -> Array:
         if self.objective.jac is not None:
             return self._gradient_differences(x)[0].copy()
-        stencils = self._stencils(x)
-        steps = np.array([stencil.step for stencil in stencils])
-        if not all(math.isfinite(stencil.slope) for stencil in stencils):
+        if not all(math.isfinite(stencil.slope) for stencil in self._stencils(x)):
             return np.full((x.size, x.size), math.nan)
+        value, steps, sides = self._sampling(x)
 
-        def hessian(h: Array) -> Array:
-            near = second_differences(self._value, x, h)
+        def hessian(y: Array, h: Array) -> Array:
+            near = second_differences(value, y, h)
             if x.size > EXTRAPOLATED:
                 return near
-            return (4.0 * near - second_differences(self._value, x, 2.0 * h)) / 3.0
+            return (4.0 * near - second_differences(value, y, 2.0 * h)) / 3.0
 
-        return inside_domain(hessian, steps)
+        return inside_domain(hessian, x, steps, sides)
 
     @np.errstate(all="ignore")
     def derive_third(self, x: Array) -> Any:
@@ -130,7 +136,8 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             return SparseThird(x.size, [(0, 0, 0)], [math.nan])
 
         def derivative(function: Sampler, middle: Any, cost: int, d: Array) -> Any:
-            found, _ = self._search(lambda y: self._sample(2, function, y, cost), x, middle, d, size, None)
+            sample = partial(self._sample, 2, function, calls=cost)
+            found = first_difference(sample, x, middle, d, size, self._derivative_precision, None).derivative
             return middle * math.nan if found is None else found
 
         def vector(u: Array, v: Array) -> Array:
@@ -145,25 +152,34 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     def _third_from_lower(self, x: Array) -> Any:
         """Differences of values or gradients, with the Hessian's steps widened for one more order."""
         if self.objective.jac is None:
-            steps = np.array([2.0 * each.step for each in self._stencils(x)])
-            whole = partial(third_differences, self._value)
-            hessian: Any = partial(second_differences, self._value)
-            gradient: Any = partial(axis_differences, self._value)
+            value, steps, sides = self._sampling(x)
+            steps = 2.0 * steps
+            whole = partial(third_differences, value)
+            hessian: Any = partial(second_differences, value)
+            gradient: Any = partial(axis_differences, value)
         else:
-            steps = self._gradient_differences(x)[1] * self._derivative_precision ** (1 / 4 - 1 / 3)
+            _, steps, sides = self._gradient_differences(x)
+            wider = steps * self._derivative_precision ** (1 / 4 - 1 / 3)
+            wider = np.where(steps <= FEW_ULPS * np.spacing(np.abs(x)), steps, wider)
+            steps = np.array([power_of_two(step) for step in wider])
             whole = partial(second_differences, self._gradient)
             hessian, gradient = partial(axis_differences, self._gradient), lambda y, _: self._gradient(y)
+        if sides.any():
+            steps = ONE_SIDED_WIDENING * steps
         if x.size <= WHOLE_FROM_LOWER:
-            return symmetrized(inside_domain(lambda h: whole(x, h), steps))
+            return symmetrized(inside_domain(whole, x, steps, sides))
 
         def matrix(d: Array) -> Array:
-            return symmetrized(inside_domain(lambda h: along(lambda y: hessian(y, h), x, d, h), steps))
+            def once(centre: Array, h: Array) -> Array:
+                return along(lambda y: hessian(y, h), centre, d, h)
+
+            return symmetrized(inside_domain(once, x, steps, sides))
 
         def vector(u: Array, v: Array) -> Array:
-            def twice(h: Array) -> Array:
-                return along(lambda y: along(lambda z: gradient(z, h), y, v, h), x, u, h)
+            def twice(centre: Array, h: Array) -> Array:
+                return along(lambda y: along(lambda z: gradient(z, h), y, v, h), centre, u, h)
 
-            return inside_domain(twice, steps)
+            return inside_domain(twice, x, steps, sides)
 
         return self._products(matrix, vector)
 
@@ -182,32 +198,40 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             def change(i: int, t: float) -> float:
                 return self._value(moved(x, i, t)) - f
 
+            found["value"], found["noise"] = f, noise
             found["stencils"] = [
                 find_stencil(partial(change, i), position, size[i], noise, self.precision)
                 for i, position in enumerate(x.tolist())
             ]
         return list(found["stencils"])
 
-    def _gradient_differences(self, x: Array) -> tuple[Array, Array]:
-        """The Hessian from the user's gradient, and the step for each variable."""
+    def _sampling(self, x: Array) -> tuple[Sampler, Array, Array]:
+        """f with NaN beyond any wall near x, and each variable's step and side."""
+        stencils, found = self._stencils(x), self._found(x)
+        usual = found["noise"] + sum(abs(each.far_odd) + abs(each.far_even) for each in stencils)
+        steps, sides = np.array([(each.step, each.side) for each in stencils]).T
+        return walled(self._value, x, found["value"], usual), steps, sides
+
+    def _gradient_differences(self, x: Array) -> tuple[Array, Array, Array]:
+        """The Hessian from the user's gradient, and each variable's step and side for T to borrow."""
         found = self._found(x)
         if "columns" not in found:
             centre, size = self._gradient(x), self._size(x)
             sample = partial(self._sample, 1, self.objective.gradient)
-            columns, steps = np.full((x.size, x.size), math.nan), np.empty(x.size)
+            columns, steps, sides = np.full((x.size, x.size), math.nan), np.empty(x.size), np.empty(x.size)
+            faint = np.empty(x.size, bool)
             for i, unit in enumerate(np.eye(x.size)):
-                column, steps[i] = self._search(sample, x, centre, unit, size, size)
+                column, _, steps[i], sides[i], faint[i] = first_difference(
+                    sample, x, centre, unit, size, self._derivative_precision, size
+                )
                 if column is not None:
                     columns[i] = column
             # Of the two estimates of an entry, trust more the one with the smaller rounding error.
-            trust = np.square(steps[:, None] / size[:, None]) + np.zeros(x.size)
-            found["columns"] = (trust * columns + (trust * columns).T) / (trust + trust.T), steps
-        return found["columns"][0], found["columns"][1]
-
-    def _search(self, sample: Sampler, x: Array, centre: Any, d: Array, size: Array, weights: Any) -> Any:
-        precision = self._derivative_precision
-        first, longest = (precision ** (1 / 3) * step_along(d, s) for s in (size, np.maximum(size, 1.0)))
-        return first_difference(lambda t: sample(x + t * d), centre, first, longest, precision, weights)
+            shares = steps / size
+            trusted = columns / (1.0 + np.square(shares / shares[:, None]))
+            found["columns"] = trusted + trusted.T, np.where(faint, FAINT_WIDENING * steps, steps), sides
+        hessian, steps, sides = found["columns"]
+        return hessian, steps, sides
 
     def _size(self, x: Array) -> Array:
         return np.maximum(np.abs(x), self._typical)

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cache, partial
 
-from almton_core.arrays import EPS, TINY, Array, all_finite
+from almton_core.arrays import EPS, TINY
+from almton_core.oracles.differences.edges import is_wall
+from almton_core.oracles.precision import OFFSET
 
 # Each trial changes the step by up to LEAP, so together they span over 20 decades.
 MAX_TRIALS, LEAP = 12, 128.0
@@ -18,6 +20,16 @@ TRUNCATION_SLACK, ROUNDING_SLACK = 64.0, 4.0
 ROUGHER, NEARLY_SMOOTH = 8.0, 1e-3
 # Where f changes at all, no step goes beyond this share of the variable's size (or of 1).
 LONGEST = 0.125
+# A step that starts beyond this for a large variable may pass over the shape of f, so it is confirmed.
+TRUSTED = 2.0**-8
+# The confirming steps are at most these shares of it. They share no period with it or each other.
+CLOSE_UPS = (0.00483, 0.000113)
+# What a confirming step finds may differ by this share.
+AGREEMENT = 1e-3
+# Where no step can be shorter, this roughness still tells a curve from noise.
+RESOLVED = 1e-2
+# A one-sided difference has larger errors, so its step must be this many times the central one.
+ONE_SIDED_GAIN = 8.0
 
 
 def power_of_two(step: float) -> float:
@@ -27,13 +39,17 @@ def power_of_two(step: float) -> float:
 
 @dataclass(frozen=True, slots=True)
 class Stencil:
-    """f along one axis, as the odd and even parts of f(x + t) - f(x) at t = step and t = 2 step."""
+    """f along one axis, as the odd and even parts of f(x + t) - f(x) at t = step and t = 2 step.
+
+    If `side` is 1 or -1, f was sampled only on that side of x and extrapolated to the other.
+    """
 
     step: float
     odd: float
     even: float
     far_odd: float
     far_even: float
+    side: int = 0
 
     @property
     def slope(self) -> float:
@@ -59,41 +75,123 @@ def find_stencil(
     change: Callable[[float], float], position: float, size: float, noise: float, precision: float
 ) -> Stencil:
     """A good stencil for `change(t)` = f(x + t) - f(x), which is NaN outside the domain."""
-    best_error = math.sqrt(precision)
-    shortest, longest = 4.0 * precision * abs(position), LONGEST * max(size, 1.0)
-    step = power_of_two(2.0 * math.sqrt(best_error) * size)
-    faint: Stencil | None = None
-    rough: tuple[float, Stencil] | None = None
-    too_long = math.inf
-    for _ in range(MAX_TRIALS):
-        stencil = _sample(change, step)
-        roughness = stencil.roughness(noise + EPS * abs(stencil.far_odd))
-        level = stencil.odd == stencil.even == 0.0
-        if faint is None and rough is not None and (level or _met_noise(rough[0], roughness)):
-            break
-        if roughness > TRUNCATION_SLACK * best_error:
-            if rough is None or roughness < rough[0]:
-                rough = roughness, stencil
-            too_long = step
-            step /= min(LEAP, max(2.0, math.sqrt(roughness / best_error) / 2.0))
-        else:
-            bar = noise / (ROUNDING_SLACK * best_error)
-            if abs(stencil.even) >= bar or (step >= longest and (abs(stencil.odd) >= bar or not noise)):
-                return stencil
-            faint = stencil
-            step *= min(LEAP, 2.0 * math.sqrt(bar / (abs(stencil.even) + TINY)))
-            step = min(step, 2.0 * longest) if abs(stencil.odd) >= bar else step
-        if faint is not None and too_long < math.inf:
-            if too_long <= 2.0 * faint.step:
+    axis = _Axis(cache(change), position, size, noise, precision)
+    central = axis.confirmed(0)
+    if central.clear or not (side := axis.open_side(central.too_long)):
+        return central.stencil
+    sided = axis.confirmed(side)
+    longer = sided.stencil.step >= ONE_SIDED_GAIN * central.stencil.step
+    return sided.stencil if sided.smooth and (longer or not central.smooth) else central.stencil
+
+
+@dataclass(frozen=True, slots=True)
+class _Outcome:
+    """The best stencil of a search. It is clear if it is smooth and also stands well above the noise."""
+
+    stencil: Stencil
+    smooth: bool
+    clear: bool
+    too_long: float
+
+
+@dataclass(frozen=True, slots=True)
+class _Axis:
+    """f along one variable, and the searches for its step."""
+
+    change: Callable[[float], float]
+    position: float
+    size: float
+    noise: float
+    precision: float
+
+    @property
+    def unit_step(self) -> float:
+        """The best step for an f that changes shape over a length of 1."""
+        return power_of_two(2.0 * self.precision**0.25)
+
+    @property
+    def shortest(self) -> float:
+        """A few roundings of the variable."""
+        return power_of_two(2.0 * self.precision * abs(self.position))
+
+    def confirmed(self, side: int) -> _Outcome:
+        """Search from the variable's size, and again from close up if that size was only an offset."""
+        first = 2.0 * self.precision**0.25 * self.size
+        found = self.search(side, first)
+        if self.size <= OFFSET or first <= TRUSTED:
+            return found
+        span = min(found.stencil.step, LEAP * self.unit_step) / self.shortest
+        t, closer = (max(round(share * span), 1) * self.shortest for share in CLOSE_UPS)
+        looks = (side * t, side * closer) if side else (t, -closer)
+        if t >= found.stencil.step or all(self.predicts(found.stencil, each) for each in looks):
+            return found
+        close = self.search(side, t, found.stencil.step)
+        # Noise that was not measured also fails to agree, but it shows no smooth curve close up.
+        signal = abs(close.stencil.odd) + abs(close.stencil.even)
+        finest = close.stencil.step <= self.shortest and close.stencil.roughness(self.noise) < RESOLVED
+        return close if (close.smooth or finest) and AGREEMENT * signal > self.noise else found
+
+    def predicts(self, stencil: Stencil, t: float) -> bool:
+        """Whether f at a much shorter step is where the stencil puts it."""
+        linear, square = stencil.slope * t, 0.5 * stencil.curvature * t * t
+        allowed = NOISE_BAND * self.noise + AGREEMENT * (abs(linear) + abs(square))
+        return abs(self.change(t) - linear - square) <= allowed
+
+    def open_side(self, too_long: float) -> int:
+        """The side away from an edge that the step `too_long` met, or 0 if there is no such side."""
+        if too_long == math.inf:
+            return 0
+        for side in (1, -1):
+            inside = abs(self.change(2.0 * side * too_long))
+            beyond, halfway = self.change(-2.0 * side * too_long), partial(self.change, -side * too_long)
+            if math.isfinite(inside) and is_wall(beyond, inside + self.noise, halfway):
+                return side
+        return 0
+
+    def search(self, side: int, step: float, too_long: float = math.inf) -> _Outcome:
+        best_error, noise = math.sqrt(self.precision), self.noise
+        longest, step = LONGEST * max(self.size, 1.0), power_of_two(step)
+        faint: Stencil | None = None
+        rough: tuple[float, Stencil] | None = None
+        leapt = False
+        for trial in range(2 * MAX_TRIALS):
+            stencil = _sample_side(self.change, step, side) if side else _sample(self.change, step)
+            roughness = stencil.roughness(noise + EPS * abs(stencil.far_odd))
+            level = stencil.odd == stencil.even == 0.0
+            if faint is None and rough is not None and (level or met_noise(rough[0], roughness)):
                 break
-            step = math.sqrt(faint.step) * math.sqrt(too_long)
-        step = power_of_two(step)
-        if step < shortest:
-            break
-    return faint or (stencil if rough is None else rough[1])
+            if roughness > TRUNCATION_SLACK * best_error:
+                if rough is None or roughness < rough[0]:
+                    rough = roughness, stencil
+                too_long = step
+                if step <= self.shortest:
+                    break
+                step /= min(LEAP, max(2.0, math.sqrt(roughness / best_error) / 2.0))
+            else:
+                bar = noise / (ROUNDING_SLACK * best_error)
+                curved = abs(stencil.even) >= bar and not (level and step < self.unit_step)
+                if curved or (step >= longest and (abs(stencil.odd) >= bar or not noise)):
+                    return _Outcome(stencil, True, True, too_long)
+                faint = stencil
+                step *= LEAP if level else min(LEAP, 2.0 * math.sqrt(bar / (abs(stencil.even) + TINY)))
+                step = min(step, 2.0 * longest) if abs(stencil.odd) >= bar else step
+                if trial and step * LEAP < self.unit_step and abs(stencil.even) <= NOISE_BAND * noise:
+                    # The variable's size said nothing of its unit. If 1 is too long, bisection follows.
+                    step, leapt = self.unit_step, True
+            if faint is not None and too_long < math.inf:
+                if too_long <= 2.0 * faint.step:
+                    break
+                middle = math.sqrt(faint.step) * math.sqrt(too_long)
+                step = middle if rough is not None else min(max(step, 2.0 * faint.step), middle)
+            if trial + 1 >= MAX_TRIALS and not leapt:
+                break
+            step = max(power_of_two(step), self.shortest)
+        best = faint or (stencil if rough is None else rough[1])
+        return _Outcome(best, faint is not None, False, too_long)
 
 
-def _met_noise(before: float, after: float) -> bool:
+def met_noise(before: float, after: float) -> bool:
+    """Whether a shorter step, which took the roughness from `before` to `after`, was too short."""
     return before < NEARLY_SMOOTH and after > ROUGHER * before
 
 
@@ -105,55 +203,12 @@ def _sample(change: Callable[[float], float], step: float) -> Stencil:
         if math.isnan(behind):
             return Stencil(step, math.nan, math.nan, math.nan, math.nan)
         parts += [0.5 * (ahead - behind), 0.5 * (ahead + behind)]
-    return Stencil(step, *parts[2:], *parts[:2])
+    return Stencil(step, parts[2], parts[3], parts[0], parts[1])
 
 
-def first_difference(
-    sample: Callable[[float], Any], centre: Any, step: float, longest: float, precision: float, weights: Any
-) -> tuple[Any, float]:
-    """The derivative at 0 of a vector or matrix `sample(t)`, and the step that gave it.
-
-    `sample` returns None outside the domain, and so does this if no step fits inside. Entries are
-    compared after multiplying by `weights`.
-    """
-
-    def magnitude(values: Any) -> float:
-        return float(abs(values if weights is None else values * weights).max())
-
-    tolerance = precision ** (1 / 3)
-    noise = precision * magnitude(centre)
-    best: tuple[float, Any, float] = math.inf, None, step
-    for _ in range(MAX_TRIALS):
-        step = power_of_two(step)
-        ahead = sample(step)
-        behind = None if ahead is None else sample(-step)
-        if behind is None:
-            if best[1] is not None:
-                break
-            step, longest = step / LEAP, 0.0
-            continue
-        rise = ahead - behind
-        odd, even = magnitude(rise) + TINY, magnitude(ahead + behind - 2.0 * centre)
-        bend = min(even / odd, 1.0) ** 2 if even > NOISE_BAND * noise else 0.0
-        error = bend + noise / odd
-        if _met_noise(best[0], error):
-            break
-        if best[1] is None or error < best[0]:
-            best = error, rise / (2.0 * step), step
-        if error <= tolerance / TRUNCATION_SLACK:
-            break
-        if bend > noise / odd:
-            step, longest = step / min(LEAP, max(4.0, math.sqrt(bend) / tolerance)), 0.0
-        elif 2.0 * step <= longest:
-            step = min(longest, step * LEAP * LEAP)
-        else:
-            break
-    return best[1], best[2]
-
-
-def inside_domain(formula: Callable[[Array], Array], steps: Array) -> Array:
-    """A difference formula at the first of steps, steps / 4, ... at which it is finite."""
-    for trial in range(MAX_TRIALS):
-        if all_finite(result := formula(steps * 0.25**trial)):
-            break
-    return result
+def _sample_side(change: Callable[[float], float], step: float, side: int) -> Stencil:
+    """The stencil of the quartic through x and four samples on one side of it."""
+    a, b, c, d = (change(side * k * step) for k in (1, 2, 3, 4))
+    near, far = 10.0 * (b - a) - 5.0 * c + d, 45.0 * b - 40.0 * a - 24.0 * c + 5.0 * d
+    odd, far_odd = 0.5 * side * (a - near), 0.5 * side * (b - far)
+    return Stencil(step, odd, 0.5 * (a + near), far_odd, 0.5 * (b + far), side)

@@ -1,0 +1,52 @@
+"""Differences near the edge of the domain, which f marks by NaN, an error or a jump to a large value."""
+
+import math
+from collections.abc import Callable
+
+from almton_core.arrays import Array, all_finite
+
+# A wall rises this many times more than f does elsewhere at the same distance.
+JUMP = 1e3
+# A smooth rise loses over this share of its height halfway back to x. A wall loses none of it, or all.
+SMOOTH_LOSS = 0.25
+# The shares of the steps that are tried until every sample is inside the domain.
+CUTS = (1.0, 0.5, *(0.25**k for k in range(1, 12)))
+# No difference formula samples further from its centre than this many steps.
+REACH = 3.0
+
+
+def is_wall(rise: float, usual: float, halfway: Callable[[], float]) -> bool:
+    """Whether a sample is outside the domain, given its rise over f(x) and the rise halfway to it."""
+    if not rise > JUMP * usual:
+        return math.isnan(rise)
+    return not rise / JUMP <= abs(halfway()) <= (1.0 - SMOOTH_LOSS) * rise
+
+
+def walled(value: Callable[[Array], float], x: Array, f: float, usual: float) -> Callable[[Array], float]:
+    """`value`, with NaN beyond a wall. `usual` is how much f changes over the steps from x."""
+
+    def guarded(y: Array) -> float:
+        found = value(y)
+        if found - f <= JUMP * usual:
+            return found
+        return math.nan if is_wall(found - f, usual, lambda: value(0.5 * (x + y)) - f) else found
+
+    return guarded
+
+
+def inside_domain(formula: Callable[[Array, Array], Array], x: Array, steps: Array, sides: Array) -> Array:
+    """A central `formula(x, steps)` with the steps cut until it is finite.
+
+    Where `sides` is 1 or -1, a variable can move only that way. The formula is then taken at three
+    points further inside, and extrapolated to x.
+    """
+    for cut in CUTS:
+        h = cut * steps
+        if sides.any():
+            near, middle, far = (formula(x + k * REACH * sides * h, h) for k in (1, 2, 3))
+            result = 3.0 * (near - middle) + far
+        else:
+            result = formula(x, h)
+        if all_finite(result):
+            break
+    return result
