@@ -25,6 +25,8 @@ def is_drowned_in_noise(terrain: Terrain, model: TaylorModel, noise: float) -> b
     size = terrain.size(model.x)
     if noise <= NOISY_SHARE * max(abs(model.value), abs(terrain.start_value)) + 2.0 * TINY:
         return False
+    if noise <= terrain.granularity(model):
+        return False
     # At a degenerate point where f is zero, only its values further off show how large it is.
     step = size * generic_direction(size.size)
     return not any(noise <= NOISY_SHARE * abs(terrain.value(model.x + side)) for side in (step, -step))

@@ -18,6 +18,8 @@ NOISE_MARGIN = 8.0
 NOISE_SPREAD = 1e-6
 # A point is stationary if Newton's step promises no more than this many noise levels.
 PROMISE_MARGIN = 30.0
+# A step in f this many times its whole variation is a wall that guards its domain, not noise.
+WALL = 1e3
 # An oracle's errors are allowed this many times their stated size.
 ACCURACY_MARGIN = 10.0
 # The fall from a start at distance 1 is taken to be at least the curvature over this.
@@ -52,6 +54,9 @@ class Terrain:
             spread = NOISE_SPREAD * generic_direction(model.x.size) * self.size(model.x)
             self._noise = NOISE_MARGIN * measure_noise(self.value, model.x, model.value, spread)
             self._measured_at = model.value
+            variation = abs(model.value) + abs(self.start_value) + _rise(model, self.size(model.x))
+            if self._noise > WALL * variation > 0.0:
+                self._noise = 0.0
         return max(self._noise, self.rounding(model))
 
     def granularity(self, model: TaylorModel, share: float = ROUNDING_MARGIN * EPS) -> float:

@@ -147,6 +147,17 @@ def test_a_wall_of_huge_values(x0):
     assert_allclose(result.x, 1, rtol=1e-7)
 
 
+def test_a_wall_is_not_taken_for_noise():
+    result = almton.minimize(
+        lambda x: 1e10 if x[0] < 0 else 3 + x[0],
+        0,
+        jac=lambda x: 1.0,
+        hess=lambda x: 0.0,
+        third=lambda x: 0.0,
+    )
+    assert (result.success, result.fun) == (False, 3)
+
+
 def test_a_sparse_saddle_is_left():
     result = almton.minimize(lambda x: double_well(x) + 0.1 * np.sum(np.diff(x) ** 2), np.zeros(300))
     assert result.success
