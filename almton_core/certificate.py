@@ -1,14 +1,13 @@
 """The check that every backend's step must pass, on the unscaled cubic."""
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from almton_core.arrays import EPS, Array, generic_direction, norm, real_array
+from almton_core.compiled import load
 from almton_core.cubic import Cubic
 from almton_core.layouts import Solve
 from almton_core.third import DenseThird
@@ -35,16 +34,9 @@ def certify(cubic: Cubic, candidate: Array | None) -> Certificate | None:
     """The certificate of a strict local minimizer, or None if the candidate is not one."""
     if candidate is None or (s := real_array(candidate, "The backend's step")).shape != cubic.g.shape:
         return None
-    passed, decrease, solve = _check()(cubic, s, RESIDUAL_TOLERANCE + ACCURACY_MARGIN * cubic.T.accuracy)
+    check = load("almton_core.compiled.stationarity", "check")
+    passed, decrease, solve = check(cubic, s, RESIDUAL_TOLERANCE + ACCURACY_MARGIN * cubic.T.accuracy)
     return Certificate(s, decrease, solve) if passed else None
-
-
-@cache
-def _check() -> Callable[[Cubic, Array, float], tuple[bool, float, Solve]]:
-    """Loads Numba, on first use."""
-    from almton_core.compiled.stationarity import check
-
-    return check
 
 
 def is_clearly_strict(cubic: Cubic, s: Array) -> bool:

@@ -35,8 +35,17 @@ def taylor_oracle(
 
     The arguments are those of `minimize`. `parameters` go to the source that `derivatives` names.
     """
-    x, shape = starting_point(x0)
     supplied = supplied_derivatives(jac=jac, hess=hess, hessp=hessp, third=third)
+    # Points near x0 may lie outside the domain of f, and NumPy would warn of each.
+    with np.errstate(all="ignore"):
+        return build_oracle(fun, *starting_point(x0), args, supplied, derivatives, parameters)
+
+
+def build_oracle(
+    fun: Any, x: Array, shape: tuple[int, ...], args: Any, supplied: dict[str, Any],
+    derivatives: str | TaylorOracle, parameters: dict[str, Any],
+) -> TaylorOracle:  # fmt: skip
+    """`taylor_oracle`, for a caller that has checked the start and the supplied derivatives."""
     objective = Objective(fun, x, shape, args if isinstance(args, tuple) else (args,), **supplied)
     if not isinstance(derivatives, str | TaylorOracle):
         raise TypeError(f"derivatives must be a name or an instance of TaylorOracle, not {derivatives!r}.")
@@ -45,19 +54,17 @@ def taylor_oracle(
             "fun must be a function, a SymPy expression, a CasADi Function or a TaylorOracle, "
             f"not {fun!r:.60}. Pass the function itself, without calling it."
         )
-    # Points near x0 may lie outside the domain of f, and NumPy would warn of each.
-    with np.errstate(all="ignore"):
-        if isinstance(fun, TaylorOracle) or isinstance(derivatives, TaylorOracle):
-            extras = [name for name, value in supplied.items() if value is not None]
-            return _reuse(objective, derivatives, [*extras, *parameters])
-        if derivatives == "auto":
-            if parameters:
-                raise TypeError(f"{', '.join(parameters)} must go to a source named in derivatives=.")
-            return _best_source(objective)
-        source = registry().find("derivatives", derivatives)
-        require_available(source)
-        oracle: TaylorOracle = source(objective, **parameters)
-        return oracle
+    if isinstance(fun, TaylorOracle) or isinstance(derivatives, TaylorOracle):
+        extras = [name for name, value in supplied.items() if value is not None]
+        return _reuse(objective, derivatives, [*extras, *parameters])
+    if derivatives == "auto":
+        if parameters:
+            raise TypeError(f"{', '.join(parameters)} must go to a source named in derivatives=.")
+        return _best_source(objective)
+    source = registry().find("derivatives", derivatives)
+    require_available(source)
+    oracle: TaylorOracle = source(objective, **parameters)
+    return oracle
 
 
 def supplied_derivatives(**given: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from almton_core import options
-from almton_core.derivatives import taylor_oracle
+from almton_core.derivatives import build_oracle, supplied_derivatives
 from almton_core.display import live_table
 from almton_core.evaluator import Evaluator, OutOfTimeError
 from almton_core.interfaces import CubicLocalMinOracle, Strategy, TaylorOracle
@@ -92,9 +92,8 @@ def minimize(
 
     # Trial points may lie outside the domain of f, and NumPy would warn of each.
     with np.errstate(all="ignore"):
-        oracle = taylor_oracle(
-            fun, x.reshape(shape), args, jac=jac, hess=hess, hessp=hessp, third=third, derivatives=derivatives
-        )
+        supplied = supplied_derivatives(jac=jac, hess=hess, hessp=hessp, third=third)
+        oracle = build_oracle(fun, x.copy(), shape, args, supplied, derivatives, {})
         evaluator = Evaluator(oracle, chosen_backend, scales, third_is_supplied=third is not None)
         run = Run(evaluator, starting_model(evaluator, x), chosen_strategy, gtol, observers)
         if disp:

@@ -1,12 +1,14 @@
 """The Taylor model at an iterate, as strategies see it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, dot, largest, norm, symmetrized
+from almton_core.arrays import Array, dot, largest, norm, symmetrized
 from almton_core.certificate import certify
+from almton_core.compiled import load
 from almton_core.cubic import Cubic
 from almton_core.evaluator import Evaluator
 from almton_core.layouts import Solve
@@ -17,8 +19,6 @@ from almton_core.third import DenseThird, LayoutTooNarrowError, ThirdDerivative
 
 # Solves of one model: again after each repair of its data, of which more than one is rare.
 MAX_ATTEMPTS = 4
-# A singular matrix can pass Cholesky's test by a few rounding errors in its diagonal.
-PIVOT_ROUNDING = 8.0 * EPS
 # A variable is as good as zero if setting it to zero changes f by less than this share.
 NO_EFFECT = 1e-10
 # Asymmetry below this share is far inside the certificate's tolerance.
@@ -81,15 +81,21 @@ class TaylorModel:
         return norm(self.gradient)
 
     @once
+    def _newton(self) -> tuple[Solve | None, Array | None]:
+        step: Callable[..., tuple[Solve | None, Array | None]] = load(
+            "almton_core.compiled.newton_step", "newton_step"
+        )
+        return step(self.hessian, self.gradient)
+
+    @property
     def hessian_solver(self) -> Solve | None:
         """A function that solves with the Hessian, or None unless that is definite beyond rounding."""
-        return self.hessian.shifted(-PIVOT_ROUNDING * self.hessian.diagonal()).factorize()
+        return self._newton[0]
 
-    @once
+    @property
     def newton_step(self) -> Array | None:
-        """-H^-1 g, or None unless H is positive definite."""
-        solve = self.hessian_solver
-        return None if solve is None else -solve(self.gradient)
+        """-H^-1 g, or None unless H is definite beyond rounding."""
+        return self._newton[1]
 
     @once
     def min_eigenvalue(self) -> float:

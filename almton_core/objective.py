@@ -189,6 +189,8 @@ def as_hessian(returned: Any, shape: tuple[int, ...], name: str, verb: str = "re
 
 def as_third(returned: Any, shape: tuple[int, ...], name: str, verb: str = "return") -> ThirdDerivative:
     """A third derivative given as an array, a 3-D sparse array, a function d -> T[d], or as it is."""
+    if type(returned) is DenseThird and (returned.n,) == shape:
+        return returned
     if isinstance(returned, np.ndarray):
         return DenseThird(as_derivative(returned, shape, 3, name, verb))
     n = math.prod(shape)

@@ -8,7 +8,7 @@ class SuppliedOracle(ObjectiveOracle):
     """The user's own `jac`, `hess` (or `hessp`) and `third`."""
 
     name = "supplied"
-    priority = 80
+    priority = 100
 
     def __init__(self, objective: Objective) -> None:
         require_function(objective)

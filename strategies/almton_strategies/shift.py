@@ -18,7 +18,7 @@ from almton_core.compiled.kernels import (
     without_tensor,
 )
 from almton_core.compiled.library import Unpacked, interpreted, kernel_shape
-from almton_core.model import PIVOT_ROUNDING
+from almton_core.compiled.newton_step import PIVOT_ROUNDING
 
 # A step within this factor of the radius is near enough: the cubic term will change it anyway.
 RADIUS_SLACK = 1.25

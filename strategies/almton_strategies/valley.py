@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterable
-from functools import cache
 from typing import TYPE_CHECKING
 
 from almton_core import Strategy, TaylorModel, Trial
 from almton_core.arrays import Array, dot
+from almton_core.compiled import load
 from almton_strategies.parameters import require_between
 
 if TYPE_CHECKING:
@@ -38,7 +38,8 @@ class Valley(Strategy):
         return f"Valley(eta={self.eta}, follow={self.follow})"
 
     def start(self, model: TaylorModel) -> "Region":
-        return _region()(model)
+        region: Region = load("almton_strategies.region", "Region")(model)
+        return region
 
     def propose(self, state: "Region", model: TaylorModel) -> Trial:
         if state.is_converging:
@@ -79,14 +80,6 @@ class Valley(Strategy):
 
     def extensions(self, state: "Region", model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
         return state.beyond(model, trial) if self.follow and trial.sigma > 0.0 and rho > GOOD_RHO else ()
-
-
-@cache
-def _region() -> type["Region"]:
-    """Loads Numba, which listing the plugins should not."""
-    from almton_strategies.region import Region
-
-    return Region
 
 
 def _is_quadratic(model: TaylorModel) -> bool:

@@ -1,16 +1,7 @@
 """The plugin class. It loads Numba only when it first solves."""
 
-from collections.abc import Callable
-from functools import cache
-
 from almton_core import Cubic, CubicLocalMinOracle, CubicSolution
-
-
-@cache
-def _stages() -> Callable[[Cubic, bool], CubicSolution]:
-    from almton_backend_direct.stages import local_min
-
-    return local_min
+from almton_core.compiled import load
 
 
 class DirectBackend(CubicLocalMinOracle):
@@ -22,4 +13,5 @@ class DirectBackend(CubicLocalMinOracle):
     name = "direct"
 
     def solve(self, cubic: Cubic, *, decide: bool = True) -> CubicSolution:
-        return _stages()(cubic, decide)
+        solution: CubicSolution = load("almton_backend_direct.stages", "local_min")(cubic, decide)
+        return solution

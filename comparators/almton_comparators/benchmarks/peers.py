@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from dataclasses import dataclass
 from importlib.util import find_spec
 
@@ -54,7 +55,9 @@ class Galahad:
 
         try:
             solver.load(x0.size, "coordinate", rows.size, rows, columns, None, options)
-            x, _ = solver.solve(x0.size, rows.size, x0, value, problem.jac, hessian)
+            # It also reports in its status whatever it warns of.
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                x, _ = solver.solve(x0.size, rows.size, x0, value, problem.jac, hessian)
             report = solver.information()
         finally:
             solver.terminate()
