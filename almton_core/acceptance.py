@@ -1,11 +1,12 @@
 """Step 3 of the paper's Algorithm 1: the ratio test, with the fresh-gradient safeguard."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import NamedTuple
 
 from almton_core.arrays import Array, norm
+from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.interfaces import Strategy
 from almton_core.model import TaylorModel, Trial
 from almton_core.terrain import Terrain
@@ -14,8 +15,8 @@ from almton_core.terrain import Terrain
 SHORT_STEP = 1e-3
 # A fall of more than this many times the prediction may be noise too.
 LUCKY = 4.0
-# A strategy's extensions are cut off here.
-MAX_EXTENSIONS = 64
+# A strategy's extensions and corrections are cut off here.
+MAX_EXTENSIONS, MAX_CORRECTIONS = 64, 16
 
 
 class Judgement(NamedTuple):
@@ -76,6 +77,30 @@ def extend(terrain: Terrain, model: TaylorModel, reached: TaylorModel, steps: It
         x = model.x + step
         value = terrain.value(x)
         if not value < reached.value - terrain.rounding(reached):
+            break
+        reached = terrain.model_at(x, value)
+    return reached
+
+
+def correct(
+    terrain: Terrain,
+    reached: TaylorModel,
+    correction: Callable[[TaylorModel], Array | None],
+    gtol: float | None,
+) -> TaylorModel:
+    """The last of a strategy's corrections up to which f does not rise, or the first within gtol."""
+    for _ in range(MAX_CORRECTIONS):
+        try:
+            step = None if gtol is not None and reached.gradient_norm <= gtol else correction(reached)
+        except BadReturnError:
+            raise
+        except DOMAIN_ERRORS:
+            break
+        if step is None:
+            break
+        x = reached.x + step
+        value = terrain.value(x)
+        if not value <= reached.value + terrain.rounding(reached):
             break
         reached = terrain.model_at(x, value)
     return reached

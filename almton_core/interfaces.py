@@ -127,3 +127,10 @@ class Strategy(Plugin, ABC):
     def extensions(self, state: Any, model: "TaylorModel", trial: "Trial", rho: float) -> Iterable[Array]:
         """Further steps from `model.x` to try after an accepted one, for as long as f keeps falling."""
         return ()
+
+    def correction(self, state: Any, trial: "Trial", reached: "TaylorModel") -> Array | None:
+        """A step from the point just reached, to save a Hessian there; or None to go on from that point.
+
+        It is asked for again after each one that does not raise f. Use only `reached.gradient`.
+        """
+        return None

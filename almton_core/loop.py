@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
-from almton_core.acceptance import Judgement, extend, judge
+from almton_core.acceptance import Judgement, correct, extend, judge
 from almton_core.arrays import Array, all_finite, norm
 from almton_core.evaluator import Evaluator
 from almton_core.interfaces import Strategy
@@ -36,7 +37,7 @@ class Run:
         ]
         self._terrain = Terrain(evaluator, start)
         self._stopping = Stopping(self._terrain, start, gtol, self.history, strategy.leaves_saddles)
-        self._observers = observers
+        self._observers, self._gtol = observers, gtol
 
     def iterate(self, maxiter: int) -> Verdict:
         """Run to an end."""
@@ -77,6 +78,8 @@ class Run:
         if not judgement.in_noise:
             steps = self.strategy.extensions(state, model, trial, judgement.rho)
             furthest = extend(self._terrain, model, reached, steps)
+            correction = partial(self.strategy.correction, state, trial)
+            furthest = correct(self._terrain, furthest, correction, self._gtol)
         for candidate in (reached,) if furthest is reached else (furthest, reached):
             if self._terrain.is_smooth(candidate):
                 self.model = candidate

@@ -26,6 +26,8 @@ class Region:
         self._model: TaylorModel | None = None
         self._moves, self._sigma, self.radius = 0, 0.0, 0.0
         self.may_be_quadratic, self.misses_curvature, self.is_converging = True, False, False
+        # Twice the decrease that the last step or correction promised, or 0 if none is to follow it.
+        self.promise = 0.0
         self.move_to(model)
         self.radius = FIRST_RADIUS * self.length(typical)
 

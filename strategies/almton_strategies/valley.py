@@ -20,6 +20,8 @@ GROW, HOLD_BACK, SHRINK = 2.0, 1 / 1.5, 1 / 3
 NEARLY_QUADRATIC = 0.1
 # The share to which the step is cut when the cubic has no minimizer.
 BACK_OFF = 0.4
+# A correction must promise at most this share of what the step before it did.
+CONTRACTION = 0.25
 # Such cuts in one model phase. They take it from the size of x to below its rounding.
 MAX_BACK_OFFS = 60
 
@@ -79,7 +81,17 @@ class Valley(Strategy):
         return state
 
     def extensions(self, state: "Region", model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
+        state.promise = 2.0 * trial.taylor_decrease if self.follow and rho > GOOD_RHO else 0.0
         return state.beyond(model, trial) if self.follow and trial.sigma > 0.0 and rho > GOOD_RHO else ()
+
+    def correction(self, state: "Region", trial: Trial, reached: TaylorModel) -> Array | None:
+        """Newton's step with the model's Hessian for the true one, while those steps contract fast."""
+        if not state.promise or trial.solve is None:
+            return None
+        uphill = trial.solve(reached.gradient)
+        promise, before = dot(reached.gradient, uphill), state.promise
+        state.promise = promise
+        return -uphill if 0.0 < promise <= CONTRACTION * before else None
 
 
 def _is_quadratic(model: TaylorModel) -> bool:

@@ -70,7 +70,9 @@ def test_the_mixed_ratio():
     assert history([0, 1, 0, 0, 1], "simple", 2)[1].rho == pytest.approx(7 / 4)
 
 
-@pytest.mark.parametrize("strategy", ["simple", "heuristic", "simple-s2", "heuristic-s2", "valley"])
+@pytest.mark.parametrize(
+    "strategy", ["simple", "heuristic", "simple-s2", "heuristic-s2", Valley(follow=False)]
+)
 def test_local_convergence_is_cubic(strategy):
     def error_after_one_step(distance):
         def fun(x):

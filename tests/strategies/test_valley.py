@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+
+import almton_core as almton
+from almton_comparators.problems import alternating_start, rosenbrock
+from almton_strategies import Valley
+
+
+class Uncorrected(Valley):
+    def correction(self, state, trial, reached):
+        return None
+
+
+def hessians(problem, x0, strategy):
+    derivatives = {"jac": problem.jac, "hess": problem.hess, "third": problem.third}
+    result = almton.minimize(problem.fun, x0, strategy=strategy, gtol=1e-8, **derivatives)
+    assert result.success
+    return result.nhev
+
+
+@pytest.mark.parametrize("n", [2, 10])
+def test_following_a_narrow_valley_saves_most_hessians(n):
+    case = rosenbrock(n, 1e4), alternating_start(n)
+    assert 3 * hessians(*case, Valley()) < hessians(*case, Valley(follow=False))
+
+
+def test_corrections_save_hessians_near_the_answer():
+    case = rosenbrock(6, 1.0), np.full(6, 1.5)
+    assert hessians(*case, Valley()) < hessians(*case, Uncorrected())
+
+
+def test_a_correction_that_raises_f_is_not_taken():
+    class Reckless(Valley):
+        def correction(self, state, trial, reached):
+            return reached.gradient
+
+    case = rosenbrock(4, 100.0), alternating_start(4)
+    assert hessians(*case, Reckless()) == hessians(*case, Uncorrected())
+
+
+def test_a_distant_quadratic_takes_one_step():
+    result = almton.minimize(lambda x: (x[0] - 1e6) ** 2 + 3 * (x[1] + 5) ** 2, [1, 1], gtol=1e-6)
+    assert (result.success, result.nit) == (True, 1)
