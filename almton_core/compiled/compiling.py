@@ -14,10 +14,22 @@ OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contr
 def compiled(function: Function) -> Function:
     """An entry point from Python. Numba caches beside the source, or else in the user's cache folder."""
     try:
-        return cast(Function, numba.njit(cache=True, **OPTIONS)(function))
+        dispatcher = numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:
         # Neither place is writable: compile in each process.
-        return cast(Function, numba.njit(**OPTIONS)(function))
+        dispatcher = numba.njit(**OPTIONS)(function)
+
+    def call(*arguments: Any) -> Any:
+        try:
+            return dispatcher(*arguments)
+        except SystemError as error:
+            # A pending Ctrl-C is raised while Numba builds the result, and comes out disguised.
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__ is not None:
+                cause = cause.__cause__
+            raise cause from None
+
+    return cast(Function, call)
 
 
 def inner(function: Function) -> Function:

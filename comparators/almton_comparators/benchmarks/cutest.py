@@ -28,7 +28,7 @@ from almton_core.errors import import_extra
 
 LARGEST, QUICK_COUNT = 100, 8
 LIMITS = Limits(gtol=1e-6, maxiter=1000, maxtime=60.0)
-# One Hessian of these two takes a large part of a second, so no method can use its iterations.
+# These two large fits are not part of the set of 116, as they have not evaluated everywhere.
 LEFT_OUT = ("DMN15102LS", "DMN15103LS")
 # A run ends at the best value if it is within this of the least that any method found.
 SAME_VALUE = 1e-6
