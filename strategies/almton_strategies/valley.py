@@ -20,10 +20,10 @@ GROW, HOLD_BACK, SHRINK = 2.0, 1 / 1.5, 1 / 3
 NEARLY_QUADRATIC = 0.1
 # The share to which the step is cut when the cubic has no minimizer.
 BACK_OFF = 0.4
-# A correction must promise at most this share of what the step before it did.
-CONTRACTION = 0.25
 # Such cuts in one model phase. They take it from the size of x to below its rounding.
 MAX_BACK_OFFS = 60
+# A correction must promise at most this share of what the step before it did.
+CONTRACTION = 0.25
 
 
 class Valley(Strategy):
