@@ -1,26 +1,33 @@
 """Smooth unconstrained minimization by a third-order Newton method. Start with `minimize`."""
 
-from almton_core.cubic import Cubic, CubicSolution
-from almton_core.derivative_check import check_derivatives
-from almton_core.derivatives import taylor_oracle
+from almton_core.arrays import Array, Indices
+from almton_core.calls.derivative_check import check_derivatives
+from almton_core.calls.minimization import minimize
+from almton_core.calls.reusable_oracle import taylor_oracle
+from almton_core.calls.scipy_adapter import scipy_method
+from almton_core.calls.subproblem import cubic_local_min
 from almton_core.errors import PluginUnavailableError, PluginWarning, UnsupportedObjectiveError
-from almton_core.hookspecs import hookimpl
-from almton_core.interfaces import CubicLocalMinOracle, Strategy, TaylorOracle
+from almton_core.linalg.third import MatrixFreeThird, SparseThird, ThirdDerivative
 from almton_core.many_results import MultistartResult
-from almton_core.many_starts import multistart
-from almton_core.minimization import minimize
-from almton_core.model import TaylorModel, Trial
-from almton_core.objective import Objective
-from almton_core.plotting import plot_convergence, plot_path
+from almton_core.parallel.many_starts import multistart
+from almton_core.plugins.hookspecs import hookimpl
 from almton_core.result import Result, Status
-from almton_core.scipy_adapter import scipy_method
-from almton_core.subproblem import cubic_local_min
-from almton_core.third import MatrixFreeThird, SparseThird, ThirdDerivative
+from almton_core.taylor.backend import CubicLocalMinOracle
+from almton_core.taylor.cubic import Cubic, CubicSolution
+from almton_core.taylor.model import TaylorModel, Trial
+from almton_core.taylor.objective import Objective
+from almton_core.taylor.oracle import TaylorOracle
+from almton_core.taylor.strategy import Strategy
+from almton_core.views.plotting import plot_convergence, plot_path
+
+__version__ = "0.1.0"
 
 __all__ = [
+    "Array",
     "Cubic",
     "CubicLocalMinOracle",
     "CubicSolution",
+    "Indices",
     "MatrixFreeThird",
     "MultistartResult",
     "Objective",

@@ -2,9 +2,13 @@
 
 import importlib
 import sys
+from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
 from types import ModuleType
+from typing import Any, TypeVar
+
+Value = TypeVar("Value")
 
 # What Python and NumPy raise where a function is undefined. LinAlgError is a ValueError.
 DOMAIN_ERRORS = (ValueError, ArithmeticError)
@@ -24,6 +28,20 @@ class BadReturnError(TypeError, ValueError):
 
 class PluginWarning(UserWarning):
     """A plugin failed to load, or two plugins claim one name."""
+
+
+def unless_undefined(
+    function: Callable[[Any], Value], x: Any, otherwise: Value, report: Callable[[str], None] | None = None
+) -> Value:
+    """function(x), or `otherwise` if it raises an error that means that x is outside its domain."""
+    try:
+        return function(x)
+    except BadReturnError:
+        raise
+    except DOMAIN_ERRORS as error:
+        if report is not None:
+            report(f"{type(error).__name__}: {error}")
+        return otherwise
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

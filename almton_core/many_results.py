@@ -9,8 +9,9 @@ from typing import overload
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, typical_size
-from almton_core.matrices import as_symmetric
+from almton_core.arrays import Array
+from almton_core.linalg.matrices import as_symmetric
+from almton_core.linalg.vectors import EPS, typical_size
 from almton_core.result import Result
 
 # A run may be this many Newton steps from its minimizer: at the bottom of x^k it is k - 1.

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from scipy.optimize import OptimizeResult
 
-from almton_core import display
 from almton_core.arrays import Array
+from almton_core.result_text import history_text, result_html, result_text
 
 
 class Status(IntEnum):
@@ -50,17 +50,17 @@ class History(list[Iteration]):
     """A list of rows that prints as a short table, also inside another of SciPy's results."""
 
     def __repr__(self) -> str:
-        return display.history_text(self)
+        return history_text(self)
 
 
 class Result(OptimizeResult):  # type: ignore[misc]
     """A `scipy.optimize.OptimizeResult`. docs/results.md describes its fields."""
 
     def __repr__(self) -> str:
-        return display.result_text(self)
+        return result_text(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))
 
     def _repr_html_(self) -> str:
-        return display.result_html(self)
+        return result_html(self)

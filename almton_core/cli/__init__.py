@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from importlib.metadata import EntryPoint, entry_points
 
+from almton_core import __version__
 from almton_core.cli import minimize_command, plugins_command
 from almton_core.cli.arguments import EXAMPLE
-from almton_core.cli.console import Exit, InputError, Output, complain, installed_version
+from almton_core.cli.console import Exit, InputError, Output, complain
 
 COMMAND_GROUP = "almton.commands"
 BUILT_IN: dict[str, Callable[[list[str]], int]] = {
@@ -106,5 +107,5 @@ def _parser(others: dict[str, EntryPoint]) -> argparse.ArgumentParser:
         epilog=f"example:\n  {EXAMPLE}\n\n`almton COMMAND --help` describes a command.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"almton {installed_version()}")
+    parser.add_argument("--version", action="version", version=f"almton {__version__}")
     return parser

@@ -7,10 +7,9 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
 from enum import IntEnum
-from importlib.metadata import version
 from typing import Any, TextIO
 
-from almton_core.registry import CORE_DISTRIBUTION
+from almton_core import __version__
 
 # Raised when a field of any JSON output is removed or changes its meaning.
 FORMAT_VERSION = 1
@@ -34,16 +33,12 @@ def complain(text: object, kind: str = "error") -> None:
         print(f"almton: {kind}: {text}", file=sys.stderr, flush=True)
 
 
-def installed_version() -> str:
-    return version(CORE_DISTRIBUTION)
-
-
 def print_json(kind: str, fields: Mapping[str, Any]) -> None:
     """Print one strict JSON document, with null for each number that is not finite."""
     head = {
         "format": f"almton-{kind}",
         "format_version": FORMAT_VERSION,
-        "almton_version": installed_version(),
+        "almton_version": __version__,
     }
     print(json.dumps(_strict({**head, **fields}), indent=2, allow_nan=False))
 

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from almton_core.arrays import Array
+from almton_core.calls.minimization import minimize
 from almton_core.cli import report
 from almton_core.cli.arguments import parse_arguments
 from almton_core.cli.console import Exit, InputError, complain, output_to_stderr
@@ -15,7 +16,6 @@ from almton_core.cli.problem import Problem, read_problem
 from almton_core.cli.starts import sample
 from almton_core.cli.user_file import describe, place_in
 from almton_core.errors import PluginUnavailableError
-from almton_core.minimization import minimize
 from almton_core.result import Result, Status
 
 SETTINGS = ("strategy", "backend", "derivatives", "gtol", "maxiter", "maxtime")
@@ -79,7 +79,7 @@ def _many_runs(
 ) -> tuple[Result, report.Search, bool]:
     """The best run, all of them, and whether Ctrl-C cut them short."""
     # Its libraries for parallel work would slow every other use of the command.
-    from almton_core.many_starts import multistart
+    from almton_core.parallel.many_starts import multistart
 
     assert problem.box is not None
     given = [] if problem.x0 is None else [problem.x0]

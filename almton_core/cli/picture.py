@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.cli.console import InputError
 from almton_core.cli.problem import Problem
-from almton_core.derivatives import taylor_oracle
 from almton_core.errors import import_extra
-from almton_core.plotting import plot_convergence, plot_path
 from almton_core.result import Result
+from almton_core.views.plotting import plot_convergence, plot_path
 
 # More paths than this hide each other.
 MOST_RUNS = 50

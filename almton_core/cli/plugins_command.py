@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from almton_core.cli.console import Exit, print_json
 from almton_core.errors import PluginWarning
-from almton_core.registry import SEPARATE_BACKENDS, registry
+from almton_core.plugins.registry import SEPARATE_BACKENDS, registry
 
 HEADINGS = {
     "derivatives": "Derivative sources, or oracles (--derivatives)",

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import norm
 from almton_core.cli.console import print_json
 from almton_core.cli.problem import Problem
-from almton_core.display import COUNTS, WIDTH
+from almton_core.linalg.vectors import norm
 from almton_core.result import Result
+from almton_core.result_text import COUNTS, WIDTH
 
 # The text lists this many minima, and this many variables of each. JSON has all.
 MOST_MINIMA, MOST_COLUMNS = 20, 6

@@ -7,7 +7,7 @@ from itertools import pairwise
 from almton_core.cli.console import InputError
 from almton_core.cli.expression import CONSTANTS, FUNCTIONS
 from almton_core.cli.tokens import FormulaError, Token
-from almton_core.names import natural_order
+from almton_core.views.names import natural_order
 
 # Short words that are names in their own right, even beside x, m or n.
 GREEK = frozenset({"mu", "nu", "xi", "eta", "phi", "chi", "psi", "rho", "tau", "beta", "zeta", "theta"})

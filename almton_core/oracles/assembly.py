@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from almton_core.arrays import Array, Indices
-from almton_core.layouts import ALWAYS_DENSE
-from almton_core.matrices import MatrixPattern
-from almton_core.third import DenseThird, SparseThird, ThirdDerivative
+from almton_core.linalg.layouts import ALWAYS_DENSE
+from almton_core.linalg.matrices import MatrixPattern
+from almton_core.linalg.third import DenseThird, SparseThird, ThirdDerivative
 
 # With more listed entries than this for each variable, it pays to merge those listed twice.
 MERGE_ABOVE = 8

@@ -4,8 +4,8 @@ from typing import Any
 
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
-from almton_core.interfaces import TaylorOracle
-from almton_core.objective import Objective
+from almton_core.taylor.objective import Objective
+from almton_core.taylor.oracle import TaylorOracle
 
 # Up to this size a whole third derivative costs less than the few products that a step needs.
 WHOLE_THIRD = 8

@@ -7,12 +7,13 @@ from typing import Any
 import casadi
 import numpy as np
 
-from almton_core.arrays import Array, Indices, generic_direction, symmetrized, typical_size
-from almton_core.layouts import DENSEST_SPARSE, dense_layout
+from almton_core.arrays import Array, Indices
+from almton_core.linalg.layouts import DENSEST_SPARSE, dense_layout
+from almton_core.linalg.third import MatrixFreeThird, ThirdDerivative
+from almton_core.linalg.vectors import generic_direction, symmetrized, typical_size
 from almton_core.oracles.assembly import hessian_filler, third_filler
 from almton_core.oracles.base import WHOLE_THIRD
 from almton_core.oracles.casadi_calls import BUILDING, Compiled
-from almton_core.third import MatrixFreeThird, ThirdDerivative
 
 # All of T is formed if no variable meets more others than this: it then takes few sweeps of the graph.
 FEW_NEIGHBOURS = 16

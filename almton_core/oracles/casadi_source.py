@@ -7,10 +7,10 @@ import numpy as np
 
 from almton_core.arrays import Array, real_array
 from almton_core.errors import BadReturnError
-from almton_core.interfaces import TaylorOracle
-from almton_core.objective import Objective
 from almton_core.oracles.base import ObjectiveOracle, unsuited
 from almton_core.oracles.casadi_calls import BUILDING, Compiled
+from almton_core.taylor.objective import Objective
+from almton_core.taylor.oracle import TaylorOracle
 
 
 class CasadiOracle(ObjectiveOracle):

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, symmetrized, typical_size
+from almton_core.arrays import Array
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError, missing_package
-from almton_core.interfaces import TaylorOracle
-from almton_core.layouts import dense_layout
-from almton_core.objective import Objective, as_value
+from almton_core.linalg.layouts import dense_layout
+from almton_core.linalg.third import MatrixFreeThird
+from almton_core.linalg.vectors import EPS, symmetrized, typical_size
 from almton_core.oracles.base import WHOLE_THIRD, ObjectiveOracle, require_function, summary
 from almton_core.oracles.precision import local_noise
-from almton_core.third import MatrixFreeThird
+from almton_core.taylor.objective import Objective, as_value
+from almton_core.taylor.oracle import TaylorOracle
 
 # Up to this size all columns of a Hessian are found in one batch. Beyond it, this many at a time.
 BATCH = 256

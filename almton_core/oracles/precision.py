@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from almton_core.arrays import EPS, TINY, Array, generic_direction, typical_size
-from almton_core.errors import DOMAIN_ERRORS
-from almton_core.noise import measure_noise
-from almton_core.objective import Objective
+from almton_core.arrays import Array
+from almton_core.errors import unless_undefined
+from almton_core.linalg.vectors import EPS, TINY, generic_direction, typical_size
+from almton_core.taylor.objective import Objective
+from almton_core.verdict.noise import measure_noise
 
 SINGLE = float(np.finfo(np.float32).eps)
 # Relative distances over which f is a cubic to rounding, and over which it shows its trend.
@@ -140,12 +141,9 @@ def derivative_precision(objective: Objective) -> float:
     if not _fit_single(at_start):
         return EPS
     step = TREND_SPREAD**2 * typical_size(x0) * generic_direction(x0.size)
-    try:
-        nearby = objective.gradient(x0 + step)
-        # Far from an offset, or beyond a wall, a gradient may be a round constant in any precision.
-        closer = objective.gradient(x0 + TREND_SHARES[1] * step)
-    except DOMAIN_ERRORS:
-        return EPS
+    nearby = unless_undefined(objective.gradient, x0 + step, at_start)
+    # Far from an offset, or beyond a wall, a gradient may be a round constant in any precision.
+    closer = unless_undefined(objective.gradient, x0 + TREND_SHARES[1] * step, nearby)
     varies = (nearby != at_start).any() and (nearby != closer).any()
     return SINGLE if varies and _fit_single(nearby) and _fit_single(closer) else EPS
 

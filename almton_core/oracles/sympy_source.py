@@ -9,11 +9,11 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import missing_package
-from almton_core.names import natural_order
-from almton_core.objective import Objective, as_value
 from almton_core.once import once
 from almton_core.oracles.assembly import hessian_filler, third_filler
 from almton_core.oracles.base import ObjectiveOracle, unsuited
+from almton_core.taylor.objective import Objective, as_value
+from almton_core.views.names import natural_order
 
 # The nonzero derivatives of one order, each under its variables' indices in descending order.
 Entries: TypeAlias = dict[tuple[int, ...], Any]

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, symmetrized
+from almton_core.arrays import Array
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError, missing_package
-from almton_core.layouts import dense_layout
-from almton_core.objective import Objective, as_value
+from almton_core.linalg.layouts import dense_layout
+from almton_core.linalg.third import MatrixFreeThird
+from almton_core.linalg.vectors import EPS, symmetrized
 from almton_core.oracles.base import ObjectiveOracle, require_function
-from almton_core.third import MatrixFreeThird
+from almton_core.taylor.objective import Objective, as_value
 
 # The rows of a matrix that are found in one backward pass.
 BATCH = 256

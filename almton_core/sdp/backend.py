@@ -8,16 +8,17 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 
-from almton_core.arrays import Array, all_finite, norm
-from almton_core.certificate import certify
-from almton_core.cubic import Cubic, CubicSolution
+from almton_core.arrays import Array
+from almton_core.calls.options import non_negative
 from almton_core.errors import PluginUnavailableError
-from almton_core.interfaces import CubicLocalMinOracle
-from almton_core.memory import require_memory
-from almton_core.options import non_negative
-from almton_core.registry import require_available
+from almton_core.linalg.memory import require_memory
+from almton_core.linalg.vectors import all_finite, norm
+from almton_core.plugins.registry import require_available
 from almton_core.sdp.polish import polish
 from almton_core.sdp.scaling import Scaled, equilibrated, whitened
+from almton_core.taylor.backend import CubicLocalMinOracle
+from almton_core.taylor.certificate import certify
+from almton_core.taylor.cubic import Cubic, CubicSolution
 
 SdpStatus: TypeAlias = Literal["optimal", "inaccurate", "infeasible", "failed"]
 

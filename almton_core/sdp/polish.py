@@ -3,7 +3,7 @@
 import math
 
 from almton_core.arrays import Array
-from almton_core.cubic import Cubic
+from almton_core.taylor.cubic import Cubic
 
 # From an error of 1e-2, quadratic convergence needs 4 steps. The rest are for a nearly singular Hessian.
 MAX_STEPS = 12

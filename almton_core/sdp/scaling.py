@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, all_finite, norm
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import EPS, all_finite, norm
 
 # Eigenvalues and bends below this share of the largest are rounding, and set no scale.
 NEGLIGIBLE = 1e3 * EPS

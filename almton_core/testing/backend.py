@@ -10,19 +10,19 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import norm
-from almton_core.certificate import certify
-from almton_core.cubic import Cubic, CubicSolution
-from almton_core.interfaces import CubicLocalMinOracle
-from almton_core.matrices import as_symmetric
-from almton_core.minimization import minimize
-from almton_core.registry import resolve
-from almton_core.subproblem import cubic_local_min, make_cubic
+from almton_core.calls.minimization import minimize
+from almton_core.calls.subproblem import cubic_local_min, make_cubic
+from almton_core.linalg.matrices import as_symmetric
+from almton_core.linalg.third import MatrixFreeThird, SparseThird
+from almton_core.linalg.vectors import norm
+from almton_core.plugins.registry import resolve
+from almton_core.taylor.backend import CubicLocalMinOracle
+from almton_core.taylor.certificate import certify
+from almton_core.taylor.cubic import Cubic, CubicSolution
 from almton_core.testing import cubics
 from almton_core.testing.checks import Check, require, require_close, run_all
 from almton_core.testing.cubics import CubicCase, planted_cubic
 from almton_core.testing.problems import NONCONVEX, ExactOracle
-from almton_core.third import MatrixFreeThird, SparseThird
 
 # The certificate's 1e-8 on the residual, times the worst condition number used here.
 STEP_TOLERANCE = 1e-5

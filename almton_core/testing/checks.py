@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import TINY, norm
+from almton_core.linalg.vectors import TINY, norm
 
 
 class ConformanceError(AssertionError):

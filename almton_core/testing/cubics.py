@@ -6,8 +6,9 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from almton_core import arrays
-from almton_core.arrays import Array, norm
+from almton_core.arrays import Array
+from almton_core.linalg import vectors
+from almton_core.linalg.vectors import norm
 
 Degeneracy: TypeAlias = Literal["quadratic", "stationary", "saddle", "zero", "linear", "line", "inflection"]
 DEGENERACIES: tuple[Degeneracy, ...] = get_args(Degeneracy)
@@ -33,7 +34,7 @@ class CubicCase:
 
 def symmetrized(tensor: Array) -> Array:
     """The mean of the six transposes, with exactly equal entries under every permutation."""
-    result: Array = arrays.symmetrized(tensor)[tuple(np.sort(np.indices(tensor.shape), axis=0))]
+    result: Array = vectors.symmetrized(tensor)[tuple(np.sort(np.indices(tensor.shape), axis=0))]
     return result
 
 

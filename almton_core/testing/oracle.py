@@ -9,13 +9,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import Array, norm
-from almton_core.derivatives import taylor_oracle
+from almton_core.arrays import Array
+from almton_core.calls.minimization import minimize
+from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError, UnsupportedObjectiveError
-from almton_core.interfaces import TaylorOracle
-from almton_core.matrices import SymmetricMatrix
-from almton_core.minimization import minimize
-from almton_core.objective import Objective, as_third
+from almton_core.linalg.matrices import SymmetricMatrix
+from almton_core.linalg.vectors import norm
+from almton_core.taylor.objective import Objective, as_third
+from almton_core.taylor.oracle import TaylorOracle
 from almton_core.testing.checks import Check, require, require_close, run_all
 from almton_core.testing.problems import FUNCTIONS, NONCONVEX, WITH_DOMAIN, KnownFunction
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.interfaces import TaylorOracle
+from almton_core.taylor.oracle import TaylorOracle
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import Array, norm
-from almton_core.cubic import Cubic, CubicSolution
-from almton_core.interfaces import CubicLocalMinOracle, Strategy
-from almton_core.minimization import minimize
-from almton_core.model import TaylorModel, Trial
-from almton_core.registry import resolve
+from almton_core.arrays import Array
+from almton_core.calls.minimization import minimize
+from almton_core.linalg.vectors import norm
+from almton_core.plugins.registry import resolve
 from almton_core.result import Result
+from almton_core.taylor.backend import CubicLocalMinOracle
+from almton_core.taylor.cubic import Cubic, CubicSolution
+from almton_core.taylor.model import TaylorModel, Trial
+from almton_core.taylor.strategy import Strategy
 from almton_core.testing.checks import Check, require, require_close, run_all
 from almton_core.testing.problems import (
     CHAIN,

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from almton_core import TaylorModel
-from almton_core.arrays import Array, Indices, generic_direction
-from almton_core.compiled.compiling import compiled, inner
-from almton_core.compiled.kernels import Packed, combine, contract_twice, dot, scaled, solve, times
-from almton_core.compiled.library import Factor, Unpacked, interpreted
-from almton_core.layouts import Solve
+from almton_core import Array, Indices, TaylorModel
+from almton_core.linalg.compiled.compiling import compiled, inner
+from almton_core.linalg.compiled.kernels import Packed, combine, contract_twice, dot, scaled, solve, times
+from almton_core.linalg.compiled.library import Factor, Unpacked, interpreted
+from almton_core.linalg.layouts import Solve
+from almton_core.linalg.vectors import generic_direction
 
 # Multiples of the step by which to go on along a valley.
 STRIDES = np.array([1.0, 3.0, 7.0, 15.0, 31.0, 63.0])

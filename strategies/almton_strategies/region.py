@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from almton_core import TaylorModel, Trial
-from almton_core.arrays import Array, norm
+from almton_core import Array, TaylorModel, Trial
+from almton_core.linalg.vectors import norm
 from almton_strategies.following import along_valley, down_curvature
 from almton_strategies.scaling import SMALLEST_SIZE, rescale
 from almton_strategies.shift import sigma_for

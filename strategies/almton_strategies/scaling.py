@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from almton_core.arrays import TINY, Array
-from almton_core.compiled.compiling import compiled, inner
+from almton_core import Array
+from almton_core.linalg.compiled.compiling import compiled, inner
+from almton_core.linalg.vectors import TINY
 
 # A magnitude follows |x| down by at most this factor an iteration, to carry it through zero.
 DECAY = 0.5

@@ -3,10 +3,9 @@
 import math
 from typing import Any
 
-from almton_core import TaylorModel
-from almton_core.arrays import EPS, TINY, Array
-from almton_core.compiled.compiling import compiled, inner
-from almton_core.compiled.kernels import (
+from almton_core import Array, TaylorModel
+from almton_core.linalg.compiled.compiling import compiled, inner
+from almton_core.linalg.compiled.kernels import (
     absolute_sum,
     cholesky,
     diagonal,
@@ -17,8 +16,9 @@ from almton_core.compiled.kernels import (
     times,
     without_tensor,
 )
-from almton_core.compiled.library import Unpacked, interpreted, kernel_shape
-from almton_core.compiled.newton_step import PIVOT_ROUNDING
+from almton_core.linalg.compiled.library import Unpacked, interpreted, kernel_shape
+from almton_core.linalg.compiled.newton_step import PIVOT_ROUNDING
+from almton_core.linalg.vectors import EPS, TINY
 
 # A step within this factor of the radius is near enough: the cubic term will change it anyway.
 RADIUS_SLACK = 1.25

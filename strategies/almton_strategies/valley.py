@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from almton_core import Strategy, TaylorModel, Trial
-from almton_core.arrays import Array, dot
-from almton_core.compiled import load
+from almton_core import Array, Strategy, TaylorModel, Trial
+from almton_core.linalg.compiled import load
+from almton_core.linalg.vectors import dot
 from almton_strategies.parameters import require_between
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 import pytest
 
-from almton_core.registry import registry
+from almton_core.plugins.registry import registry
 
 SDP_BACKENDS = ("clarabel", "cvxpy", "picos", "mosek")
 

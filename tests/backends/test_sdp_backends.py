@@ -9,7 +9,7 @@ import pytest
 import almton_core as almton
 from almton_comparators.benchmarks import backends as benchmark
 from almton_comparators.problems import LANDSCAPES
-from almton_core.registry import registry, resolve
+from almton_core.plugins.registry import registry, resolve
 from almton_core.testing import planted_cubic, random_cubic
 from almton_core.testing.cubics import rotation, symmetrized
 
@@ -124,7 +124,7 @@ def test_a_sample_of_experiment_1_passes_on_clarabel(landscape):
 
 def test_loading_the_plugins_imports_no_solver():
     code = (
-        "import sys; from almton_core.registry import registry; registry();"
+        "import sys; from almton_core.plugins.registry import registry; registry();"
         "print(*{'clarabel', 'cvxopt', 'cvxpy', 'mosek', 'picos'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

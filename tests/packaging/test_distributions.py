@@ -12,6 +12,8 @@ from pathlib import Path
 
 import pytest
 
+import almton_core
+
 pytestmark = pytest.mark.packaging
 pytest.importorskip("build")
 
@@ -185,3 +187,7 @@ def test_the_example_plugin_is_used_by_name_with_no_change_to_the_core(environme
     # The kit, in an environment with neither pytest nor Hypothesis.
     code = "from almton_core.testing import check_backend; print(*check_backend('newton', decisive=False))"
     assert "is_never_wrong" in environment.python("-c", code)
+
+
+def test_the_version_is_that_of_the_distribution(dist):
+    assert (dist / f"almton_core-{almton_core.__version__}-py3-none-any.whl").is_file()

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import almton_core as almton
 from almton_core import testing
-from almton_core.registry import registry
+from almton_core.plugins.registry import registry
 from almton_core.testing.cubics import rotation, symmetrized
 
 usable = [

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 
-from almton_core.arrays import Array, all_finite
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import all_finite
 
 # A wall rises this many times more than f does elsewhere at the same distance.
 JUMP = 1e3

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import EPS, Array, all_finite, symmetrized, typical_size
-from almton_core.errors import DOMAIN_ERRORS, BadReturnError
-from almton_core.layouts import dense_layout
-from almton_core.objective import Objective
+from almton_core.arrays import Array
+from almton_core.errors import unless_undefined
+from almton_core.linalg.layouts import dense_layout
+from almton_core.linalg.third import MatrixFreeThird, SparseThird
+from almton_core.linalg.vectors import EPS, all_finite, symmetrized, typical_size
 from almton_core.oracles.base import ObjectiveOracle, require_function
 from almton_core.oracles.differences.edges import inside_domain, walled
 from almton_core.oracles.differences.stencils import (
@@ -27,7 +28,7 @@ from almton_core.oracles.differences.stencils import (
 from almton_core.oracles.differences.steps import Stencil, find_stencil, power_of_two
 from almton_core.oracles.differences.supplied import first_difference
 from almton_core.oracles.precision import derivative_precision, local_noise, value_precision
-from almton_core.third import MatrixFreeThird, SparseThird
+from almton_core.taylor.objective import Objective
 
 # Up to these sizes all of T costs no more calls than the products that one step asks for.
 WHOLE_FROM_HESSIANS, WHOLE_FROM_LOWER = 6, 24
@@ -253,11 +254,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     def _sample(self, order: int, function: Sampler, x: Array, calls: int = 1) -> Any:
         """A supplied derivative at x, or None outside its domain."""
         self._state.calls[order] += calls
-        try:
-            result = function(x)
-        except BadReturnError:
-            raise
-        except DOMAIN_ERRORS:
+        if (result := unless_undefined(function, x, None)) is None:
             return None
         result = _own(result)
         return result if all_finite(result if isinstance(result, np.ndarray) else result.data) else None

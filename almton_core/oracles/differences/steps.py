@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 
-from almton_core.arrays import EPS, TINY
+from almton_core.linalg.vectors import EPS, TINY
 from almton_core.oracles.differences.edges import is_wall
 from almton_core.oracles.precision import OFFSET
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from almton_core.arrays import TINY, Array
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import TINY
 from almton_core.oracles.differences.edges import JUMP
 from almton_core.oracles.differences.stencils import step_along
 from almton_core.oracles.differences.steps import (

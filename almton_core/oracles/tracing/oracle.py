@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import Array, all_finite
+from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
-from almton_core.interfaces import TaylorOracle
-from almton_core.objective import Objective
+from almton_core.linalg.vectors import all_finite
 from almton_core.oracles.base import ObjectiveOracle, leave_to_differences, require_function, summary
 from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
 from almton_core.oracles.tracing.verification import disagreement
+from almton_core.taylor.objective import Objective
+from almton_core.taylor.oracle import TaylorOracle
 
 
 class TracedOracle(ObjectiveOracle):

@@ -3,7 +3,6 @@
 from typing import Any
 
 from almton_core.errors import UnsupportedObjectiveError
-from almton_core.objective import Objective
 from almton_core.oracles.base import summary
 
 # Importing these fills the tables of what can be traced.
@@ -11,6 +10,7 @@ from almton_core.oracles.tracing import functions, linear_algebra, operators, re
 from almton_core.oracles.tracing.rebinding import Rebinder
 from almton_core.oracles.tracing.tape import Pick, Tape
 from almton_core.oracles.tracing.traced import Traced, lift
+from almton_core.taylor.objective import Objective
 
 
 def record(objective: Objective) -> tuple[Tape, Pick]:

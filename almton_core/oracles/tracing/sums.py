@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import Array, all_finite
-from almton_core.layouts import DENSE_BEATS_SPARSE, WIDEST_BAND, dense_layout
+from almton_core.arrays import Array
+from almton_core.linalg.layouts import DENSE_BEATS_SPARSE, WIDEST_BAND, dense_layout
+from almton_core.linalg.third import MatrixFreeThird, SparseThird, ThirdDerivative
+from almton_core.linalg.vectors import all_finite
 from almton_core.oracles.assembly import hessian_filler, third_filler
 from almton_core.oracles.tracing.elements import Element, NotElementalError
 from almton_core.oracles.tracing.terms import IndexedTerm, MatrixTerm
-from almton_core.third import MatrixFreeThird, SparseThird, ThirdDerivative
 
 # A larger matrix with a smaller share of nonzeros than this is left to the route that keeps them sparse.
 MOSTLY_ZEROS = 0.05

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from almton_core.arrays import EPS, Array, Indices
-from almton_core.memory import memory_budget
+from almton_core.arrays import Array, Indices
+from almton_core.linalg.memory import memory_budget
+from almton_core.linalg.vectors import EPS
 
 # Beyond this many operations, building derivatives takes longer than differencing would. Each variable
 # adds an allowance, since a loop over many variables makes differences costlier still.

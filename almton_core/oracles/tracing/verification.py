@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from almton_core.arrays import Array, all_finite, generic_direction
-from almton_core.objective import Objective
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import all_finite, generic_direction
 from almton_core.oracles.precision import local_noise
+from almton_core.taylor.objective import Objective
 
 # Relative distances to the second point. Each later one is for an f that is undefined, or too curved
 # for the test of its slope, at the one before.

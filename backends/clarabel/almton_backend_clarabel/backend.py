@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from almton_backend_clarabel.conic import conic_data
-from almton_core.arrays import Array
+from almton_core import Array
 from almton_core.sdp import SdpAnswer, SdpBackend, SdpStatus, missing_package
 
 # Every other status is a stall.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import Array, Indices
+from almton_core import Array, Indices
 
 ROOT_2 = math.sqrt(2.0)
 

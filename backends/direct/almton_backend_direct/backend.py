@@ -1,7 +1,7 @@
 """The plugin class. It loads Numba only when it first solves."""
 
 from almton_core import Cubic, CubicLocalMinOracle, CubicSolution
-from almton_core.compiled import load
+from almton_core.linalg.compiled import load
 
 
 class DirectBackend(CubicLocalMinOracle):

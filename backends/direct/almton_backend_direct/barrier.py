@@ -4,12 +4,12 @@ import numpy as np
 
 from almton_backend_direct.centring import CENTRED, CENTRED_DECREMENT, MOVING, STUCK, centre
 from almton_backend_direct.newton import FOUND, JAMMED, NONE, newton
-from almton_core import Cubic, SparseThird
-from almton_core.arrays import EPS, Array, norm
-from almton_core.compiled.kernels import Packed
-from almton_core.compiled.library import NO_ENTRIES, NO_SLICES
-from almton_core.layouts import dense_layout
-from almton_core.memory import memory_budget
+from almton_core import Array, Cubic, SparseThird
+from almton_core.linalg.compiled.kernels import Packed
+from almton_core.linalg.compiled.library import NO_ENTRIES, NO_SLICES
+from almton_core.linalg.layouts import dense_layout
+from almton_core.linalg.memory import memory_budget
+from almton_core.linalg.vectors import EPS, norm
 
 # mu falls by this from one centre to the next; this many centres take it below rounding.
 MU_FACTOR, MAX_CENTRES = 8.0, 20

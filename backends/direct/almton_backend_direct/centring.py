@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from almton_core.arrays import Array, Indices
-from almton_core.compiled.compiling import compiled, inner
-from almton_core.compiled.kernels import (
+from almton_core import Array, Indices
+from almton_core.linalg.compiled.compiling import compiled, inner
+from almton_core.linalg.compiled.kernels import (
     Packed,
     add_to,
     cholesky,

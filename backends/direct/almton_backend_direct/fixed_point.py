@@ -7,8 +7,7 @@ import math
 
 import numpy as np
 
-from almton_core import Cubic
-from almton_core.arrays import Array
+from almton_core import Array, Cubic
 
 # Leave the map when the squared residual falls by less than this in a step.
 SLOW = 0.1

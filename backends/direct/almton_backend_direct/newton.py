@@ -3,10 +3,9 @@
 import math
 from typing import Any
 
-from almton_core import Cubic
-from almton_core.arrays import Array, Indices
-from almton_core.compiled.compiling import compiled, inner
-from almton_core.compiled.kernels import (
+from almton_core import Array, Cubic, Indices
+from almton_core.linalg.compiled.compiling import compiled, inner
+from almton_core.linalg.compiled.kernels import (
     Packed,
     cholesky,
     combine,
@@ -19,7 +18,7 @@ from almton_core.compiled.kernels import (
     solve,
     times,
 )
-from almton_core.compiled.library import Unpacked, interpreted, kernel_arguments
+from almton_core.linalg.compiled.library import Unpacked, interpreted, kernel_arguments
 
 FOUND, NONE, JAMMED, OUTSIDE = range(4)
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from almton_backend_direct.fixed_point import fixed_point
 from almton_backend_direct.newton import FOUND, JAMMED, NONE, OUTSIDE, newton
-from almton_core import Cubic, CubicSolution, MatrixFreeThird, SparseThird
-from almton_core.arrays import Array
-from almton_core.compiled.library import kernel_shape
+from almton_core import Array, Cubic, CubicSolution, MatrixFreeThird, SparseThird
+from almton_core.linalg.compiled.library import kernel_shape
 
 # The squared relative decrement at which Newton's method takes its last step.
 NEWTON_TOLERANCE = 1e-16

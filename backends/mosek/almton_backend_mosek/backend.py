@@ -6,8 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from almton_backend_mosek.licence import licence_problem, mosek_unavailable_reason
-from almton_core import PluginUnavailableError
-from almton_core.arrays import Array
+from almton_core import Array, PluginUnavailableError
 from almton_core.sdp import SdpAnswer, SdpBackend, SdpOptions, SdpStatus, missing_package
 
 # Every other status is rejected, "user_limit" too, although it comes with values.

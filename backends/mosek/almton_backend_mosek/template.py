@@ -7,7 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from almton_core.arrays import Array
+from almton_core import Array
 
 # A template's parameters are shared, and CVXPY's compiler keeps state of its own.
 _LOCK = threading.Lock()

@@ -2,7 +2,7 @@
 
 from typing import Any, Unpack
 
-from almton_core.arrays import Array
+from almton_core import Array
 from almton_core.sdp import SdpAnswer, SdpBackend, SdpOptions, SdpStatus, missing_package
 
 STATUSES: dict[str, SdpStatus] = {"optimal": "optimal", "infeasible": "infeasible", "unbounded": "infeasible"}

@@ -7,7 +7,7 @@ import cvxopt.solvers
 import numpy as np
 import picos
 
-from almton_core.arrays import Array
+from almton_core import Array
 
 # PICOS numbers its variables, and passes CVXOPT its settings, through global state.
 _LOCK = threading.Lock()

@@ -6,8 +6,9 @@ from almton_comparators.benchmarks.command import parser_for
 from almton_comparators.benchmarks.timing import median_times
 from almton_comparators.markdown import table
 from almton_core import CubicSolution, cubic_local_min
-from almton_core.arrays import Array, norm
-from almton_core.registry import registry
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import norm
+from almton_core.plugins.registry import registry
 from almton_core.testing import planted_cubic, random_cubic
 
 REFERENCE, BASELINE = "direct", "cvxpy"

@@ -8,7 +8,7 @@ from almton_comparators.benchmarks.peers import OURS, field
 from almton_comparators.experiments.protocols import experiment
 from almton_comparators.markdown import table
 from almton_comparators.methods import Measurement, find_method, measure
-from almton_core.arrays import SEED
+from almton_core.linalg.vectors import SEED
 
 BASELINES = ("trust-exact", "Newton-CG")
 

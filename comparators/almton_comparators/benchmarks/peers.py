@@ -10,8 +10,9 @@ import numpy as np
 
 from almton_comparators.benchmarks.command import GALAHAD_ENVIRONMENT
 from almton_comparators.methods import Almton, Counted, Limits, Method, Outcome, SciPy, find_method
-from almton_core.arrays import EPS, Array, Indices
+from almton_core.arrays import Array, Indices
 from almton_core.errors import import_extra
+from almton_core.linalg.vectors import EPS
 
 OURS = "valley"
 

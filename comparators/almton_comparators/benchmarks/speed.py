@@ -16,7 +16,8 @@ from almton_comparators.markdown import table
 from almton_comparators.methods import Counted, Limits
 from almton_comparators.problems import alternating_start, rosenbrock
 from almton_core import minimize
-from almton_core.arrays import SEED, Array, norm
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import SEED, norm
 
 LIMITS = Limits(gtol=1e-6, maxiter=1000)
 ROSENBROCKS = ((20, 100.0), (50, 1e4), (100, 100.0))

@@ -103,7 +103,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from almton_comparators.experiments.report import report
     from almton_comparators.experiments.store import StoreError, open_store
     from almton_core import PluginUnavailableError
-    from almton_core.batching import worker_count
+    from almton_core.parallel.batching import worker_count
 
     experiment, folder = protocols.experiment(arguments.experiment), arguments.out.expanduser()
     try:
@@ -146,7 +146,7 @@ def _cases(experiment: "Experiment", arguments: argparse.Namespace) -> "list[Cas
 def _methods(experiment: "Experiment", arguments: argparse.Namespace) -> list[str]:
     """The chosen methods, each known to be usable and named once."""
     from almton_comparators.methods.catalogue import canonical_name, find_method, takes_backend
-    from almton_core.registry import resolve
+    from almton_core.plugins.registry import resolve
 
     backend = arguments.backend or "direct"
     resolve("backend", backend)

@@ -11,7 +11,8 @@ import numpy as np
 from almton_comparators import problems
 from almton_comparators.methods import Audit, Limits
 from almton_comparators.problems import Landscape, Problem
-from almton_core.arrays import Array, norm
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import norm
 
 SIZES = (5, 10, 20, 30, 50, 75, 100)
 STIFFNESS_SIZES, STIFFNESSES = (20, 50), (1.0, 100.0, 1e4)

@@ -7,7 +7,7 @@ from almton_comparators.methods.classical import GradientDescent, LineSearchNewt
 from almton_comparators.methods.interface import Method
 from almton_comparators.methods.regularized import Ar3, ar2
 from almton_comparators.methods.wrapped import L_BFGS, NEWTON_CG, NEWTON_CG_GTOL, Almton
-from almton_core.registry import CORE_DISTRIBUTION, registry, resolve
+from almton_core.plugins.registry import CORE_DISTRIBUTION, registry, resolve
 
 DEFAULT_BACKEND = "direct"
 COMPARATORS: dict[str, Method] = {

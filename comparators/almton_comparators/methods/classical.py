@@ -7,7 +7,8 @@ from scipy.linalg.lapack import dgesv, dposv
 
 from almton_comparators.methods.interface import VANISHED, Counted, Iterates, Limits, Outcome, follow, noise
 from almton_core import CubicLocalMinOracle, cubic_local_min
-from almton_core.arrays import Array, all_finite, norm
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import all_finite, norm
 
 # The usual share of the slope that a line search demands.
 ARMIJO = 1e-4

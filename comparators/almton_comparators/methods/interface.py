@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from almton_comparators.problems import Problem
-from almton_core.arrays import EPS, Array, norm
+from almton_core.arrays import Array
 from almton_core.errors import DOMAIN_ERRORS
+from almton_core.linalg.vectors import EPS, norm
 
 # Changes in f below this many roundings are not told apart (Conn, Gould and Toint's safeguard).
 NOISE_ROUNDINGS = 10.0

@@ -8,8 +8,9 @@ import numpy as np
 
 from almton_comparators.methods.interface import Counted, Limits, Method, Outcome
 from almton_comparators.problems import Problem
-from almton_core.arrays import Array, all_finite, norm
+from almton_core.arrays import Array
 from almton_core.errors import DOMAIN_ERRORS
+from almton_core.linalg.vectors import all_finite, norm
 
 
 @dataclass(frozen=True)

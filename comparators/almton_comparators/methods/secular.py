@@ -9,7 +9,8 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dposv, dpotrs
 
-from almton_core.arrays import EPS, Array, norm
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import EPS, norm
 
 # The gradient of the model at the answer, relative to |g|.
 RESIDUAL = 1e-12

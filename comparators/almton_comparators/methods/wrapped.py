@@ -12,7 +12,8 @@ from scipy import optimize
 
 from almton_comparators.methods.interface import WITHIN_GTOL, Counted, Limits, Outcome
 from almton_core import CubicLocalMinOracle, Strategy, minimize
-from almton_core.arrays import Array, norm
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import norm
 
 
 @dataclass(frozen=True)

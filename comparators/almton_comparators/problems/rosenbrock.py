@@ -6,7 +6,8 @@ from scipy.optimize import brentq
 from almton_comparators.problems.coordinates import rotation, seeded_normal
 from almton_comparators.problems.problem import Problem
 from almton_core import SparseThird
-from almton_core.arrays import EPS, Array, norm
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import EPS, norm
 
 # Points on a ray among which the first one above the gap is looked for.
 RAY_SAMPLES = 256

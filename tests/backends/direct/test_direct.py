@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import almton_backend_direct
 import almton_core as almton
 from almton_backend_direct import DirectBackend
-from almton_core.subproblem import make_cubic
+from almton_core.calls.subproblem import make_cubic
 from almton_core.testing import planted_cubic
 from almton_core.testing.cubics import badly_scaled_cubic, cubic_without_minimizer, rotation, symmetrized
 

@@ -7,7 +7,7 @@ import pytest
 
 from almton_core import cli
 from almton_core.cli import plugins_command
-from almton_core.registry import Broken, Registered, Registry
+from almton_core.plugins.registry import Broken, Registered, Registry
 
 
 def command(*argv, flags=(), **keywords):

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from almton_core import MatrixFreeThird, SparseThird, minimize, taylor_oracle
-from almton_core.layouts import BandLayout
+from almton_core.linalg.layouts import BandLayout
 
 
 def chain(x):

@@ -12,8 +12,8 @@ import pytest
 import almton_core as almton
 from almton_backend_direct import DirectBackend
 from almton_core import CubicSolution, testing
+from almton_core.linalg.third import DenseThird
 from almton_core.testing.problems import ExactOracle
-from almton_core.third import DenseThird
 from almton_strategies import SimpleS2
 
 

@@ -1,0 +1,1 @@
+"""Vectors, matrices, tensors and compiled kernels. It knows nothing of f."""

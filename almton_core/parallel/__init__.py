@@ -1,0 +1,1 @@
+"""Many starts, in this process, on local processes or on a cluster."""

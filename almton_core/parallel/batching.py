@@ -1,0 +1,198 @@
+"""Running one task on many items: here, on local processes, or on any executor."""
+
+import itertools
+import math
+import os
+import uuid
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent import futures
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Self
+
+from almton_core.parallel.worker import Task, run_batch, run_sent_batch, serve
+
+LARGEST_BATCH = 256
+# Batches out at a time for each worker, so that none waits for its next.
+BATCHES_PER_WORKER = 2
+# For libraries that a local process loads later, which threadpoolctl cannot reach in time.
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# Waiting in slices lets Ctrl-C through on every platform.
+WAIT_SECONDS = 0.5
+# An item's standing. One that was out when a worker died goes next in a batch of its own, then with no
+# other batch out, and is given up only if the worker dies even then.
+TRUSTED, SUSPECT, ISOLATED = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Lost:
+    """The answer for an item that kills its worker, or that was left when the executor broke down."""
+
+    reason: str
+
+
+def worker_count(workers: Any) -> int | None:
+    """`workers`, checked, with -1 as the number of cores that this process may use."""
+    if workers is None:
+        return None
+    if isinstance(workers, bool) or not isinstance(workers, Integral):
+        raise TypeError(f"workers must be a whole number, not {workers!r}. Pass a pool as executor=.")
+    count = int(workers)
+    if count < 1 and count != -1:
+        raise ValueError(f"workers must be at least 1, or -1 for all cores, not {workers}.")
+    return _cores() if count == -1 else count
+
+
+def _cores() -> int:
+    from joblib import cpu_count
+
+    return int(cpu_count())
+
+
+def _width(executor: Any) -> int:
+    """How many tasks an executor runs at once. The interface does not say, so this may be a guess."""
+    if hasattr(client := getattr(executor, "_client", None), "nthreads"):
+        return sum(client.nthreads().values()) or _cores()  # type: ignore[union-attr]
+    return getattr(executor, "_max_workers", None) or _cores()
+
+
+def _is_worker_death(error: BaseException) -> bool:
+    lost = futures.BrokenExecutor, futures.CancelledError
+    return isinstance(error, lost) or type(error).__name__ == "KilledWorker"
+
+
+class Workers:
+    """A context in which `run` applies one task to items. Each process unpickles the task once.
+
+    The task should return its failures: an error that it raises ends the job. An executor that the
+    caller gave is left running.
+    """
+
+    def __init__(self, task: Task, workers: int | None = None, executor: Any = None) -> None:
+        count = worker_count(workers)
+        if hasattr(executor, "get_executor"):
+            executor = executor.get_executor(pure=False)
+        if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
+            )
+        self._task = task
+        self._executor: Any = executor
+        self._count = count or (1 if executor is None else _width(executor))
+        self._owns_pool = executor is None and self._count > 1
+        self._serial = executor is None and self._count == 1
+        in_this_process = self._serial or isinstance(executor, futures.ThreadPoolExecutor)
+        self._parcel = None if in_this_process else _pickled(task)
+        self._job, self._tickets = uuid.uuid4().hex, itertools.count()
+        self._parcels_due = self._count
+        self._has_answers = False
+        self._out: dict[futures.Future[list[Any]], tuple[list[int], int]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._owns_pool:
+            self._close_pool()
+        else:
+            for future in self._out:
+                future.cancel()
+
+    def run(self, items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        """Each item's index and its answer or `Lost`, exactly once, in the order of finishing."""
+        if self._serial:
+            yield from ((index, self._task(item)) for index, item in enumerate(items))
+            return
+        queues: list[deque[int]] = [deque(range(len(items))), deque(), deque()]
+        while self._out or any(queues):
+            try:
+                self._hand_out(items, queues)
+            except Exception as error:
+                if not (self._has_answers or _is_worker_death(error)):
+                    raise
+                if not self._out:
+                    lost = Lost(f"The executor broke down: {_describe(error)}")
+                    yield from ((index, lost) for queue in queues for index in queue)
+                    return
+            for future in futures.wait(self._out, WAIT_SECONDS, futures.FIRST_COMPLETED).done:
+                yield from self._collect(future, queues)
+
+    def _hand_out(self, items: Sequence[Any], queues: list[deque[int]]) -> None:
+        room = BATCHES_PER_WORKER * self._count
+        while any(queues) and len(self._out) < room:
+            standing = max(level for level, queue in enumerate(queues) if queue)
+            if self._out and ISOLATED in (standing, *(level for _, level in self._out.values())):
+                return
+            queue = queues[standing]
+            size = min(LARGEST_BATCH, math.ceil(len(queue) / room)) if standing == TRUSTED else 1
+            batch = list(itertools.islice(queue, size))
+            self._out[self._submit([items[index] for index in batch])] = batch, standing
+            for _ in batch:
+                queue.popleft()
+
+    def _submit(self, batch: list[Any]) -> Any:
+        if self._parcel is None:
+            return self._executor.submit(run_batch, self._task, batch)
+        if self._executor is None:
+            self._open_pool()
+        try:
+            return self._send(batch)
+        except futures.BrokenExecutor:
+            if not self._owns_pool or self._out:
+                raise
+            self._open_pool()
+            return self._send(batch)
+
+    def _send(self, batch: list[Any]) -> Any:
+        parcel = self._parcel if self._parcels_due else None
+        self._parcels_due = max(0, self._parcels_due - 1)
+        return self._executor.submit(run_sent_batch, self._job, parcel, batch, next(self._tickets))
+
+    def _collect(
+        self, future: "futures.Future[list[Any]]", queues: list[deque[int]]
+    ) -> list[tuple[int, Any]]:
+        batch, standing = self._out.pop(future)
+        try:
+            answers = future.result()
+        except Exception as error:
+            if not _is_worker_death(error):
+                raise
+            if standing == ISOLATED:
+                return [(batch[0], Lost(f"Its worker died: {_describe(error)}"))]
+            queues[standing + 1].extend(batch)
+            return []
+        self._has_answers |= bool(answers)
+        self._parcels_due += not answers
+        queues[standing].extendleft(reversed(batch[len(answers) :]))
+        return list(zip(batch, answers, strict=False))
+
+    def _open_pool(self) -> None:
+        # Not joblib's reusable pool: that is one global object, which other libraries configure too.
+        from joblib.externals.loky import ProcessPoolExecutor
+
+        self._close_pool()
+        self._executor = ProcessPoolExecutor(
+            self._count, initializer=serve, initargs=(os.getpid(),), env=dict.fromkeys(THREAD_VARIABLES, "1")
+        )
+        self._parcels_due = self._count
+
+    def _close_pool(self) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(kill_workers=bool(self._out))
+
+
+def _pickled(task: Task) -> bytes:
+    import cloudpickle
+
+    try:
+        return bytes(cloudpickle.dumps(task))
+    except Exception as error:
+        raise TypeError(
+            f"fun, args and the options must be picklable to reach other processes ({error}). Create open "
+            "files, locks and the like inside fun, or use workers=1 or a ThreadPoolExecutor."
+        ) from error
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"

@@ -1,0 +1,96 @@
+"""Step 3 of the paper's Algorithm 1: the ratio test, with the fresh-gradient safeguard."""
+
+import math
+from collections.abc import Callable, Iterable
+from itertools import islice
+
+from almton_core.arrays import Array
+from almton_core.errors import unless_undefined
+from almton_core.linalg.vectors import norm
+from almton_core.taylor.model import Judgement, TaylorModel, Trial
+from almton_core.taylor.strategy import Strategy
+from almton_core.verdict.terrain import Terrain
+
+# A cubic model that fails over a relative step this short is more likely beaten by noise than wrong.
+SHORT_STEP = 1e-3
+# A fall of more than this many times the prediction may be noise too.
+LUCKY = 4.0
+# A strategy's extensions and corrections are cut off here.
+MAX_EXTENSIONS, MAX_CORRECTIONS = 64, 16
+
+
+def judge(terrain: Terrain, strategy: Strategy, model: TaylorModel, trial: Trial) -> Judgement:
+    """Evaluate f at the trial point and form rho. No derivative is asked for where f is undefined."""
+    if trial.step is None:
+        return Judgement(-math.inf)
+    x = model.x + trial.step
+    value = terrain.value(x)
+    if math.isnan(value):
+        return Judgement(-math.inf)
+    actual, expected = model.value - value, strategy.expected_decrease(trial)
+    rho = actual / expected if expected > 0.0 else -math.inf
+    reached = terrain.model_at(x, value)
+
+    if not _is_lost_in_noise(terrain, model, trial, actual, rho >= strategy.eta):
+        return Judgement(rho, reached if rho >= strategy.eta else None)
+    if _gradient_falls(model, reached, trial):
+        return Judgement(1.0, reached, in_noise=True)
+    return Judgement(0.0, in_noise=True)
+
+
+def _is_lost_in_noise(
+    terrain: Terrain, model: TaylorModel, trial: Trial, actual: float, passed: bool
+) -> bool:
+    """Whether both the predicted and the actual change in f are too small to mean anything."""
+    assert trial.step is not None
+    predicted, rounding = trial.taylor_decrease, terrain.rounding(model)
+    at_stake = max(predicted, abs(actual))
+    if at_stake <= rounding:
+        return True
+    if passed and rounding < predicted and actual <= LUCKY * predicted:
+        return False
+    # The noise in f may be far above its rounding, as when f is a small difference of large terms.
+    return terrain.relative_length(trial.step, model.x) <= SHORT_STEP and at_stake <= terrain.noise(model)
+
+
+def _gradient_falls(model: TaylorModel, reached: TaylorModel, trial: Trial) -> bool:
+    """Compare gradients in the norm of the model's inverse Hessian, which has no units of x."""
+    if not model.gradient_norm > 0.0:
+        return False
+    before, after = model.gradient / model.gradient_norm, reached.gradient / model.gradient_norm
+    if trial.solve is None:
+        return norm(after) < 1.0
+    return bool(after.dot(trial.solve(after)) < before.dot(trial.solve(before)))
+
+
+def extend(terrain: Terrain, model: TaylorModel, reached: TaylorModel, steps: Iterable[Array]) -> TaylorModel:
+    """The last of a strategy's further steps up to which f keeps falling."""
+    for step in islice(steps, MAX_EXTENSIONS):
+        x = model.x + step
+        value = terrain.value(x)
+        if not value < reached.value - terrain.rounding(reached):
+            break
+        reached = terrain.model_at(x, value)
+    return reached
+
+
+def correct(
+    terrain: Terrain,
+    reached: TaylorModel,
+    correction: Callable[[TaylorModel], Array | None],
+    gtol: float | None,
+) -> TaylorModel:
+    """The last of a strategy's corrections up to which f does not rise, or the first within gtol."""
+
+    def next_step(point: TaylorModel) -> Array | None:
+        return None if gtol is not None and point.gradient_norm <= gtol else correction(point)
+
+    for _ in range(MAX_CORRECTIONS):
+        if (step := unless_undefined(next_step, reached, None)) is None:
+            break
+        x = reached.x + step
+        value = terrain.value(x)
+        if not value <= reached.value + terrain.rounding(reached):
+            break
+        reached = terrain.model_at(x, value)
+    return reached

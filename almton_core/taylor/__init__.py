@@ -1,0 +1,1 @@
+"""The three plugin interfaces, and what passes through them."""

@@ -1,0 +1,108 @@
+"""One run's calls to its oracle and backend: counted, checked, and kept within the time limit."""
+
+import math
+import time
+
+import numpy as np
+
+from almton_core.arrays import Array
+from almton_core.errors import BadReturnError, unless_undefined
+from almton_core.linalg.layouts import Layout
+from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric, is_lopsided
+from almton_core.linalg.third import SparseThird, ThirdDerivative
+from almton_core.taylor.backend import CubicLocalMinOracle
+from almton_core.taylor.cubic import Cubic, CubicSolution
+from almton_core.taylor.objective import as_derivative, as_hessian, as_third, as_value
+from almton_core.taylor.oracle import TaylorOracle
+
+# A Hessian from differences is asymmetric by less than this share of its norm, and is averaged.
+ASYMMETRY = 1e-2
+
+
+class OutOfTimeError(Exception):
+    """The run's `maxtime` has passed."""
+
+
+class Evaluator:
+    """What the Taylor models of one run share."""
+
+    def __init__(
+        self,
+        oracle: TaylorOracle,
+        backend: CubicLocalMinOracle,
+        x_scale: Array | None,
+        *,
+        third_is_supplied: bool = False,
+    ) -> None:
+        self._third_is_supplied = third_is_supplied
+        self.oracle = oracle
+        self.backend = backend
+        self.x_scale = x_scale
+        self.deadline = math.inf
+        self.nfev = self.njev = self.nhev = self.ntev = self.nsub = self.replacements = 0
+        self.last_domain_error = ""
+        self._layout: Layout | None = None
+        self._inner_calls = oracle.inner_calls()
+
+    def check_time(self) -> None:
+        if self.deadline < math.inf and time.perf_counter() > self.deadline:
+            raise OutOfTimeError
+
+    def value(self, x: Array) -> float:
+        self.nfev += 1
+        return as_value(self.oracle.value(x))
+
+    def value_or_nan(self, x: Array) -> float:
+        """f(x), or NaN where f is undefined or overflows in either direction."""
+        self.check_time()
+        value = unless_undefined(self.value, x, math.nan, self.note_domain_error)
+        return value if math.isfinite(value) else math.nan
+
+    def note_domain_error(self, text: str) -> None:
+        self.last_domain_error = text
+
+    def gradient(self, x: Array) -> Array:
+        self.njev += 1
+        return as_derivative(self.oracle.gradient(x), x.shape, 1, "The oracle's gradient")
+
+    def hessian(self, x: Array) -> SymmetricMatrix:
+        self.nhev += 1
+        matrix = self.oracle.hessian(x)
+        if not (isinstance(matrix, (np.ndarray, SymmetricMatrix)) and matrix.shape == (x.size, x.size)):
+            matrix = as_hessian(matrix, x.shape, "The oracle's hessian")
+        if self.nhev == 1 and not isinstance(matrix, SymmetricMatrix) and is_lopsided(matrix, ASYMMETRY):
+            raise BadReturnError("hess must return a symmetric matrix, with both of its triangles.")
+        return self.remember(as_symmetric(matrix, self._layout))
+
+    def remember(self, hessian: SymmetricMatrix) -> SymmetricMatrix:
+        """Keep this Hessian's layout for the next: finding one costs more than filling it."""
+        self._layout = hessian.layout
+        return hessian
+
+    def third(self, x: Array) -> ThirdDerivative:
+        """The third derivative. Where it is not finite, zero: a Newton step is still worth trying."""
+        self.ntev += 1
+        third = as_third(self.oracle.third(x), x.shape, "The oracle's third")
+        if third.is_finite():
+            return third
+        if self._third_is_supplied and self.ntev == 1:
+            raise ValueError("The result of third at x0 is not finite. Check it, or leave it out.")
+        return SparseThird(x.size, (), ())
+
+    def local_min(self, cubic: Cubic, decide: bool) -> CubicSolution:
+        self.check_time()
+        self.nsub += 1
+        return self.backend.solve(cubic, decide=decide)
+
+    def replace_oracle(self, oracle: TaylorOracle) -> None:
+        self.collect_inner_calls()
+        self.replacements += 1
+        self.oracle, self._inner_calls, self._layout = oracle, oracle.inner_calls(), None
+
+    def collect_inner_calls(self) -> None:
+        """Add to the counts the calls that the oracle has made for finite differences."""
+        before, now = self._inner_calls, self.oracle.inner_calls()
+        self.nfev += now[0] - before[0]
+        self.njev += now[1] - before[1]
+        self.nhev += now[2] - before[2]
+        self._inner_calls = now
