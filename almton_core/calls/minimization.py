@@ -11,14 +11,15 @@ from almton_core.calls import options
 from almton_core.plugins.derivatives import build_oracle, supplied_derivatives
 from almton_core.plugins.registry import resolve
 from almton_core.result import History, Result, Status
-from almton_core.run.loop import Run, starting_model
+from almton_core.run.course import run_to_end, starting_model
+from almton_core.run.loop import Run
 from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.evaluator import Evaluator, OutOfTimeError
 from almton_core.taylor.objective import starting_point
 from almton_core.taylor.oracle import TaylorOracle
 from almton_core.taylor.strategy import Strategy
-from almton_core.verdict.messages import message
-from almton_core.verdict.verdict import Verdict
+from almton_core.verdict.decision import Verdict
+from almton_core.verdict.findings import Finding
 from almton_core.views.live_table import live_table
 
 # Up to this size the result's Hessian is always a NumPy array (8 MB), however it was stored.
@@ -103,13 +104,13 @@ def minimize(
             observers[0](run.history[0])
         evaluator.deadline = began + seconds
         try:
-            verdict = run.iterate(maxiter)
+            verdict = run_to_end(run, maxiter)
         except OutOfTimeError:
-            verdict = Verdict(Status.MAX_TIME)
+            verdict = Verdict(Finding.MAX_TIME)
         except options.CallbackStop:
-            verdict = Verdict(Status.STOPPED)
+            verdict = Verdict(Finding.STOPPED)
         except KeyboardInterrupt as interrupt:
-            vars(interrupt)["result"] = _result(run, Verdict(Status.INTERRUPTED), shape)
+            vars(interrupt)["result"] = _result(run, Verdict(Finding.INTERRUPTED), shape)
             interrupt.add_note(
                 "The best point so far is in this exception's .result (sys.last_value.result)."
             )
@@ -125,9 +126,9 @@ def _result(run: Run, verdict: Verdict, shape: tuple[int, ...]) -> Result:
         fun=model.value,
         jac=model.gradient.reshape(shape),
         hess=model.hessian.toarray() if model.x.size <= DENSE_RESULT else model.hessian.export(),
-        success=verdict.status is Status.CONVERGED,
-        status=verdict.status,
-        message=message(verdict, evaluator.last_domain_error),
+        success=verdict.finding.status is Status.CONVERGED,
+        status=verdict.finding.status,
+        message=verdict.finding.message(verdict.noise, evaluator.not_finite, evaluator.last_domain_error),
         nit=len(run.history) - 1,
         nfev=evaluator.nfev,
         njev=evaluator.njev,

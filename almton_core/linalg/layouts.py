@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 from scipy.linalg.blas import dasum, dsbmv
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dpotrs
@@ -57,6 +58,10 @@ class Layout(ABC):
     def export(self, data: Array) -> Any:
         """The matrix as a NumPy array or a SciPy sparse array."""
 
+    @abstractmethod
+    def outer(self, vector: Array) -> Array:
+        """vector[i] * vector[j] at the position of each entry (i, j)."""
+
     def toarray(self, data: Array) -> Array:
         """The matrix as a new dense array."""
         return np.asarray(self.export(data).toarray())
@@ -84,6 +89,9 @@ class DenseLayout(Layout):
         if info != 0 or not factor.item(-1) > 0.0:
             return None
         return lambda vector: dpotrs(factor, vector, 1)[0]
+
+    def outer(self, vector: Array) -> Array:
+        return np.multiply.outer(vector, vector).ravel()
 
     def export(self, data: Array) -> Array:
         return data.reshape(self._shape)
@@ -122,6 +130,11 @@ class BandLayout(Layout):
         if self.order is None:
             return lambda vector: dpbtrs(factor, vector, 1)[0]
         return lambda vector: dpbtrs(factor, vector[self.order], 1)[0][self.rank]
+
+    def outer(self, vector: Array) -> Array:
+        ordered = vector if self.order is None else vector[self.order]
+        below = sliding_window_view(np.append(ordered, np.zeros(self.width)), self.width + 1)
+        return (below * ordered[:, None]).ravel()
 
     def _lower(self, data: Array) -> tuple[Indices, Indices, Array]:
         """Rows, columns and values of the stored nonzeros."""
@@ -180,6 +193,9 @@ class SparseLayout(Layout):
             return None
         solve: Solve = factors.solve
         return solve
+
+    def outer(self, vector: Array) -> Array:
+        return vector[self._rows] * np.repeat(vector, np.diff(self._starts))
 
     def export(self, data: Array) -> Any:
         return sparse.csc_array((data, self._rows, self._starts), shape=(self.n, self.n))

@@ -39,6 +39,10 @@ class SymmetricMatrix:
         data[diagonal] = data[diagonal] + shift
         return SymmetricMatrix(self.layout, data)
 
+    def scaled(self, units: Array) -> "SymmetricMatrix":
+        """diag(units) times this matrix times diag(units)."""
+        return SymmetricMatrix(self.layout, self.data * self.layout.outer(units))
+
     def factorize(self) -> Solve | None:
         """A function that solves with this matrix, or None if it is not positive definite."""
         return self.layout.factorize(self.data)

@@ -37,20 +37,7 @@ TREND_NARROWING, MAX_TREND_NARROWINGS = 30.0, 9
 
 def local_noise(value: Callable[[Array], float], x: Array, f: float, typical: Array) -> float:
     """The size of the errors in values of f near x."""
-    seen: list[float] = []
-
-    def recorded(y: Array) -> float:
-        seen.append(value(y))
-        return seen[-1]
-
-    noise = _shapeless_noise(recorded, x, f, typical)
-    top = max(filter(math.isfinite, seen), default=f)
-    if COARSEST * abs(f) < top - f <= NARROWING * noise and seen.count(top) > 1:
-        # Close up, a wall looks like one step of rounding. Unlike such a step, it is no higher further on.
-        far = TREND_SPREAD * np.clip(np.abs(x), 1.0, OFFSET) * generic_direction(x.size)
-        if top in (value(x + far), value(x - far)):
-            return 0.0
-    return DEVIATIONS * noise
+    return DEVIATIONS * _shapeless_noise(value, x, f, typical)
 
 
 def _shapeless_noise(value: Callable[[Array], float], x: Array, f: float, typical: Array) -> float:

@@ -23,13 +23,11 @@ def judge(terrain: Terrain, strategy: Strategy, model: TaylorModel, trial: Trial
     """Evaluate f at the trial point and form rho. No derivative is asked for where f is undefined."""
     if trial.step is None:
         return Judgement(-math.inf)
-    x = model.x + trial.step
-    value = terrain.value(x)
-    if math.isnan(value):
+    reached = model.moved_to(model.x + trial.step)
+    if math.isnan(reached.value):
         return Judgement(-math.inf)
-    actual, expected = model.value - value, strategy.expected_decrease(trial)
+    actual, expected = model.value - reached.value, strategy.expected_decrease(trial)
     rho = actual / expected if expected > 0.0 else -math.inf
-    reached = terrain.model_at(x, value)
 
     if not _is_lost_in_noise(terrain, model, trial, actual, rho >= strategy.eta):
         return Judgement(rho, reached if rho >= strategy.eta else None)
@@ -66,11 +64,10 @@ def _gradient_falls(model: TaylorModel, reached: TaylorModel, trial: Trial) -> b
 def extend(terrain: Terrain, model: TaylorModel, reached: TaylorModel, steps: Iterable[Array]) -> TaylorModel:
     """The last of a strategy's further steps up to which f keeps falling."""
     for step in islice(steps, MAX_EXTENSIONS):
-        x = model.x + step
-        value = terrain.value(x)
-        if not value < reached.value - terrain.rounding(reached):
+        further = model.moved_to(model.x + step)
+        if not further.value < reached.value - terrain.rounding(reached):
             break
-        reached = terrain.model_at(x, value)
+        reached = further
     return reached
 
 
@@ -88,9 +85,8 @@ def correct(
     for _ in range(MAX_CORRECTIONS):
         if (step := unless_undefined(next_step, reached, None)) is None:
             break
-        x = reached.x + step
-        value = terrain.value(x)
-        if not value <= reached.value + terrain.rounding(reached):
+        corrected = reached.moved_to(reached.x + step)
+        if not corrected.value <= reached.value + terrain.rounding(reached):
             break
-        reached = terrain.model_at(x, value)
+        reached = corrected
     return reached

@@ -2,11 +2,13 @@
 
 import math
 import time
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.errors import BadReturnError, unless_undefined
+from almton_core.errors import BadReturnError, Value, unless_undefined
 from almton_core.linalg.layouts import Layout
 from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric, is_lopsided
 from almton_core.linalg.third import SparseThird, ThirdDerivative
@@ -40,7 +42,8 @@ class Evaluator:
         self.x_scale = x_scale
         self.deadline = math.inf
         self.nfev = self.njev = self.nhev = self.ntev = self.nsub = self.replacements = 0
-        self.last_domain_error = ""
+        # The last error that was taken for an edge, and the last derivative that was not finite.
+        self.last_domain_error = self.not_finite = ""
         self._layout: Layout | None = None
         self._inner_calls = oracle.inner_calls()
 
@@ -57,6 +60,21 @@ class Evaluator:
         self.check_time()
         value = unless_undefined(self.value, x, math.nan, self.note_domain_error)
         return value if math.isfinite(value) else math.nan
+
+    def probe(self, x: Array) -> float:
+        """f at a point that the run did not need. Any error there marks an edge, and gives NaN."""
+        value = self.attempt(self.value_or_nan, x)
+        return math.nan if value is None else value
+
+    def attempt(self, function: Callable[[Any], Value], argument: Any) -> Value | None:
+        """function(argument), or None if the user's code fails in it."""
+        try:
+            return function(argument)
+        except OutOfTimeError:
+            raise
+        except Exception as error:
+            self.note_domain_error(f"{type(error).__name__}: {error}")
+            return None
 
     def note_domain_error(self, text: str) -> None:
         self.last_domain_error = text

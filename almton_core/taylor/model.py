@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from almton_core.arrays import Array
+from almton_core.errors import unless_undefined
 from almton_core.linalg.compiled import load
 from almton_core.linalg.layouts import Solve
 from almton_core.linalg.matrices import SymmetricMatrix, widened
 from almton_core.linalg.spectrum import lowest_eigenvalue, slice_norms
 from almton_core.linalg.third import DenseThird, LayoutTooNarrowError, ThirdDerivative
-from almton_core.linalg.vectors import dot, largest, norm, symmetrized
+from almton_core.linalg.vectors import all_finite, dot, largest, norm, symmetrized
 from almton_core.once import once
 from almton_core.taylor.certificate import certify
 from almton_core.taylor.cubic import Cubic
@@ -110,6 +111,20 @@ class TaylorModel:
         h = slice_norms(self.third)
         spread = self.gradient_norm * norm(h) + float(np.abs(self.gradient).dot(h))
         return math.sqrt(1.5 * spread) - min(0.0, self.min_eigenvalue)
+
+    def is_smooth(self) -> bool:
+        """Whether the gradient and Hessian exist here, as every iterate needs."""
+        return unless_undefined(TaylorModel._is_finite, self, False, self._evaluator.note_domain_error)
+
+    def _is_finite(self) -> bool:
+        if all_finite(self.gradient) and all_finite(self.hessian.data):
+            return True
+        self._evaluator.not_finite = "Hessian" if all_finite(self.gradient) else "gradient"
+        return False
+
+    def moved_to(self, x: Array) -> "TaylorModel":
+        """The model at another point. Its value is NaN where f is undefined."""
+        return TaylorModel(self._evaluator, x, self._evaluator.value_or_nan(x))
 
     def solve(self, sigma: float, *, weights: Array | None = None, decide: bool = True) -> Trial:
         """The certified strict local minimizer of the Taylor cubic plus sigma * sum(weights * s**2).

@@ -1,132 +1,117 @@
 """Measuring the noise in f from its values alone, in the manner of Moré and Wild's ECnoise.
 
 Too large a figure would excuse a false minimum. So what looks like noise is checked for being a sharp
-bend, a fast oscillation or a jump in f itself.
+bend, a fast oscillation, or a wall such as the huge value that guards a domain.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, all_finite, largest
 
-# Uneven, so that the rounding errors at the samples do not fall into a pattern.
-OFFSETS = np.array([-1.0, -0.77, -0.49, -0.21, 0.0, 0.29, 0.53, 0.83, 0.97])
+# On one side of x, so that a kink or a bound at x is not among them. Uneven, so that the rounding errors
+# at the samples do not fall into a pattern.
+OFFSETS = np.array([0.0, 0.12, 0.26, 0.39, 0.5, 0.64, 0.77, 0.91, 0.99])
 # What a cubic through the samples leaves unexplained is noise, if they are close enough together.
 _POWERS = np.vander(OFFSETS, 4, increasing=True)
 _FIT, _LEFT_OVER = np.linalg.pinv(_POWERS), np.linalg.svd(_POWERS)[0][:, 4:].T
 # The factor by which the samples are spread out or closed in, and how often.
 RESPACING, MAX_RESPACINGS = 30.0, 8
-# Noise of this many rounding errors in f is believed at once: no smaller figure would change anything.
-PLAUSIBLE_ROUNDINGS = 100.0
+# A figure stands clear of another at this factor.
+CLEAR = 100.0
 # Noise does not depend on the spacing. What falls by more than this with it was part of f.
 STEADY = 10.0
-# The share of the spread at which f is looked at once more, for an oscillation between the samples.
+# A share of the spread so small that an oscillation is resolved, or of a step in f that a wall leaves.
 CLOSE_UP = 1e-6
-# A term of the cubic is real if it is this many times the noise.
-SIGNIFICANT = 100.0
-# Noise leaves no sample this close to f, as a share of itself. A jump leaves half of them.
-UNTOUCHED = 1e-5
 # Halvings that close in on a step in f. If f is continuous there, they take the step to nothing.
 MAX_BISECTIONS = 30
 
 
-@dataclass(frozen=True)
-class _Line:
-    """f along x + t * spread, less its value at x."""
+def measure_noise(
+    value: Callable[[Array], float], x: Array, f: float, spread: Array, expected: float = 0.0
+) -> float:
+    """The standard deviation of the noise in f near x, from samples between x and x + spread or x - spread.
 
-    value: Callable[[Array], float]
-    x: Array
-    f: float
-    spread: Array
-
-    def __call__(self, t: float) -> float:
-        return self.value(self.x + t * self.spread) - self.f if t else 0.0
-
-    def samples(self, scale: float) -> Array:
-        return np.array([self(scale * offset) for offset in OFFSETS])
-
-    def is_plausible(self, noise: float) -> bool:
-        return noise <= PLAUSIBLE_ROUNDINGS * EPS * abs(self.f)
-
-
-def measure_noise(value: Callable[[Array], float], x: Array, f: float, spread: Array) -> float:
-    """The standard deviation of the noise in f near x, from samples between x - spread and x + spread.
-
-    `value` returns NaN outside the domain. The result is 0 where f is constant or cannot be sampled.
+    `value` returns NaN outside the domain. A figure near f's rounding or below `expected` is believed at
+    once. The result is 0 where f is constant or cannot be sampled.
     """
-    line, scale, widened = _Line(value, x, f, spread), 1.0, False
+    line, scale = _Line(lambda t: value(x + t * spread) - f, max(CLEAR * EPS * abs(f), expected)), 1.0
     for _ in range(MAX_RESPACINGS):
-        samples = line.samples(scale)
-        if not all_finite(samples) or _has_jump(samples):
-            if widened:
-                break
-            scale /= RESPACING
-        elif not samples.any():
-            scale, widened = scale * RESPACING, True
+        if line.change(scale * OFFSETS[-1]) == 0.0:
+            scale *= RESPACING
+        elif (samples := line.samples(scale)) is None:
+            scale = -scale if scale > 0.0 else -scale / RESPACING**2
         elif _is_quantized(samples):
-            return _rounding_step(line, scale, samples) / 2.0
+            return line.rounding_step(scale, samples)
         else:
-            return _steady_deviation(line, scale, samples)
+            return line.steady_deviation(scale, samples)
     return 0.0
 
 
-def _steady_deviation(line: _Line, scale: float, samples: Array) -> float:
-    """Close the samples in for as long as that makes them smoother."""
-    noise = _deviation(samples)
-    for _ in range(MAX_RESPACINGS):
-        if line.is_plausible(noise):
-            break
-        closer, step = line.samples(scale / RESPACING), RESPACING
-        if not all_finite(closer):
-            break
-        if _is_quantized(closer):
-            # The rounding step shows between the two spacings, or else in the wider samples.
-            seen = (scale / RESPACING, closer) if closer.any() else (scale, samples)
-            return min(noise, max(_rounding_step(line, *seen) / 2.0, _deviation(closer)))
-        if STEADY * _deviation(closer) >= noise:
-            closer, step = line.samples(scale * CLOSE_UP), 1.0 / CLOSE_UP
-            if not _oscillates(closer, step, largest(samples)):
+class _Line:
+    """The change in f along the spread. Noise below `plausible` is not looked into."""
+
+    def __init__(self, change: Callable[[float], float], plausible: float) -> None:
+        self._change, self._known, self.plausible = change, {0.0: 0.0}, plausible
+
+    def change(self, t: float) -> float:
+        if t not in self._known:
+            self._known[t] = self._change(t)
+        return self._known[t]
+
+    def samples(self, scale: float) -> Array | None:
+        """None if some lie outside the domain, or beyond a wall."""
+        samples = np.array([self.change(scale * offset) for offset in OFFSETS])
+        steps, top = np.sort(np.abs(np.diff(samples))), samples[-1]
+        if not all_finite(samples):
+            return None
+        if steps[-1] <= self.plausible or steps[-2] >= CLOSE_UP * steps[-1]:
+            return samples
+        # Close up, a wall looks like one step of rounding. Unlike such a step, it has no others after it.
+        further = self.change(scale * RESPACING**2)
+        return samples if abs(further - top) > 0.5 * abs(top) and not steps[-2] else None
+
+    def steady_deviation(self, scale: float, samples: Array) -> float:
+        """Close the samples in for as long as that makes them smoother."""
+        noise = _deviation(samples)
+        for _ in range(MAX_RESPACINGS):
+            if noise <= self.plausible or (closer := self.samples(scale / RESPACING)) is None:
                 break
-        scale, samples, noise = scale / step, closer, _deviation(closer)
-    return noise
+            if _is_quantized(closer):
+                # The rounding step shows between the two spacings, or else in the wider samples.
+                seen = (scale / RESPACING, closer) if closer.any() else (scale, samples)
+                return min(noise, max(self.rounding_step(*seen), _deviation(closer)))
+            share = 1.0 / RESPACING
+            if STEADY * _deviation(closer) >= noise:
+                closer, share = self.samples(scale * CLOSE_UP), CLOSE_UP
+                if closer is None or not _oscillates(closer, largest(samples)):
+                    break
+            scale, samples, noise = scale * share, closer, _deviation(closer)
+        return noise
+
+    def rounding_step(self, scale: float, samples: Array) -> float:
+        """Half the least change in f, by bisection between two neighbouring samples that differ."""
+        changes = np.abs(np.diff(samples))
+        near = int(np.where(changes > 0.0, changes, math.inf).argmin())
+        inside, outside, step = scale * OFFSETS[near], scale * OFFSETS[near + 1], float(changes[near])
+        for halvings in range(MAX_BISECTIONS):
+            # A step that has outlasted a few halvings is no slope.
+            if step <= self.plausible or (halvings > MAX_RESPACINGS and step == changes[near]):
+                break
+            middle = 0.5 * (inside + outside)
+            change = abs(self.change(middle) - samples[near])
+            inside, outside, step = (inside, middle, change) if change > 0.0 else (middle, outside, step)
+        return 0.5 * step
 
 
-def _oscillates(closer: Array, magnification: float, seen: float) -> bool:
+def _oscillates(closer: Array, seen: float) -> bool:
     """Whether f close up is a smooth curve that would go far beyond what the wider samples saw."""
-    if not all_finite(closer) or _is_quantized(closer):
-        return False
     terms = np.abs(_FIT @ closer)[1:3]
-    real = terms > SIGNIFICANT * _deviation(closer)
-    return bool((real * terms).dot([magnification, magnification**2]) > STEADY * seen)
-
-
-def _rounding_step(line: _Line, scale: float, samples: Array) -> float:
-    """The least change in f, by bisection between two neighbouring samples that differ."""
-    changes = np.abs(np.diff(samples))
-    index = int(np.where(changes > 0.0, changes, math.inf).argmin())
-    # Towards the one further from x, so that a plateau around x is left at its edge.
-    near, far = (index, index + 1) if OFFSETS[index] >= 0.0 else (index + 1, index)
-    inside, outside, step = scale * OFFSETS[near], scale * OFFSETS[far], float(changes[index])
-    for _ in range(MAX_BISECTIONS):
-        if line.is_plausible(step):
-            break
-        middle = 0.5 * (inside + outside)
-        change = abs(line(middle) - samples[near])
-        inside, outside, step = (inside, middle, change) if change > 0.0 else (middle, outside, step)
-    return step
-
-
-def _has_jump(samples: Array) -> bool:
-    """Whether some samples lie beyond a wall, such as the huge value that guards the edge of a domain."""
-    moved = np.abs(samples[samples != 0.0])
-    if moved.size == samples.size - 1 and moved.min() == moved.max():
-        return True
-    on_wall = np.count_nonzero(moved == moved.max(initial=0.0))
-    return bool(on_wall > 1 and moved.min() < UNTOUCHED * moved.max())
+    real = (terms > CLEAR * _deviation(closer)) * (not _is_quantized(closer))
+    return bool((real * terms).dot([CLOSE_UP**-1, CLOSE_UP**-2]) > STEADY * seen)
 
 
 def _is_quantized(samples: Array) -> bool:

@@ -12,6 +12,7 @@ BENCHMARKS = {
     "backends": "time per subproblem of each installed backend, and their agreement",
     "cutest": "reliability on the CUTEst problems of sif2jax",
     "nist": "accuracy on NIST's nonlinear regression datasets",
+    "verdicts": "whether success is true, on generated functions whose truth is known",
 }
 # GALAHAD's default linear solver needs these before it loads.
 GALAHAD_ENVIRONMENT = {"OMP_CANCELLATION": "TRUE", "OMP_PROC_BIND": "TRUE"}

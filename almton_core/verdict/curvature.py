@@ -1,0 +1,113 @@
+"""Splitting the directions at a point into stiff ones, where values of f confirm the Hessian, and soft."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from almton_core.arrays import Array
+from almton_core.linalg.layouts import Solve
+from almton_core.linalg.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
+from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction, largest
+from almton_core.taylor.model import TaylorModel
+from almton_core.verdict.terrain import CLOSE, Terrain, energy
+
+# A point is stationary if Newton's step promises no more than this many noise levels. A probe confirms the
+# Hessian if f rises by as many, and misses the prediction by less than this share.
+NOISE_LEVELS, MISMATCH = 50.0, 0.5
+# A quadratic is back at its first value after two Newton steps, and above it after three.
+OVERSHOOT = 3.0
+# Soft from the outset: an eigenvalue below this, once the Hessian has a unit diagonal; and a variable that
+# moves f by fewer noise levels than FAINT when it changes by its whole size.
+SOFT, FAINT = 1e-8, 1e4
+# The soft directions that are told apart. Further ones count only through the mixtures that these are.
+MOST_SOFT = 12
+
+
+def is_confirmed(
+    terrain: Terrain, model: TaylorModel, solve: Solve | None, noise: float, *, within_gtol: bool
+) -> bool:
+    """Whether x is stationary in the directions that `solve` covers, and f rises there as predicted."""
+    if solve is None:
+        return False
+    x, size, newton = model.x, terrain.size(model.x), -solve(model.gradient)
+    promise = -dot(model.gradient, newton)
+    if not (within_gtol or is_stationary(terrain, model, solve, noise)):
+        return False
+    # Where f only levels off, or has an inflection, it is still falling beyond Newton's point.
+    if promise > noise and not terrain.probe(x + OVERSHOOT * newton).value > model.value - noise:
+        return False
+    # One inverse iteration leans towards the softest direction, where a false minimum gives way.
+    soft = solve(generic_direction(x.size) * np.sqrt(np.abs(model.hessian.diagonal())))
+    if not terrain.accuracy * energy(model, soft) < dot(soft, model.hessian @ soft) < math.inf:
+        return False
+    # A second leans towards the variables that have the least effect for their size.
+    directions = [solve(soft / (size * largest(soft / size)) / size)]
+    # Differences of an f with more noise than rounding can be wrong in one variable alone.
+    if terrain.evaluator.oracle.hessian_accuracy and noise > FAINT * terrain.rounding(model) > FAINT * TINY:
+        directions += [solve(np.eye(1, x.size, i)[0] / size) for i in range(x.size)]
+    return all(
+        _rises_as_predicted(terrain, model, d / largest(d / size), noise) for d in directions if d.any()
+    )
+
+
+def _rises_as_predicted(terrain: Terrain, model: TaylorModel, direction: Array, noise: float) -> bool:
+    if not 0.0 < (curvature := dot(direction, model.hessian @ direction)) < math.inf:
+        return False
+    # The later probes are for an f that bends sooner, as when x is a date or lies near the domain's edge.
+    shortest, slope = math.sqrt(2.0 * NOISE_LEVELS * noise / curvature), dot(model.gradient, direction)
+    for t in sorted({max(shortest, CLOSE**power) for power in (1.0, 1.5, 2.0)}, reverse=True):
+        rise = 0.5 * curvature * t * t
+        misses = (
+            terrain.probe(model.x + s * direction).value - model.value - s * slope - rise for s in (t, -t)
+        )
+        if all(abs(miss) <= MISMATCH * rise for miss in misses):
+            return True
+    return False
+
+
+def is_stationary(terrain: Terrain, model: TaylorModel, solve: Solve, noise: float) -> bool:
+    """The first-order test without gtol. Differences place a minimizer only to their accuracy."""
+    promise = dot(model.gradient, step := solve(model.gradient))
+    if promise <= NOISE_LEVELS * noise or (np.abs(step) <= CLOSE * CLOSE * np.abs(model.x)).all():
+        return True
+    share = terrain.accuracy / NOISE_LEVELS + EPS
+    return promise <= NOISE_LEVELS * (energy(model, share * model.x) + terrain.negligible(model, share))
+
+
+class Split:
+    """The Hessian's eigenvectors in scaled variables, from the lowest up. The first `count` are soft."""
+
+    def __init__(self, terrain: Terrain, model: TaylorModel, noise: float) -> None:
+        size, H = terrain.size(model.x), model.hessian
+        self.stiffest = largest(absolute_product(H, size) * size)
+        floor = max(FAINT / SOFT * noise, math.sqrt(TINY) * self.stiffest, TINY / EPS)
+        self.units = size / np.sqrt(np.maximum(np.abs(H.diagonal()) * size**2, floor))
+        scaled = H.scaled(self.units)
+        self.values, self.vectors = lowest_eigenpairs(scaled, MOST_SOFT)
+        self.count = max(1, int(np.count_nonzero(self.values <= SOFT + terrain.accuracy)))
+        self._solve = shifted_solver(scaled, max(-2.0 * self.values[0], terrain.accuracy * SOFT**0.25))
+
+    @property
+    def has_stiff(self) -> bool:
+        return self.count < self.units.size
+
+    @property
+    def soft(self) -> Array:
+        """The soft directions, as rows in the units of x."""
+        return self.units * self.vectors[: self.count]
+
+    def soft_part(self, step: Array) -> Array:
+        part: Array = self.vectors[: self.count].dot(step / self.units).dot(self.soft)
+        return part
+
+    def across(self, gradient: Array) -> Array:
+        """The inverse of the Hessian in the stiff directions, times a vector."""
+        soft, pull = self.vectors[: self.count], self.units * gradient
+        step = self._solve(pull - soft.dot(pull).dot(soft))
+        return self.units * (step - soft.dot(step).dot(soft)) if self.has_stiff else 0.0 * step
+
+    def widen_until(self, is_enough: Callable[[], bool]) -> None:
+        """Count ever more directions as soft, up to all that are known."""
+        while self.count < len(self.vectors) and not is_enough():
+            self.count = min(2 * self.count, len(self.vectors))

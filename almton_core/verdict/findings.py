@@ -1,0 +1,125 @@
+"""Every way in which a run can end: its status, what it means, and what to try next."""
+
+from enum import Enum
+from string import Template
+
+from almton_core.result import Status
+
+_CENTRE = "centre the data of a fit (subtract the mean from times or dates)"
+
+
+class Finding(Enum):
+    """A status and its message. Several findings may share a status."""
+
+    STRICT = Status.CONVERGED, "Converged to a strict local minimizer."
+    SINGULAR = (
+        Status.CONVERGED,
+        (
+            "Converged to a local minimizer with a singular or nearly singular Hessian: no lower point was "
+            "found along its flat directions, but other points may be as good."
+        ),
+    )
+    MAX_ITERATIONS = (
+        Status.MAX_ITERATIONS,
+        (
+            "Stopped at maxiter. Raise it, or go on from this x. If progress is slow, give x_scale, or "
+            f"{_CENTRE}."
+        ),
+    )
+    MAX_TIME = Status.MAX_TIME, "Stopped at maxtime. Raise it, or go on from this x."
+    STOPPED = Status.STOPPED, "Stopped by the callback. To go on, start again from this x."
+    INTERRUPTED = Status.INTERRUPTED, "Interrupted. To go on, start again from this x."
+    UNBOUNDED = (
+        Status.UNBOUNDED,
+        ("f appears to be unbounded below. Check its signs, or start nearer a local minimizer."),
+    )
+    SADDLE = (
+        Status.SADDLE,
+        (
+            "The gradient is small, but x is a saddle, a maximum or an inflection, not a minimizer. Start a "
+            'little away from it. With iterations to spare, strategy="valley" does that itself.'
+        ),
+    )
+    FLAT = (
+        Status.FLAT,
+        (
+            "f levels off without rising again in some direction, so its least value may be reached only at "
+            "infinity, or x is on a plateau. Start elsewhere, add a penalty that keeps x finite, or "
+            f"{_CENTRE}."
+        ),
+    )
+    ILL_CONDITIONED = (
+        Status.STALLED,
+        (
+            "f still falls along a valley too narrow to follow: the problem is ill-conditioned. Rescale the "
+            f"variables, or {_CENTRE}."
+        ),
+    )
+    EDGE = (
+        Status.STALLED,
+        (
+            "x is at an edge, beyond which f is undefined or jumps to a huge value. If that guards limits on "
+            "the variables, give them as bounds, or change variables to remove the edge."
+        ),
+    )
+    STALLED = (
+        Status.STALLED,
+        (
+            "No step lowers f, yet x is not a minimizer. Check the derivatives with check_derivatives, give "
+            f"x_scale, or {_CENTRE}."
+        ),
+    )
+    UNSOUND = (
+        Status.STALLED,
+        (
+            "f is lower nearby, but the $trouble is not finite there. If you supplied it, check it; "
+            "otherwise rewrite f so that it is smooth there."
+        ),
+    )
+    KINK = (
+        Status.NOT_SMOOTH,
+        (
+            "f has a kink at x, so its derivatives cannot show whether x is a minimizer. If f is a distance "
+            "or a norm that reaches zero, minimize its square. Otherwise smooth it, for example with "
+            "sqrt(r**2 + 1e-8) for abs(r), or use a method for nonsmooth functions."
+        ),
+    )
+    NOISY = (
+        Status.NOISY,
+        (
+            "f is noisy: changes below about $noise mean nothing, which hides where its minimizer is. "
+            f"Compute f more precisely, {_CENTRE}, or use a method for noisy functions."
+        ),
+    )
+    JUMPS = (
+        Status.NOISY,
+        (
+            "f is noisy: it has small jumps, and x is the best point found among them. Compute f more "
+            "precisely, for example with a smaller rtol in an ODE solver."
+        ),
+    )
+    PRECISION_LIMIT = (
+        Status.PRECISION_LIMIT,
+        (
+            "x is a local minimizer to working precision, but rounding keeps the gradient above gtol. Raise "
+            "gtol, or leave it out."
+        ),
+    )
+    WRONG_DERIVATIVES = (
+        Status.WRONG_DERIVATIVES,
+        (
+            "The derivatives do not match the values of f. Check the derivatives with check_derivatives; if "
+            "they are right, f is not smooth at x."
+        ),
+    )
+
+    def __init__(self, status: Status, text: str) -> None:
+        self.status, self._text = status, text
+
+    def message(self, noise: float, trouble: str, last_error: str) -> str:
+        """`trouble` is the last derivative that was not finite, and `last_error` the last that f raised."""
+        text = Template(self._text).substitute(noise=f"{noise:.1e}", trouble=trouble)
+        # An error taken for the edge of the domain may have been a bug.
+        if last_error and self.status is not Status.CONVERGED:
+            text += f" Some trial points were rejected for raising an error, the last for {last_error}"
+        return text

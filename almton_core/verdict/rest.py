@@ -1,0 +1,100 @@
+"""Step 1 of the paper's Algorithm 1: when a run has come to rest, or has run away."""
+
+import math
+from collections.abc import Sequence
+from enum import Enum, auto
+
+import numpy as np
+
+from almton_core.linalg.vectors import EPS, TINY, largest, norm
+from almton_core.result import Iteration
+from almton_core.taylor.model import Judgement, TaylorModel, Trial
+from almton_core.verdict.terrain import CLOSE, Terrain
+
+# x is resolved when Newton's step would move each variable by no more than a few last digits.
+RESOLVED = 2.0 * EPS
+# Iterations in a row that gain next to nothing, or that f cannot judge while the gradient stays above
+# this share of its least. Without gtol, those that f cannot judge are also limited in all.
+IDLE_ITERATIONS, GRADIENT_PROGRESS, NOISY_ITERATIONS = 3, 0.999, 20
+# Model phases in a row without a step. Doubling sigma this often spans 60 decades.
+EMPTY_PHASES = 200
+# Growth of x over its start: from which f may be unbounded; and at which the run is ended, if f is not
+# convex there and anyway.
+SUSPICIOUSLY_FAR, FAR, VERY_FAR = 1e6, 1e15, 1e50
+
+
+class Rest(Enum):
+    """Why the loop has paused."""
+
+    STATIONARY = auto()  # within gtol, or Newton's step is below the rounding of x
+    STUCK = auto()  # no more progress can be measured
+    RAN_AWAY = auto()
+    OUT_OF_ITERATIONS = auto()
+
+
+class Watch:
+    """Watches one run. `patient` lets it go on for as long as its gradient falls."""
+
+    def __init__(self, terrain: Terrain, start: TaylorModel, gtol: float | None, patient: bool) -> None:
+        self._terrain, self._gtol, self._patient = terrain, gtol, patient or gtol is not None
+        self._reach = max(1.0, largest(start.x), largest(terrain.typical))
+        self._lowest = -(VERY_FAR**2) * max(1.0, abs(start.value) + start.gradient_norm * self._reach)
+        self.reset()
+
+    def reset(self, ignoring_gtol: int = 0) -> None:
+        """Begin again, and take this many iterations before gtol can bring a rest."""
+        self._stuck, self._ignoring_gtol = False, ignoring_gtol
+        self._noisy = self._idle = self._tiny = self._empty = 0
+        self._least_value = self._least_gradient = math.inf
+
+    def observe(self, model: TaylorModel, trial: Trial, judgement: Judgement) -> None:
+        """Take note of an iteration that started from `model`."""
+        terrain, reached = self._terrain, judgement.reached
+        self._ignoring_gtol -= 1
+        self._empty = self._empty + 1 if trial.step is None else 0
+        if trial.step is None:
+            self._stuck = self._empty >= EMPTY_PHASES or not math.isfinite(trial.sigma)
+        elif reached is not None:
+            # At a flat minimum at zero, steps would go on until underflow. The first test is the cheapest.
+            gain = math.inf if judgement.in_noise else model.value - reached.value
+            tiny = gain <= terrain.negligible_fall(model, share := terrain.accuracy)
+            tiny = tiny and gain <= terrain.negligible(model, share)
+            tiny = tiny and terrain.relative_length(trial.step, model.x) <= CLOSE
+            self._tiny = self._tiny + 1 if tiny else 0
+        elif (length := terrain.relative_length(trial.step, model.x)) <= EPS:
+            self._stuck = length <= EPS**2 or bool((model.x + trial.step == model.x).all())
+        if judgement.in_noise:
+            self._least_gradient = min(self._least_gradient, model.gradient_norm)
+            falls = reached is not None and reached.gradient_norm <= GRADIENT_PROGRESS * self._least_gradient
+            self._noisy, self._idle = self._noisy + 1, 0 if falls else self._idle + 1
+            # An unregularized step is the best there is: a shorter one would not do better.
+            self._stuck |= reached is None and trial.sigma == 0.0
+            self._stuck |= self._noisy >= NOISY_ITERATIONS and not self._patient
+        elif reached is not None and reached.value < self._least_value:
+            self._noisy = self._idle = 0
+            self._least_value, self._least_gradient = reached.value, math.inf
+        self._stuck |= max(self._idle, self._tiny) >= IDLE_ITERATIONS
+
+    def check(self, model: TaylorModel) -> Rest | None:
+        """At rest once |g| <= gtol or, without gtol, |H^-1 g| <= 2 eps |x| in every variable."""
+        if self._stuck:
+            return Rest.STUCK
+        if model.gradient_norm <= ((self._ignoring_gtol <= 0 and self._gtol) or 0.0):
+            return Rest.STATIONARY
+        step = model.newton_step if self._gtol is None else None
+        if step is not None and largest(step / (np.abs(model.x) + TINY)) <= RESOLVED:
+            return Rest.STATIONARY
+        growth = norm(model.x) / self._reach
+        if growth > VERY_FAR or ((growth > FAR or model.value < self._lowest) and model.newton_step is None):
+            return Rest.RAN_AWAY
+        return None
+
+    def is_unbounded(self, model: TaylorModel, history: Sequence[Iteration]) -> bool:
+        """Whether x or f has run far away, and f has not begun to level off."""
+        growth, start_value = largest(model.x) / self._reach, self._terrain.start_value
+        if model.value < self._lowest or growth < SUSPICIOUSLY_FAR:
+            return model.value < self._lowest
+        # Even -log x falls as much in the second half of the decades as in the first.
+        halfway = math.sqrt(growth) * self._reach
+        middle = next(row.fun for row in reversed(history) if largest(row.x) <= halfway)
+        return model.value < min(0.0, 2.0 * start_value, middle - 0.5 * (start_value - middle))

@@ -1,0 +1,86 @@
+"""Whether `success` is true, on families of functions whose truth is known, and what saying so costs."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from almton_comparators.benchmarks.command import parser_for
+from almton_comparators.benchmarks.comparison import listing
+from almton_comparators.markdown import table
+from almton_comparators.problems.verdict_families import FAMILIES, Case, draw
+from almton_core import Result, minimize
+
+SEEDS, QUICK_SEEDS = 120, 4
+# On a redundant problem the verdict may take this share of the calls, or this many for each variable.
+SHARE, CALLS_PER_VARIABLE = 1 / 3, 30
+
+
+class Outcome(NamedTuple):
+    """`verdict_calls` are those after the last iteration."""
+
+    case: Case
+    result: Result
+    calls: int
+    verdict_calls: int
+
+    @property
+    def false_success(self) -> bool:
+        least, tolerance = self.case.least, self.case.tolerance
+        return bool(self.result.success and (least is None or self.result.fun > least + tolerance))
+
+    @property
+    def false_failure(self) -> bool:
+        return not (self.result.success or self.case.least is None or self.case.too_hard)
+
+    @property
+    def cost(self) -> float:
+        """The verdict's calls over its allowance."""
+        return self.verdict_calls / max(SHARE * self.calls, CALLS_PER_VARIABLE * self.case.x0.size)
+
+
+def run(family: str, seed: int, *, traced: bool) -> Outcome:
+    case, marks = draw(family, seed), [0]
+    calls = 0
+
+    def fun(x: Any) -> Any:
+        nonlocal calls
+        if type(x) is np.ndarray:
+            calls += 1
+        elif not traced:
+            raise TypeError("This function takes only arrays.")
+        return case.fun(x)
+
+    result = minimize(fun, case.x0, callback=lambda _: marks.append(calls))
+    return Outcome(case, result, calls, calls - marks[-1])
+
+
+def main(argv: list[str]) -> int:
+    parser = parser_for("verdicts")
+    parser.add_argument("--first-seed", type=int, default=0, help="for other draws than the published ones")
+    options = parser.parse_args(argv)
+    seeds = range(options.first_seed, options.first_seed + (QUICK_SEEDS if options.quick else SEEDS))
+    rows = [
+        ["Family", "runs", "successes", "false successes", "false failures", "cost, median", "over allowance"]
+    ]
+    wrong: list[str] = []
+    for family in tqdm(FAMILIES, disable=None, unit="family"):
+        runs = {
+            (seed, traced): run(family, seed, traced=traced) for seed in seeds for traced in (True, False)
+        }
+        counts = Counter[str]()
+        for (seed, traced), each in runs.items():
+            counts.update(
+                success=int(each.result.success), claim=each.false_success, failure=each.false_failure
+            )
+            if each.false_success or each.false_failure:
+                source = "traced" if traced else "untraceable"
+                wrong.append(f"{family}, seed {seed}, {source}: {each.result.message[:60]}")
+        costs = np.array([each.cost for each in runs.values() if each.case.redundant])
+        paid = [f"{np.median(costs):.2f}", str(np.count_nonzero(costs > 1))] if costs.size else ["-", "-"]
+        rows.append(
+            [family, str(len(runs)), *(str(counts[k]) for k in ("success", "claim", "failure")), *paid]
+        )
+    print(table(rows), listing("Wrong verdicts", wrong), sep="\n")
+    return 0

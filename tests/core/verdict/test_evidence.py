@@ -1,0 +1,164 @@
+"""Each status needs its evidence: redundancy is a success, and ill-conditioning or an asymptote is not."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+
+import almton_core as almton
+from almton_comparators.benchmarks.verdicts import run
+from almton_comparators.problems.verdict_families import FAMILIES
+from almton_core import Status
+from almton_core.verdict.noise import measure_noise
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(params=["traced", "untraceable"])
+def minimize(request):
+    def hidden(fun):
+        return lambda x: fun(x) if type(x) is np.ndarray else None
+
+    hide = hidden if request.param == "untraceable" else lambda fun: fun
+    return lambda fun, *args, **options: almton.minimize(hide(fun), *args, **options)
+
+
+@pytest.mark.parametrize("traced", [True, False])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_sample_of_the_generated_families(family, traced):
+    outcomes = [run(family, seed, traced=traced) for seed in range(200, 206)]
+    assert [each.result for each in outcomes if each.false_success or each.false_failure] == []
+    assert [each.cost for each in outcomes if each.case.redundant and each.cost > 1] == []
+
+
+U = np.linspace(-1, 1, 25)
+DATED = {
+    "milliseconds": (1.7e12 + 500 * (U + 1), 2 + U, 1),
+    "seconds": (1.7e9 + 1.25 * (U + 1), 856 + 56 * U, 1),
+    "Julian dates": (2459000.5 + 0.01 * U, 3 - U, 1),
+    "a day, parabola": (1.7e9 + 43200 * (U + 1), 1 + U + U * U, 2),
+}
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("case", DATED)
+def test_a_fit_through_dates_finds_the_minimum_or_says_to_centre(minimize, case, start):
+    t, y, degree = DATED[case]
+    result = minimize(lambda p: np.sum((np.polyval(p, t) - y) ** 2), np.full(degree + 1, start))
+    assert result.fun < 1e-4 if result.success else "centre the data" in result.message
+    assert result.success or degree == 2 or result.derivatives != "traced"
+
+
+def test_the_papers_strategies_name_ill_conditioning():
+    t, y, _ = DATED["milliseconds"]
+    result = almton.minimize(lambda p: np.sum((p[0] * t + p[1] - y) ** 2), [1, 1], strategy="heuristic-s2")
+    assert not result.success
+    assert "centre the data" in result.message
+
+
+@pytest.mark.parametrize("seed", range(5, 9))
+def test_an_optimum_at_infinity_behind_cancellation(minimize, seed):
+    n = np.random.default_rng(seed).binomial(10, 0.4, 100)
+
+    def negative_binomial(p):
+        mean, size = p
+        ratio = special.gammaln(n + size) - special.gammaln(size)
+        return -np.sum(ratio + size * np.log(size / (size + mean)) + n * np.log(mean / (mean + size)))
+
+    assert not minimize(negative_binomial, [1, 1]).success
+
+
+def assert_singular_success(result, least, tolerance=1e-9):
+    assert result.success, result.message
+    assert "singular" in result.message
+    assert result.fun == pytest.approx(least, rel=tolerance)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_softmax_regression(minimize, seed):
+    random = np.random.default_rng(seed)
+    X = np.c_[np.ones(150), random.normal(size=(150, 2))]
+    label = np.argmax(X @ random.normal(size=(3, 3)) + random.gumbel(size=(150, 3)), 1)
+
+    def loss(p):
+        odds = np.exp(X @ p.reshape(3, 3))
+        return -np.sum(np.log(odds[np.arange(150), label] / odds.sum(1)))
+
+    assert_singular_success(minimize(loss, np.zeros(9)), optimize.minimize(loss, np.zeros(9)).fun, 1e-8)
+
+
+def test_ratios_that_ignore_the_length_of_x(minimize):
+    i, j = np.triu_indices(6, 1)
+
+    def thomson(p):
+        q = p.reshape(6, 3) / np.linalg.norm(p.reshape(6, 3), axis=1)[:, None]
+        return np.sum(1 / np.linalg.norm(q[i] - q[j], axis=1))
+
+    assert_singular_success(minimize(lambda w: -(w @ [1, 2, 3]) / np.linalg.norm(w), [1, 1, 1]), -(14**0.5))
+    start = np.random.default_rng(4).normal(size=18)
+    assert_singular_success(minimize(thomson, start), 12 / np.sqrt(2) + 1.5)
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_a_mixture_with_a_spare_component(minimize, seed):
+    data = 0.8 * np.random.default_rng(seed).normal(size=100)
+
+    def mixture(p):
+        first, second = (np.exp(-0.5 * (data - mean) ** 2) for mean in (p[1], p[2]))
+        return -np.sum(np.log(special.expit(p[0]) * first + special.expit(-p[0]) * second))
+
+    result = minimize(mixture, [0, -1, 1])
+    assert result.success, result.message
+    assert result.fun <= 0.5 * np.sum((data - data.mean()) ** 2) + 1e-9
+
+
+@pytest.mark.parametrize("frequency", [1, 7, 0.05, 300])
+def test_leaving_a_maximum_ends_at_the_nearest_minimum(minimize, frequency):
+    result = minimize(lambda x: (x[0] - 1) ** 2 + np.cos(frequency * x[1]), [4, 0])
+    assert_allclose(np.abs(result.x), [1, np.pi / frequency], rtol=1e-7)
+
+
+def test_an_error_that_only_a_probe_meets_is_an_edge(minimize):
+    t = np.linspace(0, 4, 20)
+    y = 3 * np.exp(-0.7 * t) + 0.01 * np.cos(9 * t)
+
+    def guarded(p):
+        if p[0] <= 0 or p[2] <= 0:
+            raise RuntimeError("negative amplitude")
+        return np.sum((p[0] * p[2] * np.exp(-p[1] * t) - y) ** 2)
+
+    def fenced(p):
+        return (p[0] + p[1] - 2) ** 2 if abs(p[0]) < 30 else {}["far"]
+
+    assert_singular_success(minimize(guarded, [1, 1, 1]), 0.0009775097, 1e-6)
+    assert minimize(fenced, [0.5, 0.5]).success
+
+
+def test_a_nan_hessian_is_named():
+    result = almton.minimize(lambda x: (x[0] - 1) ** 2, [3.0], hess=lambda x: [[np.nan if x[0] < 2 else 2.0]])
+    assert result.status is Status.STALLED
+    assert "Hessian is not finite" in result.message
+
+
+@pytest.mark.parametrize("guard", [1e10, np.inf, np.nan])
+def test_a_guard_used_as_a_bound_is_named(minimize, guard):
+    result = minimize(
+        lambda p: guard if p[0] < 0 else (p[0] + 1) ** 2 + (p[1] - 2) ** 2 + p[0] * p[1], [1, 0]
+    )
+    assert result.status is Status.STALLED
+    assert "bounds" in result.message
+
+
+def test_a_distance_that_reaches_zero_is_to_be_squared(minimize):
+    result = minimize(lambda x: np.linalg.norm(x - [1, 2]), [0, 0])
+    assert result.status is Status.NOT_SMOOTH
+    assert "square" in result.message
+    assert_allclose(result.x, [1, 2], atol=1e-6)
+
+
+@pytest.mark.parametrize("gap", [0.0, 1e-9, 5e-7])
+@pytest.mark.parametrize("wall", [lambda x: 1e10, lambda x: 100.0, lambda x: 1e6 * (1 + x)])
+def test_a_wall_is_not_noise_but_rounding_is(wall, gap):
+    x, spread = np.zeros(1), np.full(1, 1e-6)
+    assert measure_noise(lambda y: wall(y[0]) if y[0] > gap else 3 + y[0], x, 3.0, spread) < 1e-14
+    assert 2e-5 < measure_noise(lambda y: round(3 + y[0], 4), x, 3.0, spread) < 1e-4
