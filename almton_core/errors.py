@@ -26,6 +26,10 @@ class BadReturnError(TypeError, ValueError):
     """A user's function returned the wrong kind or shape of thing. Never taken for a domain error."""
 
 
+class BadStartError(ValueError):
+    """f or a derivative is not finite at the start."""
+
+
 class PluginWarning(UserWarning):
     """A plugin failed to load, or two plugins claim one name."""
 

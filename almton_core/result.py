@@ -1,11 +1,13 @@
 """What a run returns."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
 from scipy.optimize import OptimizeResult
 
 from almton_core.arrays import Array
+from almton_core.linalg.covariance import inverse_of
 from almton_core.result_text import history_text, result_html, result_text
 
 
@@ -55,6 +57,32 @@ class History(list[Iteration]):
 
 class Result(OptimizeResult):  # type: ignore[misc]
     """A `scipy.optimize.OptimizeResult`. docs/results.md describes its fields."""
+
+    def defer(self, name: str, compute: Callable[[], Any]) -> None:
+        """Add a field that is computed when it is first used."""
+        vars(self).setdefault("deferred", {})[name] = compute
+
+    def __missing__(self, name: str) -> Any:
+        if name == "hess_inv" and "hess" in self:
+            return inverse_of(self["hess"], self.get("active_mask"))
+        value = self[name] = vars(self).get("deferred", {})[name]()
+        del vars(self)["deferred"][name]
+        return value
+
+    def __contains__(self, name: object) -> bool:
+        name = "hess" if name == "hess_inv" else name
+        return super().__contains__(name) or name in vars(self).get("deferred", ())
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        # A Hessian that is known only by its products would take the user's function along.
+        for name in [*vars(self).get("deferred", ())]:
+            self[name]
+        return type(self), (
+            {name: None if hasattr(value, "matvec") else value for name, value in self.items()},
+        )
 
     def __repr__(self) -> str:
         return result_text(self)

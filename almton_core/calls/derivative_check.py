@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from almton_core.arrays import Array
-from almton_core.calls.options import non_negative
+from almton_core.calls.arguments import non_negative
 from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.errors import unless_undefined
 from almton_core.linalg.matrices import SymmetricMatrix

@@ -1,29 +1,31 @@
 """`minimize`: from the user's arguments to a run, and from the run to a result."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from almton_core.calls import options
+from almton_core.calls import arguments
+from almton_core.calls.outcome import result_of, result_without_run
+from almton_core.calls.side_by_side import calls_on
 from almton_core.plugins.derivatives import build_oracle, supplied_derivatives
 from almton_core.plugins.registry import resolve
-from almton_core.result import History, Result, Status
-from almton_core.run.course import run_to_end, starting_model
+from almton_core.result import Result, Status
+from almton_core.run.course import checked, run_to_end
 from almton_core.run.loop import Run
+from almton_core.run.purchase import MODELS, Purchase
 from almton_core.taylor.backend import CubicLocalMinOracle
-from almton_core.taylor.evaluator import Evaluator, OutOfTimeError
+from almton_core.taylor.evaluator import Evaluator
+from almton_core.taylor.krylov import DIMENSION
 from almton_core.taylor.objective import starting_point
 from almton_core.taylor.oracle import TaylorOracle
+from almton_core.taylor.scope import OutOfTimeError, Scope
 from almton_core.taylor.strategy import Strategy
 from almton_core.verdict.decision import Verdict
 from almton_core.verdict.findings import Finding
 from almton_core.views.live_table import live_table
-
-# Up to this size the result's Hessian is always a NumPy array (8 MB), however it was stored.
-DENSE_RESULT = 1000
 
 
 def minimize(
@@ -44,8 +46,12 @@ def minimize(
     x_scale: ArrayLike | None = None,
     callback: Callable[..., Any] | None = None,
     disp: bool = False,
-    bounds: None = None,
+    bounds: Any = None,
     constraints: tuple[()] | None = None,
+    model: str = "auto",
+    workers: Any = None,
+    tol: float | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Find a local minimizer of a smooth function.
 
@@ -73,8 +79,18 @@ def minimize(
         `intermediate_result`. It may raise StopIteration.
     disp
         Print a table of the iterations as they happen.
-    bounds, constraints
-        Not supported: giving either is an error.
+    bounds
+        A `scipy.optimize.Bounds`, or one (low, high) pair for each variable, with None for no limit.
+        `fun` is never called outside them.
+    constraints
+        Not supported: giving any is an error.
+    model
+        "full", "newton", "secant" or "krylov": how much of the cubic model is computed at each point.
+        By default, the one that is predicted to take the least work.
+    workers
+        A number of processes (-1 for all cores) or an executor, for the calls of a difference.
+    tol, options
+        As in SciPy: `tol` sets `gtol`, and `options` holds any of these keywords.
 
     Returns
     -------
@@ -82,63 +98,52 @@ def minimize(
         `success` is true only if x passed first- and second-order tests. Otherwise `status` and
         `message` say what happened. After Ctrl-C, the KeyboardInterrupt carries it as `.result`.
     """
+    if options is not None:
+        return minimize(**arguments.with_options(minimize, locals()))
     began = time.perf_counter()
-    options.refuse_constraints(bounds, constraints)
+    arguments.refuse_constraints(constraints)
     x, shape = starting_point(x0)
-    gtol = None if gtol is None else options.non_negative(gtol, "gtol")
-    maxiter = options.iteration_limit(maxiter)
-    seconds = np.inf if maxtime is None else options.non_negative(maxtime, "maxtime")
-    scales = options.variable_scales(x_scale, shape)
-    observers = [] if callback is None else [options.observer(callback, shape)]
+    box = arguments.box_from_pairs(bounds, x.size)
+    x = x if box is None else box.clip(x)
+    gtol = arguments.gradient_tolerance(gtol, tol)
+    maxiter = arguments.iteration_limit(maxiter)
+    seconds = np.inf if maxtime is None else arguments.non_negative(maxtime, "maxtime")
+    scales = arguments.variable_scales(x_scale, shape)
+    observers = [] if callback is None else [arguments.observer(callback, shape)]
     chosen_strategy, chosen_backend = resolve("strategy", strategy), resolve("backend", backend)
-    chosen_backend.check_size(x.size)
+    purchase = Purchase(chosen_strategy, arguments.one_of(model, "model", MODELS), gtol)
+    chosen_backend.check_size(DIMENSION if model == "krylov" else x.size)
+    supplied = supplied_derivatives(jac=jac, hess=hess, hessp=hessp, third=third)
+    scope = Scope(
+        began + seconds, box, not chosen_strategy.needs_full_model if model == "auto" else model == "secant"
+    )
 
     # Trial points may lie outside the domain of f, and NumPy would warn of each.
-    with np.errstate(all="ignore"):
-        supplied = supplied_derivatives(jac=jac, hess=hess, hessp=hessp, third=third)
-        oracle = build_oracle(fun, x.copy(), shape, args, supplied, derivatives, {})
-        evaluator = Evaluator(oracle, chosen_backend, scales, third_is_supplied=third is not None)
-        run = Run(evaluator, starting_model(evaluator, x), chosen_strategy, gtol, observers)
+    with np.errstate(all="ignore"), scope, calls_on(workers, scope):
+        try:
+            oracle = build_oracle(fun, x.copy(), shape, args, supplied, derivatives, {})
+            evaluator = Evaluator(oracle, chosen_backend, scales, third_is_supplied=third is not None)
+            start = checked(purchase.renewed(evaluator, x))
+            run = Run(evaluator, start, chosen_strategy, gtol, observers)
+        except OutOfTimeError:
+            names = {"strategy": chosen_strategy.name, "backend": chosen_backend.name}
+            known = {"nfev": scope.calls, "fun": scope.first_value}
+            return result_without_run(
+                x.reshape(shape), Status.MAX_TIME, Finding.MAX_TIME.message(), **names, **known
+            )
         if disp:
             observers.insert(0, live_table())
             observers[0](run.history[0])
-        evaluator.deadline = began + seconds
         try:
-            verdict = run_to_end(run, maxiter)
+            verdict = run_to_end(run, purchase, maxiter)
         except OutOfTimeError:
             verdict = Verdict(Finding.MAX_TIME)
-        except options.CallbackStop:
+        except arguments.CallbackStop:
             verdict = Verdict(Finding.STOPPED)
         except KeyboardInterrupt as interrupt:
-            vars(interrupt)["result"] = _result(run, Verdict(Finding.INTERRUPTED), shape)
+            vars(interrupt)["result"] = result_of(run, Verdict(Finding.INTERRUPTED), purchase.choice, shape)
             interrupt.add_note(
                 "The best point so far is in this exception's .result (sys.last_value.result)."
             )
             raise
-        return _result(run, verdict, shape)
-
-
-def _result(run: Run, verdict: Verdict, shape: tuple[int, ...]) -> Result:
-    model, evaluator = run.model, run.evaluator
-    evaluator.collect_inner_calls()
-    return Result(
-        x=model.x.reshape(shape).copy(),
-        fun=model.value,
-        jac=model.gradient.reshape(shape),
-        hess=model.hessian.toarray() if model.x.size <= DENSE_RESULT else model.hessian.export(),
-        success=verdict.finding.status is Status.CONVERGED,
-        status=verdict.finding.status,
-        message=verdict.finding.message(verdict.noise, evaluator.not_finite, evaluator.last_domain_error),
-        nit=len(run.history) - 1,
-        nfev=evaluator.nfev,
-        njev=evaluator.njev,
-        nhev=evaluator.nhev,
-        ntev=evaluator.ntev,
-        nsub=evaluator.nsub,
-        min_eigenvalue=model.min_eigenvalue,
-        history=History(run.history),
-        derivatives=evaluator.oracle.name,
-        derivatives_note=evaluator.oracle.note,
-        strategy=run.strategy.name,
-        backend=evaluator.backend.name,
-    )
+        return result_of(run, verdict, purchase.choice, shape)

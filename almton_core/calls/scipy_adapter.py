@@ -7,8 +7,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import HessianUpdateStrategy, OptimizeWarning
 
+from almton_core.calls.arguments import non_negative
 from almton_core.calls.minimization import minimize
-from almton_core.calls.options import non_negative
 from almton_core.result import Result
 
 KEYWORDS = frozenset(inspect.signature(minimize).parameters)

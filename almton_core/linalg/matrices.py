@@ -7,7 +7,7 @@ from scipy import sparse
 
 from almton_core.arrays import Array, Indices, real_array
 from almton_core.linalg.layouts import Layout, Solve, dense_layout, layout_for
-from almton_core.linalg.vectors import norm, symmetrized
+from almton_core.linalg.vectors import all_finite, norm, symmetrized
 
 
 class SymmetricMatrix:
@@ -42,6 +42,15 @@ class SymmetricMatrix:
     def scaled(self, units: Array) -> "SymmetricMatrix":
         """diag(units) times this matrix times diag(units)."""
         return SymmetricMatrix(self.layout, self.data * self.layout.outer(units))
+
+    def restricted(self, free: Any, diagonal: Array) -> "SymmetricMatrix":
+        """With each variable that is not free cut off from the rest, and given this entry on the diagonal."""
+        data = np.where(self.layout.outer(free * 1.0), self.data, 0.0)
+        data[self.layout.diagonal] += np.where(free, 0.0, diagonal)
+        return SymmetricMatrix(self.layout, data)
+
+    def is_finite(self) -> bool:
+        return all_finite(self.data)
 
     def factorize(self) -> Solve | None:
         """A function that solves with this matrix, or None if it is not positive definite."""

@@ -6,6 +6,7 @@ from scipy.linalg.lapack import dsyevd
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import DenseLayout, Solve
 from almton_core.linalg.matrices import SymmetricMatrix
+from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.third import SparseThird, ThirdDerivative
 from almton_core.linalg.vectors import EPS, SEED, TINY, generic_direction, norm
 
@@ -28,11 +29,15 @@ def _is_dense_or_small(matrix: SymmetricMatrix) -> bool:
 
 def absolute_product(matrix: SymmetricMatrix, vector: Array) -> Array:
     """|matrix| @ vector, with absolute values taken entry by entry."""
+    if isinstance(matrix, ProductMatrix):
+        return matrix.diagonal() * vector
     return matrix.layout.product(np.abs(matrix.data), vector)
 
 
 def lowest_eigenvalue(matrix: SymmetricMatrix) -> float:
     """The smallest eigenvalue. That of a definite matrix is positive, however badly it is scaled."""
+    if isinstance(matrix, ProductMatrix):
+        return matrix.lowest_value
     if _is_dense_or_small(matrix):
         values = dsyevd(matrix.toarray(), 0)[0]
         lowest, largest = float(values[0]), float(values[-1])
@@ -66,6 +71,8 @@ def _bisected(matrix: SymmetricMatrix) -> float:
 
 def shifted_solver(matrix: SymmetricMatrix, shift: float) -> Solve:
     """A solver for the matrix plus `shift` * I, or the first tenfold larger shift that is definite."""
+    if isinstance(matrix, ProductMatrix):
+        return matrix.shifted(shift).solve
     shift = max(shift, EPS * float(np.abs(matrix.data).max()), TINY / EPS)
     for _ in range(MAX_SHIFTS):
         if (solve := matrix.shifted(shift).factorize()) is not None:
@@ -76,6 +83,8 @@ def shifted_solver(matrix: SymmetricMatrix, shift: float) -> Solve:
 
 def lowest_eigenpairs(matrix: SymmetricMatrix, count: int) -> tuple[Array, Array]:
     """At least the `count` smallest eigenvalues (all, if n is less), with eigenvectors as rows."""
+    if isinstance(matrix, ProductMatrix):
+        return np.array([matrix.lowest_value]), matrix.lowest_vector()[None]
     if _is_dense_or_small(matrix):
         values, vectors = np.linalg.eigh(matrix.toarray())
         return values, vectors.T

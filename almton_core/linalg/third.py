@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import permutations
 from typing import Any
 
@@ -67,6 +68,23 @@ class ThirdDerivative(ABC):
         """False if a stored entry is NaN or infinite."""
         return True
 
+    def restricted(self, free: Any) -> "ThirdDerivative":
+        """Zero wherever an index is of a variable that is not free."""
+        scaling = sparse.diags_array(mask := free * 1.0)
+
+        def matrix(d: Array) -> Any:
+            whole = self.matrix(mask * d)
+            return (
+                whole * np.outer(mask, mask) if isinstance(whole, np.ndarray) else scaling @ whole @ scaling
+            )
+
+        def vector(u: Array, v: Array) -> Array:
+            result: Array = mask * self.vector(mask * u, mask * v)
+            return result
+
+        cheap = vector if getattr(self, "has_cheap_vector", False) else None
+        return MatrixFreeThird(self.n, matrix, cheap, accuracy=self.accuracy)
+
 
 class DenseThird(ThirdDerivative):
     """All n^3 entries, in a C-ordered float64 array that this object then owns."""
@@ -94,6 +112,9 @@ class DenseThird(ThirdDerivative):
 
     def is_finite(self) -> bool:
         return all_finite(self.slices.ravel())
+
+    def restricted(self, free: Any) -> "DenseThird":
+        return DenseThird(self.toarray() * (free[:, None, None] & free[:, None] & free))
 
     def is_lopsided(self, tolerance: float) -> bool:
         """Whether transposes differ by more than this share. One generic product shows it."""
@@ -168,6 +189,16 @@ class SparseThird(ThirdDerivative):
 
     def is_finite(self) -> bool:
         return all_finite(self.values)
+
+    def restricted(self, free: Any) -> "SparseThird":
+        twin = copy.copy(self)
+        twin.values, twin._entries = self.values * (free[self.i] & free[self.j] & free[self.k]), None
+        return twin
+
+
+@lru_cache(maxsize=16)
+def zero_third(n: int) -> SparseThird:
+    return SparseThird(n, (), ())
 
 
 class MatrixFreeThird(ThirdDerivative):

@@ -1,21 +1,26 @@
 """What the bundled oracles share: the user's own derivatives come first, and pickling rebuilds."""
 
+from collections.abc import Callable
 from typing import Any
 
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
+from almton_core.taylor.costs import STEP_MATRICES, Costs, by_calls
 from almton_core.taylor.objective import Objective
-from almton_core.taylor.oracle import TaylorOracle
+from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
+from almton_core.taylor.scope import current_scope
 
 # Up to this size a whole third derivative costs less than the few products that a step needs.
 WHOLE_THIRD = 8
+# Up to this size a dense Hessian is always worth forming from products.
+FEW = 200
 
 
-class ObjectiveOracle(TaylorOracle):
+class ObjectiveOracle(FlexibleOracle):
     """Uses each derivative that the user supplied, and a subclass's `derive_*` for the others."""
 
     def __init__(self, objective: Objective, **parameters: Any) -> None:
-        self.objective = objective
+        self.objective, self.is_automatic = objective, objective.automatic
         self._arguments = objective, parameters
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -36,6 +41,28 @@ class ObjectiveOracle(TaylorOracle):
     def replacement(self, x: Array) -> TaylorOracle | None:
         self.objective.forget()
         return None
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array]:
+        return self.objective.product_at(x) if self.objective.has_hessian else self.derive_product(x)
+
+    def costs(self) -> Costs | None:
+        objective, n = self.objective, self.objective.x0.size
+        if not objective.has_hessian:
+            return self.derived_costs()
+        # A matrix that the user has formed is there to be factorized.
+        return by_calls(n, 1, n, 2 * n * STEP_MATRICES, 1) if n > FEW and objective.gives_products() else None
+
+    def leave_at(self, x: Array) -> None:
+        if (last := current_scope().last) is not None and last is not x:
+            self.objective.forget()
+            self.objective.probe(x)
+
+    def derived_costs(self) -> Costs | None:
+        return None
+
+    def derive_product(self, x: Array) -> Callable[[Array], Array]:
+        product: Callable[[Array], Array] = self.derive_hessian(x).__matmul__
+        return product
 
     def derive_gradient(self, x: Array) -> Array:
         raise NotImplementedError

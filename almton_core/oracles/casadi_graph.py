@@ -1,6 +1,6 @@
 """The derivatives of any scalar CasADi expression."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -26,13 +26,10 @@ GENERIC = 1e-3
 
 
 class GraphDerivatives:
-    """f(x) and its derivatives. `fixed` pairs each other symbol in f with its numbers.
+    """f(x) and its derivatives. `work` is about the number of operations in one evaluation of f."""
 
-    `work` is about the number of operations in one evaluation of f.
-    """
-
-    def __init__(self, x: Any, f: Any, x0: Array, fixed: Sequence[tuple[Any, Array]], work: int) -> None:
-        self._x, self._fixed, self._n = x, fixed, x0.size
+    def __init__(self, x: Any, f: Any, x0: Array, work: int) -> None:
+        self._x, self._n = x, x0.size
         with BUILDING:
             self._g = casadi.densify(casadi.gradient(f, x))
             self._first = self._compile([x], [f, self._g])
@@ -47,9 +44,7 @@ class GraphDerivatives:
         return self._first(x)[1]
 
     def _compile(self, inputs: list[Any], outputs: list[Any]) -> Compiled:
-        symbols = inputs + [symbol for symbol, _ in self._fixed]
-        function = casadi.Function("derivative", symbols, [casadi.densify(each) for each in outputs])
-        return Compiled(function, [values for _, values in self._fixed])
+        return Compiled(casadi.Function("derivative", inputs, [casadi.densify(each) for each in outputs]))
 
     def _direction(self, count: int = 1) -> Any:
         return type(self._x).sym("d", self._n, count)

@@ -38,7 +38,7 @@ class CasadiOracle(ObjectiveOracle):
             f = casadi.densify(function.call(inputs, function.is_a("MXFunction"), False)[0])
             value = Compiled(casadi.Function("value", [x], [f]))
             work = function.n_instructions() if scalar else function.sz_w()
-            self._derivatives = GraphDerivatives(x, f, objective.x0, (), work)
+            self._derivatives = GraphDerivatives(x, f, objective.x0, work)
         super().__init__(objective)
         self._value = value
 

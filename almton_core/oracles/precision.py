@@ -7,8 +7,9 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import unless_undefined
-from almton_core.linalg.vectors import EPS, TINY, generic_direction, typical_size
+from almton_core.linalg.vectors import EPS, TINY, norm, typical_size
 from almton_core.taylor.objective import Objective
+from almton_core.taylor.scope import generic_step
 from almton_core.verdict.noise import measure_noise
 
 SINGLE = float(np.finfo(np.float32).eps)
@@ -33,6 +34,10 @@ _OFF_PARABOLA = np.cross(TREND_SHARES, TREND_SHARES**2)
 _OFF_PARABOLA /= np.linalg.norm(_OFF_PARABOLA)
 # Together these narrowings take the step of a trend down to a few ulps.
 TREND_NARROWING, MAX_TREND_NARROWINGS = 30.0, 9
+# A Hessian whose noise is above the first share comes from differences. One that misses the change in the
+# gradient by the second is wrong.
+NOISY_HESSIAN, PLAINLY_WRONG = 1e-10, 0.1
+WRONG_HESSIAN = "hess does not match the changes in jac, which slows the run. Try check_derivatives."
 
 
 def local_noise(value: Callable[[Array], float], x: Array, f: float, typical: Array) -> float:
@@ -43,7 +48,7 @@ def local_noise(value: Callable[[Array], float], x: Array, f: float, typical: Ar
 def _shapeless_noise(value: Callable[[Array], float], x: Array, f: float, typical: Array) -> float:
     """The deviation of f from a smooth curve, at a spread too short to show the shape of f."""
     spread = NOISE_SPREAD * np.minimum(np.where(x == 0.0, typical, np.abs(x)), OFFSET)
-    spread = spread * generic_direction(x.size)
+    spread = generic_step(x, spread)
     noise = measure_noise(value, x, f, _exact(x, spread))
     # Noise is the same at any spread. What shrinks with it was the shape of an f that varies quickly.
     for _ in range(MAX_NARROWINGS):
@@ -106,7 +111,7 @@ def value_precision(objective: Objective) -> tuple[float, float]:
     f = objective.value(x0)
     if not math.isfinite(f):
         return EPS, EPS
-    step = TREND_SPREAD * size * generic_direction(x0.size)
+    step = generic_step(x0, TREND_SPREAD * size)
     # At a round x0, values may be exact in any precision.
     near = _trend(objective, f, step) or [(x0, f)]
     variation = max(abs(value - f) for _, value in near) / TREND_SPREAD
@@ -127,12 +132,35 @@ def derivative_precision(objective: Objective) -> float:
     at_start = objective.gradient(x0)
     if not _fit_single(at_start):
         return EPS
-    step = TREND_SPREAD**2 * typical_size(x0) * generic_direction(x0.size)
+    step = generic_step(x0, TREND_SPREAD**2 * typical_size(x0))
     nearby = unless_undefined(objective.gradient, x0 + step, at_start)
     # Far from an offset, or beyond a wall, a gradient may be a round constant in any precision.
     closer = unless_undefined(objective.gradient, x0 + TREND_SHARES[1] * step, nearby)
     varies = (nearby != at_start).any() and (nearby != closer).any()
     return SINGLE if varies and _fit_single(nearby) and _fit_single(closer) else EPS
+
+
+@np.errstate(all="ignore")
+def inspect_hessian(objective: Objective, x: Array) -> tuple[float, str]:
+    """The relative noise in the user's Hessian, if it is more than rounding; and a note if it is wrong."""
+    step = generic_step(x, NOISE_SPREAD * np.minimum(typical_size(x), OFFSET))
+
+    def sample(point: Array) -> tuple[Array, Array]:
+        return objective.gradient(point), objective.hessian(point) @ step
+
+    samples = [unless_undefined(sample, x + k * step, None) for k in (0.25, 0.5, 0.75)]
+    if any(each is None for each in samples):
+        return 0.0, ""
+    gradients, products = np.array(samples).swapaxes(0, 1) * step
+    size, noise = norm(products[1]), norm(products[0] - 2.0 * products[1] + products[2])
+    miss = norm(2.0 * (gradients[2] - gradients[0]) - products[1])
+    unclear = (
+        noise
+        + DEVIATIONS * norm(gradients[0] - 2.0 * gradients[1] + gradients[2])
+        + SINGLE * norm(gradients[1]) * TREND_SPREAD
+    )
+    note = WRONG_HESSIAN if miss > PLAINLY_WRONG * size + NARROWING * unclear else ""
+    return noise / size if noise > NOISY_HESSIAN * size > 0.0 else 0.0, note
 
 
 def _fit_single(values: Array) -> bool:

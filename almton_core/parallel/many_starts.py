@@ -2,23 +2,22 @@
 
 import contextlib
 import inspect
-import math
 import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
-from scipy import sparse
 
 from almton_core.arrays import Array, real_array
-from almton_core.calls.minimization import DENSE_RESULT, minimize
+from almton_core.calls.minimization import minimize
+from almton_core.calls.outcome import result_without_run
 from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError
 from almton_core.many_results import MultistartResult
 from almton_core.parallel.batching import Lost, Workers, worker_count
 from almton_core.plugins.registry import registry, require_available, resolve
-from almton_core.result import History, Result, Status
+from almton_core.result import Result, Status
 from almton_core.taylor.oracle import TaylorOracle
 
 # The options of minimize that go into the oracle.
@@ -58,14 +57,16 @@ def multistart(
 
     def collected() -> MultistartResult:
         unfinished = Status.INTERRUPTED, "Interrupted before this start had finished."
-        ordered = [results.get(i) or _failure(x, *unfinished, names) for i, x in enumerate(points)]
+        ordered = [
+            results.get(i) or result_without_run(x, *unfinished, **names) for i, x in enumerate(points)
+        ]
         return MultistartResult(ordered, points)
 
     try:
         with Workers(_Job(fun, points, options), count and min(count, max(2, len(points))), executor) as pool:
             for index, answer in _answers(pool, len(points)):
                 if isinstance(answer, Lost):
-                    answer = _failure(points[index], Status.ERROR, answer.reason, names)
+                    answer = result_without_run(points[index], Status.ERROR, answer.reason, **names)
                 results[index] = answer
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["result"] = collected()
@@ -169,25 +170,3 @@ def _check_options(shape: tuple[int, ...], options: dict[str, Any]) -> dict[str,
         "strategy": resolve("strategy", chosen["strategy"]).name,
         "backend": resolve("backend", chosen["backend"]).name,
     }
-
-
-def _failure(start: Array, status: Status, message: str, names: dict[str, str]) -> Result:
-    """A result with every field, for a start of which nothing is known."""
-    n = start.size
-    return Result(
-        x=start.copy(),
-        fun=math.nan,
-        jac=np.full(start.shape, math.nan),
-        hess=np.broadcast_to(math.nan, (n, n))
-        if n <= DENSE_RESULT
-        else sparse.diags_array(np.full(n, math.nan)),
-        success=False,
-        status=status,
-        message=message,
-        **dict.fromkeys(("nit", "nfev", "njev", "nhev", "ntev", "nsub"), 0),
-        min_eigenvalue=math.nan,
-        history=History(),
-        derivatives="",
-        derivatives_note="",
-        **names,
-    )

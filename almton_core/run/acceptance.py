@@ -23,13 +23,17 @@ def judge(terrain: Terrain, strategy: Strategy, model: TaylorModel, trial: Trial
     """Evaluate f at the trial point and form rho. No derivative is asked for where f is undefined."""
     if trial.step is None:
         return Judgement(-math.inf)
-    reached = model.moved_to(model.x + trial.step)
+    reached = model.after(trial.step)
     if math.isnan(reached.value):
         return Judgement(-math.inf)
     actual, expected = model.value - reached.value, strategy.expected_decrease(trial)
     rho = actual / expected if expected > 0.0 else -math.inf
 
-    if not _is_lost_in_noise(terrain, model, trial, actual, rho >= strategy.eta):
+    # Differences on one side know no more than the values do.
+    is_rough = model.order == 1 and terrain.evaluator.by_values
+    if is_rough or not _is_lost_in_noise(
+        terrain, model, trial := model.lifted(trial), actual, rho >= strategy.eta
+    ):
         return Judgement(rho, reached if rho >= strategy.eta else None)
     if _gradient_falls(model, reached, trial):
         return Judgement(1.0, reached, in_noise=True)
@@ -64,7 +68,7 @@ def _gradient_falls(model: TaylorModel, reached: TaylorModel, trial: Trial) -> b
 def extend(terrain: Terrain, model: TaylorModel, reached: TaylorModel, steps: Iterable[Array]) -> TaylorModel:
     """The last of a strategy's further steps up to which f keeps falling."""
     for step in islice(steps, MAX_EXTENSIONS):
-        further = model.moved_to(model.x + step)
+        further = model.after(step)
         if not further.value < reached.value - terrain.rounding(reached):
             break
         reached = further
@@ -85,7 +89,7 @@ def correct(
     for _ in range(MAX_CORRECTIONS):
         if (step := unless_undefined(next_step, reached, None)) is None:
             break
-        corrected = reached.moved_to(reached.x + step)
+        corrected = reached.after(step)
         if not corrected.value <= reached.value + terrain.rounding(reached):
             break
         reached = corrected

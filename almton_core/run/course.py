@@ -3,13 +3,14 @@
 import math
 from functools import partial
 
-from almton_core.arrays import Array
+from almton_core.errors import BadStartError
 from almton_core.linalg.vectors import all_finite
 from almton_core.plugins.registry import resolve
 from almton_core.result import Status
 from almton_core.run.loop import Run
-from almton_core.taylor.evaluator import Evaluator
+from almton_core.run.purchase import Purchase
 from almton_core.taylor.model import TaylorModel
+from almton_core.verdict.curvature import Split
 from almton_core.verdict.decision import Verdict, decide
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.rest import Rest
@@ -23,36 +24,45 @@ MAX_REPLACEMENTS = 5
 MAX_STALLS = 30
 # Refinement steps, each costing a gradient, for a gtol that lies within the gradient's own rounding.
 MAX_REFINEMENTS = 30
+# A Newton step of this relative length leaves an error below that of any difference.
+SHORT_NEWTON_STEP = 1e-5
 
 
-def starting_model(evaluator: Evaluator, x: Array) -> TaylorModel:
-    """The model at the start. Here an error in the user's functions is theirs to see, not a rejection."""
-    model = TaylorModel(evaluator, x, evaluator.value(x))
+def checked(model: TaylorModel) -> TaylorModel:
+    """A model to start from. Here an error in the user's functions is theirs to see, not a rejection."""
     if not math.isfinite(model.value):
-        raise ValueError(f"fun(x0) is {model.value}. Choose an x0 at which fun is defined and finite.")
+        raise BadStartError(f"fun(x0) is {model.value}. Choose an x0 at which fun is defined and finite.")
     if not all_finite(model.gradient):
-        raise ValueError(
+        raise BadStartError(
             "The gradient at x0 is not finite. Move x0 to where fun is smooth; if you gave jac, check it."
         )
-    if not all_finite(model.hessian.data):
-        raise ValueError(
+    if not model.hessian.is_finite():
+        raise BadStartError(
             "The Hessian at x0 is not finite. Move x0 to where fun is smooth; if you gave hess, check it."
         )
     return model
 
 
-def run_to_end(run: Run, maxiter: int) -> Verdict:
+def run_to_end(run: Run, purchase: Purchase, maxiter: int) -> Verdict:
     """Iterate, and go on from each rest at which better derivatives or a lower point are found."""
     evaluator, escapes, stalls = run.evaluator, 0, 0
     while True:
         rest = run.iterate(maxiter)
-        if rest is not Rest.OUT_OF_ITERATIONS and (oracle := evaluator.oracle.replacement(run.model.x)):
-            if evaluator.replacements >= MAX_REPLACEMENTS:
-                return Verdict(Finding.WRONG_DERIVATIVES)
-            evaluator.replace_oracle(oracle)
-            run.model = starting_model(evaluator, run.model.x)
+        if run.model.order > 1 and run.model.is_spent:
+            run.model = purchase.factorizing(evaluator, run.model)
             run.watch.reset()
             continue
+        if rest is not Rest.OUT_OF_ITERATIONS:
+            if run.model.order == 1 and not _finish_estimate(run, maxiter) and rest is not Rest.RAN_AWAY:
+                run.watch.reset()
+                continue
+            if (oracle := evaluator.oracle.replacement(x := run.model.x)) is not None:
+                if evaluator.replacements >= MAX_REPLACEMENTS:
+                    return Verdict(Finding.WRONG_DERIVATIVES)
+                evaluator.replace_oracle(oracle)
+                run.model = checked(purchase.renewed(evaluator, x))
+                run.watch.reset()
+                continue
         verdict = _examine(run, rest)
         stalls += verdict.finding.status is Status.STALLED
         may_move = run.strategy.leaves_saddles and len(run.history) <= maxiter and stalls <= MAX_STALLS
@@ -62,6 +72,35 @@ def run_to_end(run: Run, maxiter: int) -> Verdict:
         # Past a saddle the gradient may stay within gtol for long, and steps do better there than walks.
         run.watch.reset(2**escapes if verdict.finding is Finding.SADDLE else 0)
         escapes += 1
+
+
+def _finish_estimate(run: Run, maxiter: int) -> bool:
+    """Buy the true Hessian. True if the run is then at rest, after at most one very short Newton step."""
+    terrain, estimate = run.terrain, run.model
+    if not (model := estimate.true()).is_smooth():
+        # The verdict will say what is wrong here. All that it can go by is the estimate.
+        return True
+    run.model, noise = model, terrain.rounding(model)
+    if run.gtol is not None and model.gradient_norm <= run.gtol:
+        return True
+    solve = model.hessian_solver
+    if solve is None or not terrain.relative_length(solve(model.gradient), model.x) <= SHORT_NEWTON_STEP:
+        # Along a redundant direction, Newton's step is one rounding error over another.
+        solve = Split(terrain, model, noise).across
+        if (
+            run.gtol is not None
+            or not terrain.relative_length(solve(model.gradient), model.x) <= SHORT_NEWTON_STEP
+        ):
+            return False
+    if len(run.history) <= maxiter:
+        polished = model.after(-solve(model.gradient))
+        if polished.value <= model.value + noise or polished.value <= model.value + terrain.noise_at(
+            model, model
+        ):
+            if polished.order == 1 or not polished.is_smooth():
+                return False
+            run.escape(polished, "found")
+    return run.gtol is None or run.model.gradient_norm <= run.gtol
 
 
 def _examine(run: Run, rest: Rest) -> Verdict:

@@ -36,7 +36,7 @@ class Run:
     def iterate(self, maxiter: int) -> Rest:
         """Go on from `model` until there is a reason to stop."""
         strategy, watch = self.strategy, self.watch
-        state = strategy.start(self.model)
+        state = strategy.start(self.model.view)
         while True:
             model = self.model
 
@@ -48,7 +48,7 @@ class Run:
             self.evaluator.check_time()
 
             # Step 2: the model phase.
-            trial = strategy.propose(state, model)
+            trial = strategy.propose(state, view := model.view)
 
             # Step 3: acceptance of the trial point.
             judgement = judge(self.terrain, strategy, model, trial)
@@ -56,14 +56,14 @@ class Run:
                 judgement = self._advance(judgement, state, trial)
 
             # Step 4: the update of sigma.
-            state = strategy.update(state, model, trial, judgement.rho)
-            watch.observe(model, trial, judgement)
+            state = strategy.update(state, view, trial, judgement.rho)
+            watch.observe(model, trial := model.lifted(trial), judgement)
             self._record(model, trial, judgement.rho)
 
-    def escape(self, lower: TaylorModel) -> None:
+    def escape(self, lower: TaylorModel, outcome: str = "escape") -> None:
         """Move to a point that was found outside the loop."""
         before, self.model = self.model, lower
-        self._record(before, Trial(math.nan, "escape"), math.nan)
+        self._record(before, Trial(math.nan, outcome), math.nan)
 
     def _advance(self, judgement: Judgement, state: object, trial: Trial) -> Judgement:
         """Move to the accepted point or beyond it. One without finite derivatives is rejected after all."""
@@ -71,10 +71,12 @@ class Run:
         assert reached is not None
         furthest = reached
         if not judgement.in_noise:
-            steps = self.strategy.extensions(state, model, trial, judgement.rho)
+            steps = self.strategy.extensions(state, model.view, trial, judgement.rho)
             furthest = extend(self.terrain, model, reached, steps)
-            correction = partial(self.strategy.correction, state, trial)
-            furthest = correct(self.terrain, furthest, correction, self.gtol)
+            # A correction saves a Hessian, so it is for the models that pay for one at each point.
+            if model.order > 1 and model.view is model and type(reached) is type(model):
+                correction = partial(self.strategy.correction, state, trial)
+                furthest = correct(self.terrain, furthest, correction, self.gtol)
         for candidate in (reached,) if furthest is reached else (furthest, reached):
             if candidate.is_smooth():
                 self.model = candidate

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.calls.options import non_negative
+from almton_core.calls.arguments import non_negative
 from almton_core.errors import PluginUnavailableError
 from almton_core.linalg.memory import require_memory
 from almton_core.linalg.vectors import all_finite, norm

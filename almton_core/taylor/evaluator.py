@@ -1,7 +1,6 @@
 """One run's calls to its oracle and backend: counted, checked, and kept within the time limit."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,18 +10,15 @@ from almton_core.arrays import Array
 from almton_core.errors import BadReturnError, Value, unless_undefined
 from almton_core.linalg.layouts import Layout
 from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric, is_lopsided
-from almton_core.linalg.third import SparseThird, ThirdDerivative
+from almton_core.linalg.third import ThirdDerivative, zero_third
 from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.cubic import Cubic, CubicSolution
 from almton_core.taylor.objective import as_derivative, as_hessian, as_third, as_value
-from almton_core.taylor.oracle import TaylorOracle
+from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
+from almton_core.taylor.scope import check_deadline, current_scope
 
 # A Hessian from differences is asymmetric by less than this share of its norm, and is averaged.
 ASYMMETRY = 1e-2
-
-
-class OutOfTimeError(Exception):
-    """The run's `maxtime` has passed."""
 
 
 class Evaluator:
@@ -40,7 +36,11 @@ class Evaluator:
         self.oracle = oracle
         self.backend = backend
         self.x_scale = x_scale
-        self.deadline = math.inf
+        self.scope = current_scope()
+        self.box = self.scope.box
+        # Builds the model with a true Hessian from (evaluator, x, value). The run's purchase sets it.
+        self.true_model: Callable[[Evaluator, Array, float], Any]
+        self.products = 0
         self.nfev = self.njev = self.nhev = self.ntev = self.nsub = self.replacements = 0
         # The last error that was taken for an edge, and the last derivative that was not finite.
         self.last_domain_error = self.not_finite = ""
@@ -48,8 +48,8 @@ class Evaluator:
         self._inner_calls = oracle.inner_calls()
 
     def check_time(self) -> None:
-        if self.deadline < math.inf and time.perf_counter() > self.deadline:
-            raise OutOfTimeError
+        if self.scope.deadline < math.inf:
+            check_deadline(0.0)
 
     def value(self, x: Array) -> float:
         self.nfev += 1
@@ -70,8 +70,6 @@ class Evaluator:
         """function(argument), or None if the user's code fails in it."""
         try:
             return function(argument)
-        except OutOfTimeError:
-            raise
         except Exception as error:
             self.note_domain_error(f"{type(error).__name__}: {error}")
             return None
@@ -82,6 +80,30 @@ class Evaluator:
     def gradient(self, x: Array) -> Array:
         self.njev += 1
         return as_derivative(self.oracle.gradient(x), x.shape, 1, "The oracle's gradient")
+
+    def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
+        if not isinstance(oracle := self.oracle, FlexibleOracle) or not oracle.by_values:
+            return self.gradient(x)
+        self.njev += 1
+        return oracle.rough_gradient(x, value, curvatures, central=central)
+
+    @property
+    def by_values(self) -> bool:
+        return isinstance(self.oracle, FlexibleOracle) and self.oracle.by_values
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array]:
+        """The function from v to H v. Each product counts as one Hessian, as in SciPy."""
+        oracle = self.oracle
+        product = (
+            oracle.hessian_product(x) if isinstance(oracle, FlexibleOracle) else self.hessian(x).__matmul__
+        )
+
+        def counted(v: Array) -> Array:
+            self.nhev, self.products = self.nhev + 1, self.products + 1
+            check_deadline()
+            return product(v)
+
+        return counted
 
     def hessian(self, x: Array) -> SymmetricMatrix:
         self.nhev += 1
@@ -103,9 +125,9 @@ class Evaluator:
         third = as_third(self.oracle.third(x), x.shape, "The oracle's third")
         if third.is_finite():
             return third
-        if self._third_is_supplied and self.ntev == 1:
+        if self._third_is_supplied and self.ntev == 1 and self.box is None:
             raise ValueError("The result of third at x0 is not finite. Check it, or leave it out.")
-        return SparseThird(x.size, (), ())
+        return zero_third(x.size)
 
     def local_min(self, cubic: Cubic, decide: bool) -> CubicSolution:
         self.check_time()

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from almton_core.arrays import Array
 from almton_core.errors import unless_undefined
@@ -13,12 +15,13 @@ from almton_core.linalg.compiled import load
 from almton_core.linalg.layouts import Solve
 from almton_core.linalg.matrices import SymmetricMatrix, widened
 from almton_core.linalg.spectrum import lowest_eigenvalue, slice_norms
-from almton_core.linalg.third import DenseThird, LayoutTooNarrowError, ThirdDerivative
+from almton_core.linalg.third import DenseThird, LayoutTooNarrowError, ThirdDerivative, zero_third
 from almton_core.linalg.vectors import all_finite, dot, largest, norm, symmetrized
 from almton_core.once import once
-from almton_core.taylor.certificate import certify
+from almton_core.taylor.certificate import Certificate, certify
 from almton_core.taylor.cubic import Cubic
 from almton_core.taylor.evaluator import Evaluator
+from almton_core.taylor.pinning import pinned, restricted
 
 # Solves of one model: again after each repair of its data, of which more than one is rare.
 MAX_ATTEMPTS = 4
@@ -26,6 +29,7 @@ MAX_ATTEMPTS = 4
 NO_EFFECT = 1e-10
 # Asymmetry below this share is far inside the certificate's tolerance.
 HARMLESS_ASYMMETRY = 1e-12
+UNCERTIFIED = "uncertified"
 
 
 @dataclass(slots=True, eq=False)
@@ -45,10 +49,20 @@ class Trial:
 
 
 class TaylorModel:
-    """The value and derivatives of f at `x`. Each is computed on demand and once; change none of them."""
+    """The value and derivatives of f at `x`. Each is computed on demand and once; change none of them.
+
+    Under bounds, the variables that the gradient holds on a bound are cut out of the derivatives, so that
+    strategies, backends and the verdict see a problem without bounds. The `whole_*` derivatives keep them.
+    """
+
+    order = 3
+    """3 for the full model; 2 if `third` is left at zero; 1 if `hessian` too is only an estimate."""
+
+    is_spent = False
+    """Whether an estimate has given all that it can."""
 
     def __init__(self, evaluator: Evaluator, x: Array, value: float) -> None:
-        self._evaluator = evaluator
+        self._evaluator, self.box = evaluator, evaluator.box
         self.x = x
         self.value = value
 
@@ -68,16 +82,39 @@ class TaylorModel:
         return typical
 
     @once
-    def gradient(self) -> Array:
+    def whole_gradient(self) -> Array:
         return self._evaluator.gradient(self.x)
 
     @once
-    def hessian(self) -> SymmetricMatrix:
+    def whole_hessian(self) -> SymmetricMatrix:
         return self._evaluator.hessian(self.x)
 
     @once
+    def free(self) -> NDArray[np.bool_] | None:
+        """The variables that are not held, or None if that is all of them."""
+        held = None if self.box is None else self.box.held(self.x, self.whole_gradient)
+        return ~held if held is not None and held.any() else None
+
+    @once
+    def gradient(self) -> Array:
+        return (
+            self.whole_gradient
+            if self.box is None or self.free is None
+            else np.where(self.free, self.whole_gradient, 0.0)
+        )
+
+    @once
+    def hessian(self) -> SymmetricMatrix:
+        if self.box is None or self.free is None:
+            return self.whole_hessian
+        return restricted(self.whole_hessian, self.free, self.whole_gradient, self.x)
+
+    @once
     def third(self) -> ThirdDerivative:
-        return self._evaluator.third(self.x)
+        if self.order < 3:
+            return zero_third(self.x.size)
+        third = self._evaluator.third(self.x)
+        return third if self.box is None or self.free is None else third.restricted(self.free)
 
     @once
     def gradient_norm(self) -> float:
@@ -117,41 +154,66 @@ class TaylorModel:
         return unless_undefined(TaylorModel._is_finite, self, False, self._evaluator.note_domain_error)
 
     def _is_finite(self) -> bool:
-        if all_finite(self.gradient) and all_finite(self.hessian.data):
+        if all_finite(self.gradient) and self.hessian.is_finite():
             return True
         self._evaluator.not_finite = "Hessian" if all_finite(self.gradient) else "gradient"
         return False
 
-    def moved_to(self, x: Array) -> "TaylorModel":
-        """The model at another point. Its value is NaN where f is undefined."""
-        return TaylorModel(self._evaluator, x, self._evaluator.value_or_nan(x))
+    @property
+    def view(self) -> "TaylorModel":
+        """The model in which the strategy works."""
+        return self
+
+    def lifted(self, trial: Trial) -> Trial:
+        """A trial in `view`, as one in all the variables."""
+        return trial
+
+    def after(self, step: Array) -> "TaylorModel":
+        """The model at the end of a step in `view`. Its value is NaN where f is undefined."""
+        x = self.x + step if self.box is None else self.box.after(self.x, step)
+        return self.successor(x, self._evaluator.value_or_nan(x))
+
+    def successor(self, x: Array, value: float) -> "TaylorModel":
+        return TaylorModel(self._evaluator, x, value)
+
+    def true(self) -> "TaylorModel":
+        """The model at this point with the true Hessian."""
+        return self
 
     def solve(self, sigma: float, *, weights: Array | None = None, decide: bool = True) -> Trial:
         """The certified strict local minimizer of the Taylor cubic plus sigma * sum(weights * s**2).
 
         `weights` default to 1. With `decide=False`, the backend may give up early with "undecided".
+        Under bounds, variables that would cross one are pinned to it.
         """
         shift = 2.0 * sigma if weights is None else 2.0 * sigma * weights
         for _ in range(MAX_ATTEMPTS):
             cubic = Cubic(self.gradient, self.hessian.shifted(shift) if sigma else self.hessian, self.third)
             try:
-                solution = self._evaluator.local_min(cubic, decide)
-                if solution.outcome != "found":
-                    return Trial(sigma, solution.outcome)
-                certificate = certify(cubic, solution.step)
+                found = self._certified(cubic, decide)
+                if self.box is not None and not isinstance(found, str):
+                    found = pinned(cubic, found, self.x, self.box, partial(self._certified, decide=decide))
             except LayoutTooNarrowError as error:
                 vars(self)["hessian"] = self._evaluator.remember(widened(self.hessian, error.matrix))
                 continue
-            if certificate is None:
-                # A user's tensor from differences is not quite symmetric. Mending it costs n^3, so it waits.
-                if not (isinstance(cubic.T, DenseThird) and cubic.T.is_lopsided(HARMLESS_ASYMMETRY)):
-                    break
-                vars(self)["third"] = DenseThird(symmetrized(cubic.T.toarray()).copy())
-                continue
-            step, decrease, solve = certificate
-            penalty = 0.5 * dot(step, shift * step) if sigma else 0.0
-            return Trial(sigma, "found", step, decrease, decrease + penalty, solve)
+            if not isinstance(found, str):
+                step, decrease, solve = found
+                penalty = 0.5 * dot(step, shift * step) if sigma else 0.0
+                return Trial(sigma, "found", step, decrease, decrease + penalty, solve)
+            if found != UNCERTIFIED:
+                return Trial(sigma, found)
+            # A user's tensor from differences is not quite symmetric. Mending it costs n^3, so it waits.
+            if not (isinstance(cubic.T, DenseThird) and cubic.T.is_lopsided(HARMLESS_ASYMMETRY)):
+                break
+            vars(self)["third"] = DenseThird(symmetrized(cubic.T.toarray()).copy())
         return Trial(sigma, "undecided")
+
+    def _certified(self, cubic: Cubic, decide: bool) -> Certificate | str:
+        """The backend's step with its certificate, or else the outcome."""
+        solution = self._evaluator.local_min(cubic, decide)
+        return (
+            certify(cubic, solution.step) or UNCERTIFIED if solution.outcome == "found" else solution.outcome
+        )
 
 
 class Judgement(NamedTuple):

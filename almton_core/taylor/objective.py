@@ -1,7 +1,9 @@
 """The user's function and derivatives, called with their conventions and checked on return."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,14 @@ from almton_core.errors import BadReturnError, unless_undefined
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.third import DenseThird, MatrixFreeThird, SparseThird, ThirdDerivative
 from almton_core.linalg.vectors import all_finite
+from almton_core.taylor.scope import SCOPE, check_deadline
 
 # With jac=True: a run may try this many further points before it asks for the gradient at one.
 REMEMBERED_PAIRS = 16
+
+
+class OutsideBoundsError(ValueError):
+    """Raised in place of a call outside the bounds, so that every sampler treats them as an edge."""
 
 
 @dataclass(slots=True, eq=False)
@@ -49,6 +56,13 @@ class Objective:
 
     def call(self, function: Any, x: Array) -> Any:
         """One of the user's functions at x, as it returns."""
+        if (scope := SCOPE.get()) is not None:
+            if scope.box is not None and not scope.box.contains(x):
+                raise OutsideBoundsError
+            if scope.deadline < math.inf and scope.calls:
+                check_deadline()
+            if function is self.fun:
+                scope.calls, scope.last = scope.calls + 1, x
         return function(x.copy() if x.shape == self.shape else x.reshape(self.shape).copy(), *self.args)
 
     def returned_type(self) -> type:
@@ -66,12 +80,35 @@ class Objective:
         return kind
 
     def value(self, x: Array) -> float:
-        return self._value_and_gradient(x)[0] if self.jac is True else as_value(self.call(self.fun, x))
+        value = self._value_and_gradient(x)[0] if self.jac is True else as_value(self.call(self.fun, x))
+        if (scope := SCOPE.get()) is not None:
+            scope.note(x, value)
+        return value
 
     def value_or_nan(self, x: Array) -> float:
         """f(x), or NaN where f is undefined or infinite."""
         value = unless_undefined(self.value, x, math.nan)
         return value if math.isfinite(value) else math.nan
+
+    def values_side_by_side(self, points: list[Array]) -> Array:
+        """`value_or_nan` at each point, on the workers of this run."""
+        scope, values = SCOPE.get(), np.full(len(points), math.nan)
+        assert scope is not None
+        assert scope.map is not None
+        check_deadline()
+        inside = [i for i, point in enumerate(points) if scope.box is None or scope.box.contains(point)]
+        values[inside] = scope.map(self, [points[i] for i in inside])
+        scope.calls, scope.last = scope.calls + len(inside), points[-1]
+        for i in inside:
+            scope.note(points[i], values[i])
+        return values
+
+    def probe(self, x: Array) -> float:
+        """The same at a point that the run did not need, where any error marks an edge."""
+        try:
+            return self.value_or_nan(x)
+        except Exception:
+            return math.nan
 
     def gradient(self, x: Array) -> Array:
         if self.jac is True:
@@ -107,6 +144,18 @@ class Objective:
         columns = np.array([self.hessian_product(x, unit) for unit in np.eye(x.size)])
         return 0.5 * (columns + columns.T)
 
+    def gives_products(self) -> bool:
+        """Whether the user's Hessian comes as `hessp`, or as a LinearOperator from `hess`."""
+        return self.hess is None or _is_operator(self.call(self.hess, self.x0))
+
+    def product_at(self, x: Array) -> Callable[[Array], Array]:
+        """The function from v to H v."""
+        if self.hess is None:
+            return partial(self.hessian_product, x.copy())
+        returned = self.call(self.hess, x)
+        matrix = returned if _is_operator(returned) else as_hessian(returned, self.shape, "hess")
+        return lambda v: as_derivative(matrix @ v.copy(), v.shape, 1, "A product with the result of hess")
+
     def hessian_product(self, x: Array, p: Array) -> Array:
         returned = self.hessp(x.reshape(self.shape).copy(), p.reshape(self.shape).copy(), *self.args)
         return as_derivative(returned, self.shape, 1, "hessp")
@@ -124,6 +173,10 @@ def starting_point(x0: Any) -> tuple[Array, tuple[int, ...]]:
         index = int(np.flatnonzero(~np.isfinite(x))[0])
         raise ValueError(f"x0 must be finite, but entry {index} is {x.flat[index]}.")
     return x.ravel(), x.shape or (1,)
+
+
+def _is_operator(returned: Any) -> bool:
+    return hasattr(returned, "matvec")
 
 
 def _pair(returned: Any) -> Any:
@@ -175,6 +228,8 @@ def as_derivative(
 
 def as_hessian(returned: Any, shape: tuple[int, ...], name: str, verb: str = "return") -> Any:
     """A Hessian as a dense (n, n) array or a SciPy sparse array."""
+    if _is_operator(returned):
+        returned = returned @ np.eye(dense_layout(returned.shape[1]).n)
     if isinstance(returned, np.ndarray) or not sparse.issparse(returned):
         return as_derivative(returned, shape, 2, name, verb)
     n = math.prod(shape)

@@ -1,10 +1,12 @@
 """The interface of a source of derivatives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS
+from almton_core.taylor.costs import Costs
 from almton_core.taylor.plugin import Plugin
 
 
@@ -58,3 +60,32 @@ class TaylorOracle(Plugin, ABC):
         """This thread's running totals of calls to the user's fun, jac and hess that served only to
         build a higher derivative. The result adds them to its counts."""
         return 0, 0, 0
+
+
+class FlexibleOracle(TaylorOracle):
+    """The bundled oracles, which can also serve a run that buys less than the full model."""
+
+    by_values: bool = False
+    """Whether even the gradient comes from differences."""
+
+    is_automatic: bool = False
+    """Whether it was chosen by `derivatives="auto"`. One that was asked for by name is used in full."""
+
+    def costs(self) -> Costs | None:
+        """None if the full model is the one to use."""
+        return None
+
+    @abstractmethod
+    def hessian_product(self, x: Array) -> Callable[[Array], Array]:
+        """The function from v to H v."""
+
+    def first_slopes(self, x: Array, value: float) -> tuple[Array, Array] | None:
+        """If `by_values`: a gradient and the Hessian's diagonal in 2n calls, or None if f is too rough."""
+        return None
+
+    def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
+        """A cheaper gradient, given f(x) and about the Hessian's diagonal."""
+        return self.gradient(x)
+
+    def leave_at(self, x: Array) -> None:
+        """Make the last call of the user's function at x, for objects that keep their parameters."""

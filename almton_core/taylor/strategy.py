@@ -22,6 +22,9 @@ class Strategy(Plugin, ABC):
     leaves_saddles: bool = False
     """Whether the run goes on from a lower point found near a saddle, or ends with status SADDLE."""
 
+    needs_full_model: bool = True
+    """If not, a run may give it cheaper models than the full cubic. See `TaylorModel.order`."""
+
     @abstractmethod
     def start(self, model: TaylorModel) -> Any:
         """The state for a run that begins, or begins again after a saddle, at `model.x`."""

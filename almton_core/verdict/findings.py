@@ -116,7 +116,7 @@ class Finding(Enum):
     def __init__(self, status: Status, text: str) -> None:
         self.status, self._text = status, text
 
-    def message(self, noise: float, trouble: str, last_error: str) -> str:
+    def message(self, noise: float = 0.0, trouble: str = "", last_error: str = "") -> str:
         """`trouble` is the last derivative that was not finite, and `last_error` the last that f raised."""
         text = Template(self._text).substitute(noise=f"{noise:.1e}", trouble=trouble)
         # An error taken for the edge of the domain may have been a bug.

@@ -77,7 +77,7 @@ class Watch:
 
     def check(self, model: TaylorModel) -> Rest | None:
         """At rest once |g| <= gtol or, without gtol, |H^-1 g| <= 2 eps |x| in every variable."""
-        if self._stuck:
+        if self._stuck or model.is_spent:
             return Rest.STUCK
         if model.gradient_norm <= ((self._ignoring_gtol <= 0 and self._gtol) or 0.0):
             return Rest.STATIONARY

@@ -65,7 +65,7 @@ def _earlier(valley: Floor, history: Sequence[Iteration]) -> TaylorModel | None:
             row.fun > model.value + NOISE_LEVELS * valley.noise
             and terrain.relative_length(row.x - model.x, model.x) > FIRST
         ):
-            return TaylorModel(terrain.evaluator, row.x, row.fun)
+            return terrain.probe(row.x)
     return None
 
 

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction, largest
+from almton_core.linalg.vectors import EPS, TINY, dot, largest
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
+from almton_core.taylor.scope import generic_step
 from almton_core.verdict.noise import measure_noise
 
 # A difference means something once it exceeds this many rounding errors, or standard deviations: nine
@@ -26,7 +27,20 @@ class Terrain:
 
     def probe(self, x: Array) -> TaylorModel:
         """The model at a point that the user did not ask for. Where f fails in any way, its value is NaN."""
-        return TaylorModel(self.evaluator, x, self.evaluator.probe(x))
+        evaluator = self.evaluator
+        x = x if evaluator.box is None else evaluator.box.clip(x)
+        model: TaylorModel = evaluator.true_model(evaluator, x, evaluator.probe(x))
+        return model
+
+    def gradient_at(self, point: TaylorModel, model: TaylorModel) -> Array | None:
+        """At a probed point near `model`, as cheaply as its curvature allows. None if it has none."""
+        evaluator = self.evaluator
+
+        def gradient(x: Array) -> Array:
+            whole = evaluator.rough_gradient(x, point.value, model.hessian.diagonal(), central=True)
+            return whole if evaluator.box is None else np.where(evaluator.box.held(x, whole), 0.0, whole)
+
+        return evaluator.attempt(gradient, point.x)
 
     def is_sound(self, point: TaylorModel) -> bool:
         """Whether a run could go on from a probed point."""
@@ -54,7 +68,7 @@ class Terrain:
         """The same close up, from samples that about double f, or add `rise`, by the Hessian of `model`."""
         reach = np.sqrt((abs(point.value) + rise) / (np.abs(model.hessian.diagonal()) + TINY))
         grain, longest = MARGIN * EPS * np.abs(point.x), CLOSE * self.size(point.x)
-        spread = np.clip(reach, grain, longest) * generic_direction(grain.size)
+        spread = generic_step(point.x, np.clip(reach, grain, longest))
         noise = measure_noise(self.evaluator.probe, point.x, point.value, spread, energy(model, grain))
         return max(MARGIN * noise, self.rounding(point))
 

@@ -97,7 +97,7 @@ class Floor:
         for _ in range(MAX_SETTLING * split.has_stiff):
             if not abs(height := self._height(point)) > band:
                 break
-            if (gradient := self.terrain.evaluator.attempt(lambda p: p.gradient, point)) is None:
+            if (gradient := self.terrain.gradient_at(point, self.model)) is None:
                 return point, False
             if not all_finite(step := -split.across(gradient)):
                 return point, False

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from almton_core import Array, TaylorModel, Trial
-from almton_core.linalg.vectors import norm
+from almton_core.linalg.vectors import dot, norm
 from almton_strategies.following import along_valley, down_curvature
 from almton_strategies.scaling import SMALLEST_SIZE, rescale
 from almton_strategies.shift import sigma_for
@@ -14,6 +14,8 @@ from almton_strategies.shift import sigma_for
 FIRST_RADIUS = 0.1
 # A run this long may be slow because of its scaling, so it takes turns of this length with none.
 TURN = 100
+# A step is rescaled if the parabola puts it off by this factor, and by at most this one at first.
+WORTH_A_VALUE, LONGEST_STRIDE = 1.4, 4.0
 
 
 class Region:
@@ -57,3 +59,18 @@ class Region:
         if self.misses_curvature and (steps := down_curvature(model, step, solver, self.sizes, self.radius)):
             return steps
         return along_valley(model, step, trial.sigma, solver, self.weights)
+
+    def along_step(self, model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
+        """Without a third derivative: to the bottom of the parabola through f at both ends of the step."""
+        step = trial.step
+        assert step is not None
+        slope = -dot(model.gradient, step)
+        shortfall = slope - rho * trial.taylor_decrease
+        share = min(0.5 * slope / shortfall, LONGEST_STRIDE) if shortfall > 0.0 else LONGEST_STRIDE
+        while not 1.0 / WORTH_A_VALUE < share < WORTH_A_VALUE:
+            yield share * step
+            # Reached only if f was lower there.
+            self.radius = max(self.radius, share * self.length(step))
+            if share < LONGEST_STRIDE:
+                break
+            share *= 2.0

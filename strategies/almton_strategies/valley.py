@@ -31,6 +31,7 @@ class Valley(Strategy):
 
     name = "valley"
     leaves_saddles = True
+    needs_full_model = False
 
     def __init__(self, *, eta: float = 0.01, follow: bool = True) -> None:
         require_between("eta", eta, 0.0, POOR_RHO)
@@ -81,6 +82,9 @@ class Valley(Strategy):
         return state
 
     def extensions(self, state: "Region", model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
+        if model.order < 3 and self.follow and trial.step is not None:
+            state.promise = 2.0 * trial.taylor_decrease * (rho > GOOD_RHO)
+            return state.along_step(model, trial, rho)
         state.promise = 2.0 * trial.taylor_decrease if self.follow and rho > GOOD_RHO else 0.0
         return state.beyond(model, trial) if self.follow and trial.sigma > 0.0 and rho > GOOD_RHO else ()
 

@@ -13,10 +13,11 @@ from scipy import sparse
 from almton_core.arrays import Array
 from almton_core.errors import unless_undefined
 from almton_core.linalg.layouts import dense_layout
-from almton_core.linalg.third import MatrixFreeThird, SparseThird
-from almton_core.linalg.vectors import EPS, all_finite, symmetrized, typical_size
+from almton_core.linalg.third import MatrixFreeThird, SparseThird, zero_third
+from almton_core.linalg.vectors import EPS, TINY, all_finite, norm, symmetrized, typical_size
 from almton_core.oracles.base import ObjectiveOracle, require_function
 from almton_core.oracles.differences.edges import inside_domain, walled
+from almton_core.oracles.differences.rough import first_slopes, rough_gradient
 from almton_core.oracles.differences.stencils import (
     Sampler,
     along,
@@ -25,10 +26,18 @@ from almton_core.oracles.differences.stencils import (
     second_differences,
     third_differences,
 )
-from almton_core.oracles.differences.steps import Stencil, find_stencil, power_of_two
+from almton_core.oracles.differences.steps import Stencil, find_stencil, first_step, power_of_two
 from almton_core.oracles.differences.supplied import first_difference
-from almton_core.oracles.precision import derivative_precision, local_noise, value_precision
+from almton_core.oracles.precision import (
+    ORDINARY_ROUNDING,
+    derivative_precision,
+    inspect_hessian,
+    local_noise,
+    value_precision,
+)
+from almton_core.taylor.costs import STEP_MATRICES, Costs, by_calls
 from almton_core.taylor.objective import Objective
+from almton_core.taylor.scope import current_scope
 
 # Up to these sizes all of T costs no more calls than the products that one step asks for.
 WHOLE_FROM_HESSIANS, WHOLE_FROM_LOWER = 6, 24
@@ -44,6 +53,8 @@ FAINT_WIDENING = 16.0
 FEW_ULPS = 8.0
 # No accuracy is stated as worse than this: it would excuse any mismatch.
 WORST_ACCURACY = 1e-2
+# What f does along a variable that cannot move.
+FIXED = Stencil(1.0, 0.0, 0.0, 0.0, 0.0)
 
 
 class _ThreadState(threading.local):
@@ -53,6 +64,9 @@ class _ThreadState(threading.local):
         self.calls = [0, 0, 0]
         self.point = b""
         self.found: dict[str, Any] = {}
+        # Values at points near the latest one, and the noise that was last measured.
+        self.known: dict[bytes, float] = {}
+        self.noise = self.noise_share = 0.0
 
 
 class FiniteDifferenceOracle(ObjectiveOracle):
@@ -66,25 +80,75 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         if precision is not None and not (isinstance(precision, numbers.Real) and 0.0 < precision < 1.0):
             raise ValueError(f"precision must be a number between 0 and 1, not {precision!r}.")
         super().__init__(objective, precision=precision)
-        if objective.hess is None:
+        self.by_values = objective.jac is None
+        if self.by_values and not objective.has_hessian:
             dense_layout(objective.x0.size)
         self._state = _ThreadState()
-        self._derivative_precision: float
         self._typical = typical_size(objective.x0)
-        if precision is not None:
-            self.precision = self._derivative_precision = blur = max(float(precision), EPS)
-        elif objective.jac is None:
-            self.precision, blur = value_precision(objective)
-            self._derivative_precision = self.precision
+        # A run that saves calls measures the precision only if its first true Hessian meets noise.
+        self._is_frugal = objective.automatic and current_scope().frugal and not objective.has_hessian
+        self._is_measured = precision is not None or not (self._is_frugal and self.by_values)
+        if precision is not None or not self._is_measured:
+            self._take_precision(*[max(float(precision or 0.0), EPS)] * 2)
         else:
-            self.precision = self._derivative_precision = blur = derivative_precision(objective)
+            self._take_precision(
+                *(value_precision(objective) if self.by_values else [derivative_precision(objective)] * 2)
+            )
+        self._drops_third = False
+        if (
+            objective.automatic
+            and objective.hess is not None
+            and objective.jac is not None
+            and not self.costs()
+        ):
+            noise, self.note = inspect_hessian(objective, objective.x0)
+            # Its differences would be noise, and it is likely to be dear.
+            self.hessian_accuracy, self._drops_third = min(noise, WORST_ACCURACY), noise > 0.0
+
+    def _take_precision(self, precision: float, blur: float) -> None:
+        """`blur` is the error of f relative to how much f varies."""
+        self.precision = self._derivative_precision = precision
         # A central difference of order k, at its best step, keeps 2 / (k + 2) of the digits.
-        differenced = 0 if objective.has_hessian else 2 if objective.jac is None else 1
+        differenced = 0 if self.objective.has_hessian else 2 if self.by_values else 1
         if differenced:
             self.hessian_accuracy = min(ERROR_FACTOR * blur ** (2 / (differenced + 2)), WORST_ACCURACY)
         # T from a Hessian has a step search of its own. Otherwise it borrows the Hessian's steps.
         factor = (1.0 / ERROR_FACTOR, 1.0, ERROR_FACTOR)[differenced]
         self._third_accuracy = min(factor * blur ** (1 / 3), WORST_ACCURACY)
+
+    def derived_costs(self) -> Costs:
+        n = self._typical.size
+        if self.by_values:
+            return by_calls(n, n, n * n + 3 * n, min(n**3 / 3, 2 * STEP_MATRICES * n * n), math.inf)
+        return by_calls(n, 1, 2 * n, min(n * n, 4 * STEP_MATRICES * n), 1)
+
+    @np.errstate(all="ignore")
+    def first_slopes(self, x: Array, value: float) -> tuple[Array, Array] | None:
+        if not self.by_values or self.precision > EPS:
+            return None
+        return first_slopes(self._values, x, value)
+
+    def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
+        noise = max(self.precision * abs(value), min(self._state.noise, self._state.noise_share * abs(value)))
+        return rough_gradient(self._values, x, value, curvatures, self._size(x), noise, central)
+
+    def derive_product(self, x: Array) -> Callable[[Array], Array]:
+        """Differences of the gradient on one side."""
+        gradient = self.gradient if self.by_values else self._gradient
+        centre, box = gradient(x), current_scope().box
+        reach = self.precision ** (1 / 3 if self.by_values else 1 / 2) * norm(self._size(x))
+
+        def product(v: Array) -> Array:
+            t = reach / (norm(v) or 1.0)
+            # What would leave the box is taken from the other side.
+            back = np.zeros(x.size) if box is None else v * (box.clip(x + t * v) != x + t * v)
+            ends = x + t * (v - back), x - t * back
+            ahead, behind = (
+                gradient(y if box is None else box.clip(y)) if (y != x).any() else centre for y in ends
+            )
+            return (ahead - behind) / t
+
+        return product
 
     def inner_calls(self) -> tuple[int, int, int]:
         fun, jac, hess = self._state.calls
@@ -93,7 +157,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     def value(self, x: Array) -> float:
         # A run asks for the value first, so nothing found here outlives a change in the user's data.
         if self._state.point == x.tobytes():
-            self._state.point = b""
+            self._state.point, self._state.known = b"", {}
         return self.objective.value(x)
 
     def hessian(self, x: Array) -> Any:
@@ -116,16 +180,18 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         value, steps, sides = self._sampling(x)
 
         def hessian(y: Array, h: Array) -> Array:
-            near = second_differences(value, y, h)
-            if x.size > EXTRAPOLATED:
+            near = self._side_by_side(second_differences, value, y, h)
+            if x.size > EXTRAPOLATED or (self._is_frugal and not sides.any()):
                 return near
-            return (4.0 * near - second_differences(value, y, 2.0 * h)) / 3.0
+            return (4.0 * near - self._side_by_side(second_differences, value, y, 2.0 * h)) / 3.0
 
         return inside_domain(hessian, x, steps, sides)
 
     @np.errstate(all="ignore")
     def derive_third(self, x: Array) -> Any:
         x = x.copy()
+        if self._drops_third:
+            return zero_third(x.size)
         return self._third_from_hessians(x) if self.objective.has_hessian else self._third_from_lower(x)
 
     def _third_from_hessians(self, x: Array) -> Any:
@@ -137,7 +203,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             return SparseThird(x.size, [(0, 0, 0)], [math.nan])
 
         def derivative(function: Sampler, middle: Any, cost: int, d: Array) -> Any:
-            sample = partial(self._sample, 2, function, calls=cost)
+            sample = _along_movable(partial(self._sample, 2, function, calls=cost), x)
             found = first_difference(sample, x, middle, d, size, self._derivative_precision, None).derivative
             return middle * math.nan if found is None else found
 
@@ -155,16 +221,17 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         if self.objective.jac is None:
             value, steps, sides = self._sampling(x)
             steps = 2.0 * steps
-            whole = partial(third_differences, value)
-            hessian: Any = partial(second_differences, value)
+            whole = partial(self._side_by_side, third_differences, value)
+            hessian: Any = partial(self._side_by_side, second_differences, value)
             gradient: Any = partial(axis_differences, value)
         else:
             _, steps, sides = self._gradient_differences(x)
             wider = steps * self._derivative_precision ** (1 / 4 - 1 / 3)
             wider = np.where(steps <= FEW_ULPS * np.spacing(np.abs(x)), steps, wider)
             steps = np.array([power_of_two(step) for step in wider])
-            whole = partial(second_differences, self._gradient)
-            hessian, gradient = partial(axis_differences, self._gradient), lambda y, _: self._gradient(y)
+            slope = _along_movable(self._gradient, x)
+            whole = partial(second_differences, slope)
+            hessian, gradient = partial(axis_differences, slope), lambda y, _: slope(y)
         if sides.any():
             steps = ONE_SIDED_WIDENING * steps
         if x.size <= WHOLE_FROM_LOWER:
@@ -193,15 +260,28 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     def _stencils(self, x: Array) -> list[Stencil]:
         found = self._found(x)
         if "stencils" not in found:
-            f, size = self._value(x), self._size(x).tolist()
-            noise = max(self.precision * abs(f), local_noise(self._value, x, f, self._typical))
+            f, size = self._kept(x), self._size(x).tolist()
+            noise = local_noise(self._value, x, f, self._typical)
+            if not self._is_measured and not 0.0 < noise <= ORDINARY_ROUNDING * EPS * abs(f):
+                self._is_measured = True
+                self._take_precision(*value_precision(self.objective))
+            noise = self._state.noise = max(self.precision * abs(f), noise)
+            self._state.noise_share = noise / (abs(f) + TINY)
 
             def change(i: int, t: float) -> float:
-                return self._value(moved(x, i, t)) - f
+                return self._kept(moved(x, i, t)) - f
 
             found["value"], found["noise"] = f, noise
+            fixed = np.zeros(x.size, bool) if (box := current_scope().box) is None else box.fixed
+            if current_scope().map is not None:
+                firsts = [first_step(each, self.precision) for each in size]
+                self._fetch(
+                    [moved(x, i, k * firsts[i]) for i in np.flatnonzero(~fixed) for k in (1, -1, 2, -2)]
+                )
             found["stencils"] = [
-                find_stencil(partial(change, i), position, size[i], noise, self.precision)
+                FIXED
+                if fixed[i]
+                else find_stencil(partial(change, i), position, size[i], noise, self.precision)
                 for i, position in enumerate(x.tolist())
             ]
         return list(found["stencils"])
@@ -211,14 +291,15 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         stencils, found = self._stencils(x), self._found(x)
         usual = found["noise"] + sum(abs(each.far_odd) + abs(each.far_even) for each in stencils)
         steps, sides = np.array([(each.step, each.side) for each in stencils]).T
-        return walled(self._value, x, found["value"], usual), steps, sides
+        return _along_movable(walled(self._known_value, x, found["value"], usual), x), steps, sides
 
     def _gradient_differences(self, x: Array) -> tuple[Array, Array, Array]:
         """The Hessian from the user's gradient, and each variable's step and side for T to borrow."""
         found = self._found(x)
         if "columns" not in found:
             centre, size = self._gradient(x), self._size(x)
-            sample = partial(self._sample, 1, self.objective.gradient)
+            dense_layout(x.size)
+            sample = _along_movable(partial(self._sample, 1, self.objective.gradient), x)
             columns, steps, sides = np.full((x.size, x.size), math.nan), np.empty(x.size), np.empty(x.size)
             faint = np.empty(x.size, bool)
             for i, unit in enumerate(np.eye(x.size)):
@@ -240,12 +321,40 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     def _found(self, x: Array) -> dict[str, Any]:
         state, key = self._state, x.tobytes()
         if state.point != key:
-            state.point, state.found = key, {}
+            state.point, state.found, state.known = key, {}, {}
         return state.found
 
     def _value(self, x: Array) -> float:
         self._state.calls[0] += 1
         return self.objective.value_or_nan(x)
+
+    def _kept(self, x: Array) -> float:
+        """The same, remembered for the Hessian at the latest point."""
+        if (value := self._state.known.get(key := x.tobytes())) is None:
+            value = self._state.known[key] = self._value(x)
+        return value
+
+    def _known_value(self, x: Array) -> float:
+        value = self._state.known.get(x.tobytes())
+        return self._value(x) if value is None else value
+
+    def _values(self, points: list[Array]) -> Array:
+        if current_scope().map is None or len(points) < 2:
+            return np.array([self._value(point) for point in points])
+        self._state.calls[0] += len(points)
+        return self.objective.values_side_by_side(points)
+
+    def _fetch(self, points: list[Array]) -> None:
+        new = {point.tobytes(): point for point in points if point.tobytes() not in self._state.known}
+        self._state.known.update(zip(new, self._values(list(new.values())).tolist(), strict=True))
+
+    def _side_by_side(self, formula: Callable[..., Array], value: Sampler, x: Array, steps: Array) -> Array:
+        """A difference formula. With workers, a dry run first lists its points."""
+        if current_scope().map is not None:
+            points: list[Array] = []
+            formula(_along_movable(lambda point: points.append(point) or 0.0, x), x, steps)  # type: ignore[func-returns-value]
+            self._fetch(points)
+        return formula(value, x, steps)
 
     def _gradient(self, x: Array) -> Array:
         gradient = self._sample(1, self.objective.gradient, x)
@@ -258,6 +367,12 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             return None
         result = _own(result)
         return result if all_finite(result if isinstance(result, np.ndarray) else result.data) else None
+
+
+def _along_movable(function: Sampler, x: Array) -> Sampler:
+    """The function as if it did not depend on the variables that equal bounds fix."""
+    box = current_scope().box
+    return function if box is None or not box.fixed.any() else lambda y: function(np.where(box.fixed, x, y))
 
 
 def _own(array: Any) -> Any:

@@ -37,6 +37,11 @@ def power_of_two(step: float) -> float:
     return math.ldexp(1.0, round(math.log2(max(step, TINY))))
 
 
+def first_step(size: float, precision: float) -> float:
+    """The best step for an f that changes shape over this length."""
+    return power_of_two(2.0 * precision**0.25 * size)
+
+
 @dataclass(frozen=True, slots=True)
 class Stencil:
     """f along one axis, as the odd and even parts of f(x + t) - f(x) at t = step and t = 2 step.
@@ -107,7 +112,7 @@ class _Axis:
     @property
     def unit_step(self) -> float:
         """The best step for an f that changes shape over a length of 1."""
-        return power_of_two(2.0 * self.precision**0.25)
+        return first_step(1.0, self.precision)
 
     @property
     def shortest(self) -> float:
@@ -116,7 +121,7 @@ class _Axis:
 
     def confirmed(self, side: int) -> _Outcome:
         """Search from the variable's size, and again from close up if that size was only an offset."""
-        first = 2.0 * self.precision**0.25 * self.size
+        first = first_step(self.size, self.precision)
         found = self.search(side, first)
         if self.size <= OFFSET or first <= TRUSTED:
             return found

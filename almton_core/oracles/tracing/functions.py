@@ -1,22 +1,37 @@
-"""NumPy's other functions: those that move entries about, make arrays, or are short formulas."""
+"""NumPy's other functions: those that move entries about, make arrays, decide, or are short formulas."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_index
 
-from almton_core.oracles.tracing.special import sinc
+from almton_core.oracles.graph import elementwise, special
+from almton_core.oracles.graph.linear import assemble, broadcast
+from almton_core.oracles.graph.nodes import CONSTANT
 from almton_core.oracles.tracing.tape import Tape
-from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, lift, note_dtype, settle, tape_in
-from almton_core.oracles.tracing.ufuncs import where
+from almton_core.oracles.tracing.traced import (
+    FUNCTIONS,
+    Traced,
+    as_array,
+    derived,
+    is_live,
+    lift,
+    note_dtype,
+    plain_index,
+    record,
+    settle,
+    tape_in,
+)  # fmt: skip
 
-_REARRANGE = """reshape ravel transpose matrix_transpose swapaxes moveaxis rollaxis squeeze expand_dims flip
-    fliplr flipud rot90 roll tile repeat take take_along_axis delete diagonal broadcast_to copy resize real
-    split array_split hsplit vsplit compress"""
-_COMBINE = "concatenate stack hstack vstack dstack column_stack"
-_EACH_ARGUMENT = "atleast_1d atleast_2d atleast_3d broadcast_arrays meshgrid"
+_REARRANGE = """flip fliplr flipud rot90 tile repeat take take_along_axis delete diagonal resize"""
+_RESHAPE = "squeeze expand_dims"
+_TRANSPOSE = "transpose matrix_transpose swapaxes moveaxis rollaxis"
+_SPLIT = "split array_split hsplit vsplit"
+_EACH_ARGUMENT = "atleast_1d atleast_2d atleast_3d"
 _FILL_WITH_ZEROS = "diag diagflat tril triu"
+_DECIDE = "argmax argmin argsort nonzero flatnonzero argwhere count_nonzero"
 
 
 def _tape(*values: Any) -> Tape:
@@ -25,53 +40,130 @@ def _tape(*values: Any) -> Tape:
     return tape
 
 
-def _wrap(like: Traced, slots: Any) -> Any:
-    return type(slots)(map(like.moved, slots)) if isinstance(slots, list | tuple) else like.moved(slots)
+def _rearrange(function: Any, a: Any, *args: Any, **options: Any) -> Any:
+    if "out" in options or not isinstance(a, Traced):
+        raise TypeError("only its first argument may depend on x")
+    args = plain_index(args)
+    return a.moved(lambda array: function(array, *args, **options))
 
 
-def _rearrange(function: Any, a: Traced, *args: Any, **options: Any) -> Any:
-    return _wrap(a, function(a.slots, *args, **options))
+def _reshape(function: Any, a: Traced, *args: Any, **options: Any) -> Any:
+    return a.reshape(function(a.value, *args, **options).shape)
 
 
-def _combine(function: Any, arrays: Any, *args: Any, dtype: Any = None, **options: Any) -> Any:
+def _transpose(function: Any, a: Traced, *args: Any, **options: Any) -> Any:
+    # An array whose shape is (0, 1, 2, ...) shows the order of the axes.
+    return a.transpose(function(np.empty(range(a.ndim)), *args, **options).shape)
+
+
+def _split(function: Any, a: Traced, *args: Any, **options: Any) -> Any:
+    count = len(function(a.value, *args, **options))
+    return [a.moved(lambda array, k=k: function(array, *args, **options)[k]) for k in range(count)]  # type: ignore[misc]
+
+
+def _each_argument(function: Any, *arrays: Any) -> Any:
+    parts = [_reshape(function, lift(_tape(arrays), each)) for each in arrays]
+    return parts[0] if len(parts) == 1 else tuple(parts)
+
+
+def _join(arrays: Any, axis: int, dtype: Any, stacking: bool) -> Any:
     tape = _tape(arrays)
-    note_dtype(tape, dtype)
     parts = [lift(tape, each) for each in arrays]
-    slots = function([part.slots for part in parts], *args, **options)
-    return Traced(tape, slots, slots.shape, all(part.logical for part in parts))
+    value = (np.stack if stacking else np.concatenate)([part.value for part in parts], axis)
+    axis, placed, start = normalize_axis_index(axis, value.ndim), [], 0
+    before, after = (slice(None),) * axis, (slice(None),) * (value.ndim - axis - 1)
+    for part in parts:
+        stop = start + (1 if stacking else part.shape[axis])
+        if part.size and not (placed and part.node.op is CONSTANT and not part.node.data.any()):
+            placed.append(((*before, start if stacking else slice(start, stop), *after), part.node))
+        start = stop
+    joined = derived(tape, assemble(value.shape, placed), value) if placed else value
+    return joined if dtype is None else joined.astype(dtype)
 
 
-def _each_argument(function: Any, *arrays: Any, **options: Any) -> Any:
-    parts = [lift(_tape(arrays), each) for each in arrays]
-    return _wrap(parts[0], function(*(part.slots for part in parts), **options))
+def _concatenate(arrays: Any, axis: Any = 0, *, dtype: Any = None) -> Any:
+    return _join(
+        [np.ravel(as_array(each)) for each in arrays] if axis is None else arrays, axis or 0, dtype, False
+    )
+
+
+def _hstack(arrays: Any, *, dtype: Any = None) -> Any:
+    parts = [np.atleast_1d(as_array(each)) for each in arrays]
+    return np.concatenate(parts, int(parts[0].ndim > 1), dtype=dtype)
+
+
+def _stacker(prepare: Any, axis: int) -> Any:
+    return lambda arrays, *, dtype=None: np.concatenate(
+        [prepare(as_array(a)) for a in arrays], axis, dtype=dtype
+    )
+
+
+def _block(arrays: Any, depth: int = 0) -> Any:
+    if not isinstance(arrays, list):
+        return np.atleast_2d(as_array(arrays)) if depth > 1 else np.atleast_1d(as_array(arrays))
+    if depth == 2:
+        raise TypeError("more than two levels of blocks")
+    is_innermost = not isinstance(arrays[0], list)
+    return np.concatenate([_block(each, depth + 1) for each in arrays], -1 if is_innermost else -2)
+
+
+def _roll(a: Traced, shift: Any, axis: Any = None) -> Any:
+    if axis is None or np.ndim(shift) or np.ndim(axis):
+        return (
+            _roll(a, shift, 0)
+            if a.ndim == 1 and not np.ndim(shift) and axis is None
+            else _rearrange(np.roll, a, shift, axis)
+        )
+    before, cut = (slice(None),) * normalize_axis_index(axis, a.ndim), -int(shift) % a.shape[axis]
+    return np.concatenate([a[(*before, slice(cut, None))], a[(*before, slice(cut))]], axis)
+
+
+def _broadcast_to(a: Traced, shape: Any) -> Any:
+    target = np.broadcast_to(a.value, shape).shape
+    return a.moved(lambda array: np.broadcast_to(array, target), lambda node: broadcast(node, target))
+
+
+def _broadcast_arrays(*arrays: Any) -> Any:
+    shape = np.broadcast_shapes(*(np.shape(as_array(each)) for each in arrays))
+    return tuple(np.broadcast_to(as_array(each), shape) for each in arrays)
+
+
+def _meshgrid(*axes: Any, **options: Any) -> Any:
+    flat = [np.ravel(as_array(each)) for each in axes]
+    grids = np.meshgrid(*(np.arange(each.size) for each in flat), **options)
+    return tuple(each[grid] for each, grid in zip(flat, grids, strict=True))
+
+
+def _through_slots(function: Callable[..., Any], *arrays: Any) -> Any:
+    """A function that only moves the entries of several arrays."""
+    tape = _tape(arrays)
+    parts = [lift(tape, each) for each in arrays]
+    node = tape.resolve(function(*(tape.number(part.node) for part in parts)))
+    return derived(tape, node, function(*(np.asarray(part.value, dtype=float) for part in parts)))
 
 
 def _fill_with_zeros(function: Any, a: Traced, *args: Any, **options: Any) -> Any:
-    zero = lift(a.tape, 0.0).slots
-    return a.moved(function(a.slots - zero, *args, **options) + zero)
+    if function is np.diag and a.ndim == 2:
+        return np.diagonal(a, *args, *options.values())
+    if function in (np.tril, np.triu):
+        return where(function(np.ones(a.shape[-2:], bool), *args, **options), a, 0.0)
+    return _through_slots(lambda array, zero: function(array - zero, *args, **options) + zero, a, 0.0)
 
 
-def _pad(array: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0.0) -> Any:
-    array = lift(_tape(array, constant_values), array)
+def _pad(array: Any, pad_width: Any, mode: str = "constant", *, constant_values: Any = 0.0) -> Any:
     if mode == "constant":
-        edges = lift(array.tape, constant_values).slots
-        return array.moved(np.pad(array.slots, pad_width, constant_values=edges))
+        return _through_slots(
+            lambda a, edges: np.pad(a, pad_width, constant_values=edges), array, constant_values
+        )
     if mode not in ("edge", "wrap", "reflect", "symmetric"):
-        raise TypeError(f"np.pad with mode={mode!r}")
-    return array.moved(np.pad(array.slots, pad_width, mode))  # type: ignore[call-overload]
-
-
-def _insert(arr: Any, obj: Any, values: Any, axis: Any = None) -> Any:
-    arr = lift(_tape(arr, values), arr)
-    return arr.moved(np.insert(arr.slots, obj, lift(arr.tape, values).slots, axis))
-
-
-def _append(arr: Any, values: Any, axis: Any = None) -> Any:
-    return _combine(np.concatenate, [arr, values], axis)
+        raise TypeError(f"mode={mode!r}")
+    return _rearrange(np.pad, array, pad_width, mode)
 
 
 def _fill_diagonal(a: Traced, val: Any) -> None:
-    np.fill_diagonal(a.slots, lift(a.tape, val).slots)
+    if not isinstance(a, Traced) or a.ndim != 2:
+        raise TypeError("it must be a matrix that was made inside fun")
+    a[np.diag_indices(min(a.shape))] = val
 
 
 def filled_like(tape: Tape | None, a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
@@ -82,7 +174,16 @@ def filled_like(tape: Tape | None, a: Any, fill_value: Any, dtype: Any = None, *
         return np.full(shape, fill_value, dtype)
     tape = tape or a.tape
     note_dtype(tape, dtype)
-    return np.copy(np.broadcast_to(lift(tape, fill_value), shape))
+    fill = lift(tape, fill_value)
+    value = np.full(shape, fill.value, float if np.dtype(dtype).kind == "O" else dtype)
+    return Traced(tape, value, broadcast(fill.node, value.shape)) if value.size else value
+
+
+def where(condition: Any, *branches: Any) -> Any:
+    if not branches:
+        return condition.decided(np.nonzero)
+    a, b = branches
+    return record(elementwise.where, np.where, condition, a, b)
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
@@ -97,6 +198,41 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
     return default
 
 
+def _nan_to_num(x: Traced, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+    if not copy:
+        raise TypeError("copy=False")
+    largest = np.finfo(float).max
+    ends = where(x > 0.0, largest if posinf is None else posinf, -largest if neginf is None else neginf)
+    return where(np.isfinite(x), x, where(np.isnan(x), nan, ends))
+
+
+def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
+    return (np.abs(np.subtract(a, b)) <= atol + rtol * np.abs(b)) & np.isfinite(b) | np.equal(a, b)
+
+
+def _decide(function: Any, a: Any, *args: Any, **options: Any) -> Any:
+    if "out" in options or tape_in([args, *options.values()]):
+        raise TypeError("only its first argument may depend on x")
+    return a.decided(lambda value: function(value, *args, **options))
+
+
+def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
+    a, v = np.ravel(as_array(a)), as_array(v)
+    both = np.concatenate([a, np.ravel(v)])
+    size, shape = a.size, v.shape
+
+    def places(values: Any) -> Any:
+        return np.searchsorted(values[:size], values[size:].reshape(shape), side)  # type: ignore[call-overload]
+
+    return both.decided(places) if isinstance(both, Traced) else places(both)
+
+
+def _sort(a: Any, axis: int = -1, kind: Any = None) -> Any:
+    if not is_live(a):
+        return np.sort(a.value, axis)
+    return np.take_along_axis(a, np.argsort(a, axis, kind="stable"), axis)
+
+
 def polyval(p: Any, x: Any) -> Any:
     x = settle(x)
     result: Any = np.zeros(np.shape(x))
@@ -105,13 +241,20 @@ def polyval(p: Any, x: Any) -> Any:
     return result
 
 
-def _interp(x: Any, xp: Any, fp: Any) -> Any:
-    x, xp, fp = (np.asarray(each) if tape_in(each) is None else settle(each) for each in (x, xp, fp))
-    if isinstance(x, Traced) or isinstance(xp, Traced):
-        raise TypeError("np.interp at points that depend on x")
-    right = np.clip(np.searchsorted(xp, x), 1, len(xp) - 1)
-    share = np.clip((x - xp[right - 1]) / (xp[right] - xp[right - 1]), 0.0, 1.0)
-    return fp[right - 1] * (1.0 - share) + fp[right] * share
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    x, xp, fp, left, right = as_array(x), as_array(xp), as_array(fp), settle(left), settle(right)
+    if tape_in([xp, fp, left, right]) is None:
+        knots, values = np.array(xp, float), np.array(fp, float)
+        build = partial(special.interpolated, knots=knots, values=values, left=left, right=right)
+        return record(build, lambda at: np.interp(at, knots, values, left, right), x)
+    after = np.clip(_searchsorted(xp, x), 1, len(xp) - 1)
+    share = (x - xp[after - 1]) / (xp[after] - xp[after - 1])
+    inside = fp[after - 1] * (1.0 - share) + fp[after] * share
+    return where(
+        x < xp[0],
+        fp[0] if left is None else left,
+        where(x > xp[-1], fp[-1] if right is None else right, inside),
+    )
 
 
 def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:
@@ -123,23 +266,46 @@ def _register(names: str, handler: Callable[..., Any]) -> None:
 
 
 _register(_REARRANGE, _rearrange)
-_register(_COMBINE, _combine)
+_register(_RESHAPE, _reshape)
+_register(_TRANSPOSE, _transpose)
+_register(_SPLIT, _split)
 _register(_EACH_ARGUMENT, _each_argument)
 _register(_FILL_WITH_ZEROS, _fill_with_zeros)
+_register(_DECIDE, _decide)
 FUNCTIONS.update(
     {
         np.shape: lambda a: a.shape,
         np.ndim: lambda a: a.ndim,
-        np.size: lambda a, axis=None: a.size if axis is None else a.shape[axis],
+        np.size: lambda a, axis=None: np.size(a.value, axis),
         np.iscomplexobj: lambda x: False,
         np.isrealobj: lambda x: True,
         np.result_type: lambda *each: np.result_type(
             *(a.dtype if isinstance(a, Traced) else a for a in each)
         ),
         np.astype: lambda x, dtype, copy=True: x.astype(dtype, copy=copy),
+        np.real: lambda val: val,
+        np.copy: lambda a: a.__copy__(),
+        np.reshape: lambda a, shape, order="C": a.reshape(shape, order=order),
+        np.ravel: lambda a, order="C": a.reshape(-1, order=order),
+        np.concatenate: _concatenate,
+        np.stack: lambda arrays, axis=0, *, dtype=None: _join(arrays, axis, dtype, True),
+        np.hstack: _hstack,
+        np.vstack: _stacker(np.atleast_2d, 0),
+        np.dstack: _stacker(np.atleast_3d, 2),
+        np.column_stack: _stacker(lambda a: a.reshape(-1, 1) if a.ndim < 2 else a, 1),
+        np.block: _block,
+        np.roll: _roll,
+        np.broadcast_to: _broadcast_to,
+        np.broadcast_arrays: _broadcast_arrays,
+        np.meshgrid: _meshgrid,
+        np.compress: lambda condition, a, axis=None: np.take(
+            a if isinstance(a, Traced) else np.asarray(a), np.flatnonzero(condition), axis
+        ),
         np.pad: _pad,
-        np.insert: _insert,
-        np.append: _append,
+        np.insert: lambda arr, obj, values, axis=None: _through_slots(
+            lambda a, v: np.insert(a, obj, v, axis), arr, values
+        ),
+        np.append: lambda arr, values, axis=None: _concatenate([arr, values], axis),
         np.fill_diagonal: _fill_diagonal,
         np.full_like: partial(filled_like, None),
         np.zeros_like: lambda a, dtype=None, **options: filled_like(None, a, 0.0, dtype, **options),
@@ -148,9 +314,14 @@ FUNCTIONS.update(
         np.where: where,
         np.select: _select,
         np.clip: _clip,
+        np.nan_to_num: _nan_to_num,
+        np.isclose: _isclose,
+        np.allclose: lambda *args, **options: bool(np.all(_isclose(*args, **options))),
+        np.searchsorted: _searchsorted,
+        np.sort: _sort,
         np.polyval: polyval,
         np.interp: _interp,
         np.linspace: _linspace,
-        np.sinc: sinc,
+        np.sinc: lambda x: record(special.sinc, np.sinc, x),
     }
 )

@@ -1,16 +1,67 @@
-"""Python's operators on traced arrays and on the entries of arrays of objects."""
+"""Ufuncs and Python's operators, on traced arrays and on the entries of arrays of objects."""
 
+import operator
 from typing import Any
 
 import numpy as np
 
-from almton_core.oracles.tracing.traced import Scalar, Traced, apply, lift
+# Importing this adds the special functions to the builders.
+from almton_core.oracles.graph import special  # noqa: F401
+from almton_core.oracles.graph.elementwise import BUILDERS
+from almton_core.oracles.graph.nodes import constant
+from almton_core.oracles.tracing.tape import Tape
+from almton_core.oracles.tracing.traced import UFUNCS, Scalar, Traced, apply, data, derived, lift
+
+# What these mean for booleans.
+LOGICAL = {
+    "add": "logical_or", "bitwise_or": "logical_or", "bitwise_and": "logical_and",
+    "bitwise_xor": "logical_xor", "invert": "logical_not",
+}  # fmt: skip
+_NUMBERS = frozenset({float, int, np.float64})
+
+
+def _elementwise(ufunc: Any, tape: Tape, *inputs: Any) -> Any:
+    nodes = [each.node if type(each) is Traced else data(tape, each) for each in inputs]
+    value = ufunc(
+        *[
+            each.value if type(each) is Traced else each if type(each) in _NUMBERS else np.asarray(each)
+            for each in inputs
+        ]
+    )
+    name = LOGICAL.get(ufunc.__name__, ufunc.__name__) if value.dtype == bool else ufunc.__name__
+    if name not in BUILDERS:
+        tape.refuse(f"fun calls {name} on integers that depend on x", final=True)
+    return derived(tape, BUILDERS[name](*nodes), value)
+
+
+UFUNCS.update(dict.fromkeys([*BUILDERS, *LOGICAL], _elementwise))
+
+
+def _arithmetic(name: str, ufunc: Any, reflected: bool) -> Any:
+    """A shorter way for the operations of a loop over scalars, which is most of the time of its trace."""
+    compute, build = getattr(operator, name), BUILDERS[ufunc.__name__]
+
+    def method(self: Traced, other: Any) -> Any:
+        tape, kind = self.tape, type(other)
+        if type(self.value) is np.float64 and not tape.closed:
+            if kind in _NUMBERS:
+                values, nodes = (self.value, other), (self.node, constant(other))
+            elif kind is Traced and other.tape is tape and type(other.value) is np.float64:
+                values, nodes = (self.value, other.value), (self.node, other.node)
+            else:
+                return apply(ufunc, other, self) if reflected else apply(ufunc, self, other)
+            node = build(*nodes[::-1]) if reflected else build(*nodes)
+            tape.charge(node, 1)
+            return Traced(tape, compute(*values[::-1]) if reflected else compute(*values), node)
+        return apply(ufunc, other, self) if reflected else apply(ufunc, self, other)
+
+    return method
 
 
 def _define_operator(name: str, ufunc: Any, *, arithmetic: bool) -> None:
     def in_place(self: Traced, other: Any) -> Any:
-        result = apply(ufunc, self, other)
-        if not self.shape:
+        result = getattr(self, f"__{name}__")(other)
+        if type(self.value) is not np.ndarray:
             return result if isinstance(result, Traced) or self.tape.closed else lift(self.tape, result)
         self[...] = result
         return self
@@ -22,10 +73,18 @@ def _define_operator(name: str, ufunc: Any, *, arithmetic: bool) -> None:
 
         return method
 
-    setattr(Traced, f"__{name}__", lambda *inputs: apply(ufunc, *inputs))
+    is_common = name in ("add", "sub", "mul", "truediv", "pow")
+    setattr(
+        Traced,
+        f"__{name}__",
+        _arithmetic(name, ufunc, False) if is_common else lambda *inputs: apply(ufunc, *inputs),
+    )
     setattr(Scalar, f"__{name}__", on_scalar(False))
     if arithmetic:
-        setattr(Traced, f"__r{name}__", lambda self, other: apply(ufunc, other, self))
+        reflected = (
+            _arithmetic(name, ufunc, True) if is_common else lambda self, other: apply(ufunc, other, self)
+        )
+        setattr(Traced, f"__r{name}__", reflected)
         setattr(Traced, f"__i{name}__", in_place)
         setattr(Scalar, f"__r{name}__", on_scalar(True))
 
@@ -33,11 +92,11 @@ def _define_operator(name: str, ufunc: Any, *, arithmetic: bool) -> None:
 for _name, _ufunc in {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power,
     "floordiv": np.floor_divide, "mod": np.remainder, "matmul": np.matmul,
-    "and": np.logical_and, "or": np.logical_or,
+    "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor,
 }.items():  # fmt: skip
     _define_operator(_name, _ufunc, arithmetic=True)
 for _name, _ufunc in {
-    "neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.logical_not, "lt": np.less,
+    "neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert, "lt": np.less,
     "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
 }.items():  # fmt: skip
     _define_operator(_name, _ufunc, arithmetic=False)

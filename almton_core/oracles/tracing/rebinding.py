@@ -5,6 +5,7 @@ runs the same code, but looks its names up through `Rebinder`. No module and no 
 """
 
 import builtins
+import math
 import sys
 from functools import partial
 from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
@@ -12,15 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.oracles.tracing import special
+from almton_core.oracles.graph.nodes import constant
+from almton_core.oracles.tracing.belongings import LIBRARIES, is_users
+from almton_core.oracles.tracing.distributions import Distribution
 from almton_core.oracles.tracing.functions import filled_like
-from almton_core.oracles.tracing.replacements import REPLACEMENTS, SCALAR_TYPES
+from almton_core.oracles.tracing.replacements import REPLACEMENTS, SCALAR_TYPES, exact_sum
 from almton_core.oracles.tracing.tape import Tape
-from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, lift, note_dtype, tape_in
+from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, lift, tape_in, traced_call
 
-# Code of these packages runs as it is, apart from the functions that have stand-ins.
-LIBRARIES = frozenset({"numpy", "scipy", "pandas", "numba", "jax", "torch", "casadi", "sympy", "almton_core"})
-LIBRARIES |= sys.stdlib_module_names
 # The special methods that a class may define and still be reached through its attributes alone.
 PLAIN_METHODS = frozenset(
     f"__{name}__"
@@ -43,6 +43,7 @@ class Rebinder:
         self._known: dict[int, tuple[Any, Any]] = {}
         stand_ins: list[tuple[Any, Any]] = [
             (np.array, self._array),
+            (math.fsum, exact_sum),
             (np.full, lambda shape, fill_value, dtype=None: self._full(shape, fill_value, dtype)),
             (np.full_like, partial(filled_like, tape)),
             (np.r_, _Concatenator(np.r_, np.hstack)),
@@ -77,19 +78,19 @@ class Rebinder:
         if isinstance(value, partial):
             return partial(self(value.func), *map(self, value.args), **value.keywords)
         if isinstance(value, MethodType):
-            if isinstance(owner := self(value.__self__), special.Distribution):
+            if isinstance(owner := self(value.__self__), Distribution):
                 return getattr(owner, value.__name__)
-            if _is_users(value.__func__) and not isinstance(value.__self__, type):
+            if is_users(value.__func__) and not isinstance(value.__self__, type):
                 return MethodType(
                     self(value.__func__), owner if type(owner) is _Namespace else _Namespace(owner, self)
                 )
         elif isinstance(value, FunctionType):
-            return self._copy(value) if _is_users(value) else value
+            return self._copy(value) if is_users(value) else value
         elif (stats := sys.modules.get("scipy.stats")) is not None and hasattr(type(value), "logcdf"):
             if isinstance(value, stats.rv_continuous | stats.rv_discrete):
-                return special.Distribution(value)
+                return Distribution(value)
             if isinstance(value, stats.distributions.rv_frozen):
-                return special.Distribution(value.dist, value.args, value.kwds)
+                return Distribution(value.dist, value.args, value.kwds)
         elif callable(value) and not isinstance(value, type | BuiltinFunctionType):
             return self._callable_object(value)
         elif _is_plain_object(value):
@@ -97,7 +98,7 @@ class Rebinder:
         return value
 
     def _callable_object(self, value: Any) -> Any:
-        if _is_users(type(value).__call__):
+        if is_users(type(value).__call__):
             return _Namespace(value, self)
         # NumPy does not look inside lists for traced entries, as in np.sum([r1**2, r2**2]).
         if isinstance(value, np.ufunc):
@@ -136,7 +137,13 @@ class Rebinder:
         array = make(*args, **options)
         if isinstance(array, Traced) or array.dtype.kind not in "fO" or self._tape.closed:
             return array
-        return lift(self._tape, array) if array.dtype in (np.float64, object) else array
+        if array.dtype == object:
+            return lift(self._tape, array.astype(float))
+        return (
+            Traced(self._tape, array, constant(array.copy()))
+            if array.dtype == np.float64 and array.size
+            else array
+        )
 
     def _full(self, shape: Any, fill_value: Any, dtype: Any) -> Any:
         like = np.asarray(fill_value) if tape_in(fill_value) is None else np.zeros(())
@@ -145,20 +152,20 @@ class Rebinder:
     def _array(self, object: Any, dtype: Any = None, *, ndmin: int = 0, **options: Any) -> Any:
         if tape_in(object) is None:
             return self._writable(np.array, object, dtype, ndmin=ndmin, **options)
-        array = np.copy(self._as_array(np.array, object, dtype))
+        array = self._as_array(np.array, object, dtype, **({"copy": True} | options))
         return array.reshape((1,) * (ndmin - array.ndim) + array.shape)
 
     def _as_array(self, real: Any, a: Any, dtype: Any = None, **options: Any) -> Any:
         if tape_in(a) is None:
             return real(a, dtype, **options)
-        note_dtype(self._tape, dtype)
-        return lift(self._tape, a)
-
-
-def _is_users(function: Any) -> bool:
-    if not isinstance(function, FunctionType):
-        return False
-    return str(function.__globals__.get("__name__")).partition(".")[0] not in LIBRARIES
+        if options.keys() - {"copy", "order"}:
+            self._tape.refuse(f"fun calls {real.__name__} with {', '.join(options)}", final=True)
+        array = lift(self._tape, a)
+        return (
+            array
+            if dtype is None and not options.get("copy")
+            else array.astype(dtype or array.dtype, copy=bool(options.get("copy")))
+        )
 
 
 def _is_plain_object(value: Any) -> bool:
@@ -176,7 +183,9 @@ def _is_plain_object(value: Any) -> bool:
 
 
 def _if_traced(real: Any, traced: Any, /, *args: Any, **options: Any) -> Any:
-    return (real if tape_in([*args, *options.values()]) is None else traced)(*args, **options)
+    if tape_in([*args, *options.values()]) is None:
+        return real(*args, **options)
+    return traced_call(traced, real, args, options)
 
 
 def _with_lists_lifted(function: Any, /, *args: Any, **options: Any) -> Any:
@@ -184,6 +193,8 @@ def _with_lists_lifted(function: Any, /, *args: Any, **options: Any) -> Any:
         tape = None if isinstance(value, Traced) else tape_in(value)
         return value if tape is None else lift(tape, value)
 
+    if function is np.block:
+        return FUNCTIONS[function](*args) if tape_in(args) else function(*args)
     if getattr(function, "__name__", "").endswith(("concatenate", "stack", "select", "multi_dot")):
         return function([lifted(each) for each in args[0]], *args[1:], **options)
     return function(*map(lifted, args), **options)

@@ -1,38 +1,62 @@
 """Running the user's function on a traced x."""
 
+import linecache
+from types import TracebackType
 from typing import Any
 
+from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.oracles.base import summary
+from almton_core.oracles.graph.linear import reshape
+from almton_core.oracles.graph.nodes import Node
 
 # Importing these fills the tables of what can be traced.
-from almton_core.oracles.tracing import functions, linear_algebra, operators, reductions, special, ufuncs  # noqa: F401
+from almton_core.oracles.tracing import functions, matrices, operators, products, reductions  # noqa: F401
+from almton_core.oracles.tracing.belongings import LIBRARIES, Belongings
 from almton_core.oracles.tracing.rebinding import Rebinder
-from almton_core.oracles.tracing.tape import Pick, Tape
+from almton_core.oracles.tracing.tape import Tape
 from almton_core.oracles.tracing.traced import Traced, lift
 from almton_core.taylor.objective import Objective
 
 
-def record(objective: Objective) -> tuple[Tape, Pick]:
-    """The tape of fun and the entry that is its value. Tries fun as it is, and then its rebound copy."""
-    for rebound in (False, True):
-        tape = Tape(objective.x0, allow_objects=rebound)
+def record(objective: Objective, x: Array, *, frugal: bool, rebound_first: bool = False) -> tuple[Tape, Node]:
+    """The tape of fun at x, and the node that it returns. Tries fun as it is, and then its rebound copy."""
+    belongings = Belongings(objective.fun, objective.args)
+    for rebound in (True,) if rebound_first else (False, True):
+        tape = Tape(x, allow_objects=rebound, frugal=frugal)
         try:
-            output = _run(objective, tape, Rebinder(tape) if rebound else lambda value: value)
+            output = _run(objective, x, tape, Rebinder(tape) if rebound else lambda value: value)
             if not tape.refusal:
                 return tape, output
             reason = tape.refusal
-        # The real function has run at x0, so whatever is raised here is about the stand-in.
+        # The real function has run here, so whatever is raised is about the stand-in.
         except Exception as error:
             reason = tape.refusal or f"fun failed on a traced array ({summary(error)})"
+            reason += "" if tape.is_over_budget else _culprit(error.__traceback__)
         finally:
             tape.closed = True
+            belongings.restore()
+        if tape.is_final:
+            break
     raise UnsupportedObjectiveError(f"{reason}.")
 
 
-def _run(objective: Objective, tape: Tape, rebind: Any) -> Pick:
-    returned = rebind(objective.fun)(Traced(tape, tape.input, objective.shape), *map(rebind, objective.args))
-    output = lift(tape, returned[0] if objective.jac is True else returned).content()
-    if not isinstance(output, Pick) or output.size != 1:
-        tape.refuse("the trace of fun is not one number that depends on x")
-    return output
+def _run(objective: Objective, x: Array, tape: Tape, rebind: Any) -> Node:
+    stand_in = Traced(tape, x.reshape(objective.shape).copy(), reshape(tape.input, objective.shape))
+    returned = rebind(objective.fun)(stand_in, *map(rebind, objective.args))
+    return lift(tape, returned[0] if objective.jac is True else returned).node
+
+
+def _culprit(traceback: TracebackType | None) -> str:
+    """The user's call into a library in which the trace ended, or else the user's last line."""
+    place = None
+    while traceback is not None:
+        package = str(traceback.tb_frame.f_globals.get("__name__")).partition(".")[0]
+        code = traceback.tb_frame.f_code
+        if package not in LIBRARIES:
+            place = code.co_filename, traceback.tb_lineno
+        elif place is not None and package != "almton_core":
+            return f", in its call of {code.co_qualname} ({package})"
+        traceback = traceback.tb_next
+    line = linecache.getline(*place).strip() if place else ""
+    return f", at `{line:.100}`" if line else ""

@@ -1,22 +1,20 @@
 """Sums, products and other operations along axes."""
 
+import itertools
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from almton_core.oracles.tracing.tape import Node, Pick, Tape
-from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, note_dtype, settle
-from almton_core.oracles.tracing.ufuncs import choose, where
+from almton_core.oracles.graph.linear import running_sum, total
+from almton_core.oracles.graph.special import extreme
+from almton_core.oracles.tracing.functions import where
+from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, as_array, note_dtype, record, settle
 
-# The running maximum of finite numbers needs none of np.where's care for a dead branch.
-_PLAIN: dict[Any, Callable[[Any, Any], Any]] = {
-    np.maximum: lambda a, b: choose(a >= b, a, b),
-    np.minimum: lambda a, b: choose(a <= b, a, b),
-}
+# These may be regrouped, so that a few operations on long vectors replace many on short ones.
+ASSOCIATIVE = frozenset({np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.logaddexp, np.hypot})
 
 
 def reduce(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bool = False) -> Any:
@@ -26,47 +24,39 @@ def reduce(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bo
     note_dtype(a.tape, dtype)
     everything = tuple(range(a.ndim))
     axes = everything if axis is None or not a.shape else normalize_axis_tuple(axis, a.ndim)
+    compute = partial(ufunc.reduce, axis=axes, keepdims=keepdims)
+    if ufunc in (np.logical_or, np.logical_and):
+        count = np.sum(a != 0.0 if ufunc is np.logical_or else a == 0.0, axes, keepdims=keepdims)
+        # Halfway between whole numbers there is no tie.
+        return count > 0.5 if ufunc is np.logical_or else count < 0.5
+    if ufunc is np.add:
+        return record(lambda node: total(node, axes), compute, a)
+    if ufunc in (np.maximum, np.minimum):
+        return record(lambda node: extreme(node, axes, ufunc), compute, a)
     kept = tuple(i for i in everything if i not in axes)
     shape = tuple(a.shape[i] if i in kept else 1 for i in everything if keepdims or i in kept)
-    count = math.prod(shape)
-    if kept + axes != everything:
-        a = a.transpose(kept + axes)
-    if ufunc is np.add:
-        terms = a.content()
-        assert isinstance(terms, Pick)
-        node = _as_product(a.tape, terms, count) or a.tape.add("sum", (terms,), count, a.size // count)
-        return Traced(a.tape, node, shape)
-    # Halving takes a few operations on long vectors, in place of many on short ones.
-    rows, combine = a.reshape(count, -1), _PLAIN.get(ufunc, ufunc)
+    rows = a.transpose(kept + axes).reshape(math.prod(shape), -1)
     while (width := rows.shape[1]) > 1:
-        half = width // 2
-        pairs = combine(rows[:, :half], rows[:, half : 2 * half])
-        rows = np.concatenate([pairs, rows[:, -1:]], axis=1) if width % 2 else pairs
-    return np.copy(rows.reshape(shape))
-
-
-def _as_product(tape: Tape, terms: Pick, count: int) -> Node | None:
-    """np.sum(X * w, axis=1) as X @ w, which BLAS can do."""
-    if count == 1 or terms.node.op != "MUL":
-        return None
-    for data, factor in (terms.node.operands, terms.node.operands[::-1]):
-        if isinstance(data, np.ndarray) and isinstance(factor, Pick) and factor.size > 1:
-            rows = factor.take(terms.rows).positions().reshape(count, -1)
-            if (rows == rows[0]).all():
-                matrix = data[terms.positions()].reshape(count, -1)
-                return tape.add("matmul", (Pick(factor.node, rows[0]),), count, matrix)
-    return None
+        half = width // 2 if ufunc in ASSOCIATIVE else 1
+        rows = np.concatenate([ufunc(rows[:, :half], rows[:, half : 2 * half]), rows[:, 2 * half :]], axis=1)
+    return np.copy(rows.reshape(shape))[()]
 
 
 def accumulate(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None) -> Any:
-    """ufunc.accumulate, by strides that double."""
+    """ufunc.accumulate."""
     if not isinstance(a := settle(a), Traced):
-        return ufunc.accumulate(a.ravel() if axis is None else a, axis or 0, dtype)
+        return ufunc.accumulate(np.ravel(a) if axis is None else a, axis or 0, dtype)
     note_dtype(a.tape, dtype)
-    result = np.copy(a.moved(a.slots.ravel() if axis is None else np.moveaxis(a.slots, axis, 0)))
-    for power in range((len(result) - 1).bit_length()):
-        result[2**power :] = _PLAIN.get(ufunc, ufunc)(result[: -(2**power)], result[2**power :])
-    return np.moveaxis(result, 0, axis or 0)
+    result = np.ravel(a) if axis is None else np.moveaxis(a, axis, -1)
+    if ufunc is np.add:
+        result = record(running_sum, lambda values: values.cumsum(-1), result)
+    elif ufunc in ASSOCIATIVE:
+        for stride in (2**power for power in range((result.shape[-1] - 1).bit_length())):
+            later = ufunc(result[..., :-stride], result[..., stride:])
+            result = np.concatenate([result[..., :stride], later], axis=-1)
+    else:
+        result = np.stack(list(itertools.accumulate(np.moveaxis(result, -1, 0), ufunc)), axis=-1)
+    return np.copy(np.moveaxis(result, -1, axis or 0))
 
 
 def _outer(ufunc: Any, a: Any, b: Any) -> Any:
@@ -96,13 +86,13 @@ def _along(ufunc: Any, a: Any, axis: Any = None, dtype: Any = None, *, keepdims:
 
 
 def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
-    total = reduce(np.add, a, axis, dtype, keepdims=keepdims)
-    return total / (a.size // total.size)
+    summed = reduce(np.add, a, axis, dtype, keepdims=keepdims)
+    return summed / (a.size // summed.size)
 
 
 def _var(a: Any, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> Any:
-    total = reduce(np.add, (a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
-    return total / (a.size // total.size - ddof)
+    summed = reduce(np.add, (a - _mean(a, axis, keepdims=True)) ** 2, axis, keepdims=keepdims)
+    return summed / (a.size // summed.size - ddof)
 
 
 def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
@@ -115,18 +105,20 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
 
 
 def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Any:
-    a = np.moveaxis(settle(a), axis, 0)
+    a = as_array(a)
+    before = (slice(None),) * (axis % a.ndim)
 
     def edge(value: Any) -> list[Any]:
         if value is None:
             return []
         value = settle(value)
-        return [np.moveaxis(value, axis, 0) if np.ndim(value) else np.broadcast_to(value, (1, *a.shape[1:]))]
+        return [value if np.ndim(value) else np.broadcast_to(value, a[(*before, slice(1))].shape)]
 
-    result = np.concatenate([*edge(prepend), a, *edge(append)])
+    if prepend is not None or append is not None:
+        a = np.concatenate([*edge(prepend), a, *edge(append)], axis)
     for _ in range(n):
-        result = result[1:] - result[:-1]
-    return np.moveaxis(result, 0, axis)
+        a = a[(*before, slice(1, None))] - a[(*before, slice(-1))]
+    return a
 
 
 def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
@@ -143,6 +135,8 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
         return np.sqrt(np.sum(np.square(x), axis, keepdims=keepdims))
     if of_matrix:
         raise TypeError(f"the matrix norm of order {ord}")
+    if ord == 0:
+        raise TypeError("the norm of order 0")
     if math.isinf(ord):
         return reduce(np.maximum if ord > 0 else np.minimum, np.abs(x), axis, keepdims=keepdims)
     return np.sum(np.abs(x) ** ord, axis, keepdims=keepdims) ** (1.0 / ord)
@@ -165,6 +159,7 @@ FUNCTIONS.update(
         np.cumsum: lambda a, axis=None, dtype=None: accumulate(np.add, a, axis, dtype),
         np.cumprod: lambda a, axis=None, dtype=None: accumulate(np.multiply, a, axis, dtype),
         np.nansum: lambda a, axis=None: np.sum(where(np.isnan(a), 0.0, a), axis),
+        np.nanmean: lambda a, axis=None: np.nansum(a, axis) / np.sum(~np.isnan(a), axis),
         np.mean: _mean,
         np.var: _var,
         np.std: lambda *args, **options: np.sqrt(_var(*args, **options)),

@@ -1,12 +1,16 @@
 """Traceable versions of the SciPy functions and Python types that offer no hook of their own."""
 
+import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from almton_core.oracles.tracing import linear_algebra, reductions, special
+from almton_core.oracles.graph.elementwise import frozen
+from almton_core.oracles.tracing import matrices, reductions
 from almton_core.oracles.tracing.functions import polyval
-from almton_core.oracles.tracing.traced import Traced, as_array, lift, tape_in
+from almton_core.oracles.tracing.traced import Traced, apply, as_array, lift, record, tape_in
 
 
 def _rosen(x: Any) -> Any:
@@ -14,41 +18,66 @@ def _rosen(x: Any) -> Any:
     return np.sum(100.0 * (x[1:] - x[:-1] ** 2) ** 2 + (1.0 - x[:-1]) ** 2, axis=0)
 
 
-def _triangle(a: Any, lower: bool) -> Any:
-    return np.tril(a) if lower else np.triu(a)
+def _lowered(a: Any, axis: Any) -> tuple[Any, Any]:
+    """a less its largest entry, and that amount, which cancels and so needs no derivative."""
+    largest = np.max(a := as_array(a), axis=axis, keepdims=True)
+    shift = record(frozen, np.copy, largest)
+    return a - shift, shift
 
 
-def _cho_solve(factor: Any, b: Any, check_finite: bool = True) -> Any:
-    lower = _triangle(*factor) if factor[1] else _triangle(*factor).T
-    return linear_algebra.solve(lower.T, linear_algebra.solve(lower, b))
+def _logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
+    lowered, shift = _lowered(a, axis)
+    terms = np.exp(lowered) if b is None else np.exp(lowered) * b
+    result = np.log(np.sum(terms, axis=axis, keepdims=True)) + shift
+    return result if keepdims else np.squeeze(result, axis)[()]
 
+
+def _softmax(x: Any, axis: Any = None) -> Any:
+    terms = np.exp(_lowered(x, axis)[0])
+    return terms / np.sum(terms, axis=axis, keepdims=True)
+
+
+def _scalar_function(ufunc: Any) -> Any:
+    return lambda *inputs: apply(ufunc, *inputs)
+
+
+_SAME_NAME = "exp expm1 exp2 log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh fabs copysign fmod degrees radians isnan isinf isfinite"
+_MATH = {
+    **{name: _scalar_function(getattr(np, name)) for name in _SAME_NAME.split()},
+    **{
+        f"a{name}": _scalar_function(getattr(np, f"arc{name}"))
+        for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+    },
+    **{name: _scalar_function(getattr(special, name)) for name in ("erf", "erfc", "gamma")},
+    "lgamma": _scalar_function(special.gammaln),
+    "pow": _scalar_function(np.power),
+    "log": lambda x, *base: np.log(x) / np.log(*base) if base else apply(np.log, x),
+    "hypot": lambda *sides: reduce(_scalar_function(np.hypot), sides) if len(sides) > 1 else abs(*sides),
+    "dist": lambda p, q: np.sqrt(np.sum((as_array(p) - as_array(q)) ** 2)),
+    "floor": lambda x: x.decided(math.floor),
+    "ceil": lambda x: x.decided(math.ceil),
+    "trunc": lambda x: x.decided(math.trunc),
+}
 
 # Each takes the place of the function of that name, in calls that have a traced argument.
 REPLACEMENTS: dict[str, dict[str, Any]] = {
+    "math": _MATH,
     "scipy.special": {
-        "logsumexp": special.logsumexp,
-        "softmax": special.softmax,
-        "log_softmax": special.log_softmax,
+        "logsumexp": _logsumexp,
+        "softmax": _softmax,
+        "log_softmax": lambda x, axis=None: as_array(x) - _logsumexp(x, axis, keepdims=True),
         "softplus": lambda x: np.logaddexp(0.0, x),
     },
-    "scipy.linalg": {
-        "norm": reductions.norm,
-        "solve": lambda a, b, assume_a=None, check_finite=True: linear_algebra.solve(a, b),
-        "solve_triangular": lambda a, b, lower=False, check_finite=True: linear_algebra.solve(
-            _triangle(a, lower), b
-        ),
-        "inv": linear_algebra.inv,
-        "det": linear_algebra.det,
-        "cholesky": lambda a, lower=False, check_finite=True: linear_algebra.cholesky(a, upper=not lower),
-        "cho_factor": lambda a, lower=False, check_finite=True: (
-            linear_algebra.cholesky(a, upper=not lower),
-            lower,
-        ),
-        "cho_solve": _cho_solve,
-    },
+    "scipy.linalg": {"norm": reductions.norm, **matrices.IN_SCIPY_LINALG},
+    "scipy.spatial.distance": matrices.IN_SCIPY_DISTANCE,
     "scipy.optimize": {"rosen": _rosen},
     "numpy.polynomial.polynomial": {"polyval": lambda x, c: polyval(c[::-1], x)},
 }
+
+
+def exact_sum(terms: Any) -> Any:
+    """math.fsum, whose terms may come from a generator."""
+    return math.fsum(terms) if tape_in(terms := list(terms)) is None else sum(terms)
 
 
 class _FloatType(type):
@@ -61,7 +90,7 @@ def _scalar_type(real: Any) -> Any:
 
     def convert(cls: Any, value: Any = 0.0) -> Any:
         tape = tape_in(value)
-        return real(value) if tape is None else lift(tape, value).astype(real)
+        return real(value) if tape is None else lift(tape, value).astype(real)[()]
 
     return _FloatType(real.__name__, (), {"__new__": convert, "dtype": np.dtype(real)})
 

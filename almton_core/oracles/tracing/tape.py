@@ -1,145 +1,160 @@
-"""The record of what a function did to x: a graph of operations on flat vectors."""
+"""What one call of the user's function on a stand-in leaves behind, and what it may cost."""
 
+import math
 from bisect import bisect_right
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from typing import Any, NoReturn
 
 import numpy as np
 
 from almton_core.arrays import Array, Indices
 from almton_core.linalg.memory import memory_budget
 from almton_core.linalg.vectors import EPS
+from almton_core.oracles.graph.linear import assemble, gather, reshape, view
+from almton_core.oracles.graph.nodes import AT_X, SMOOTH, Kernel, Node, Op, constant, variable
+from almton_core.taylor.costs import ARRAY_CALL, FLOP, SCALAR_CALL, secant_iterations
+from almton_core.taylor.scope import check_deadline
 
 # Beyond this many operations, building derivatives takes longer than differencing would. Each variable
 # adds an allowance, since a loop over many variables makes differences costlier still.
 MAX_NODES, NODES_PER_VARIABLE = 50_000, 40
 # The memory that one entry of an intermediate array comes to need, with its derivatives.
-BYTES_PER_ENTRY = 64
+BYTES_PER_ENTRY = 24
+# The work to record one operation and to build its derivatives.
+BUILDING = 20_000.0
+# A gradient costs this many times the function: more for LAPACK's routines, whose rules need an inverse.
+GRADIENT, GRADIENT_OF_FACTORIZATION = 3.0, 7.0
+# Exact derivatives are worth this much work beyond what they save.
+ALLOWANCE = 15e6
+# With more guards than this, some are likely to fail at each new point.
+STEADY_GUARDS = 16
+# The clock is read once in this many operations.
+OPERATIONS_PER_CHECK = 256
 
 
 class UntraceableError(Exception):
     """The function did something that a trace cannot follow."""
 
 
-class Node:
-    """One vector of `size` entries, which occupy the tape's slots from `start` on.
-
-    `op` is "input", "constant" (`data`), "join" (operand i goes to the positions `data[i]`), "sum" (over
-    rows of length `data`), "matmul" (the matrix `data` times the operand, laid out by rows), or the name
-    of one of CasADi's elementwise operations.
-    """
-
-    __slots__ = ("data", "op", "operands", "size", "start")
-
-    def __init__(self, op: str, operands: "tuple[Operand, ...]", size: int, start: int, data: Any) -> None:
-        self.op, self.operands, self.size, self.start, self.data = op, operands, size, start, data
-
-
-STRUCTURAL = frozenset({"input", "constant", "join", "sum", "matmul"})
-
-
-class Pick(NamedTuple):
-    """Some entries of a node. None stands for all of them, in order."""
-
-    node: Node
-    rows: Indices | None = None
-
-    @property
-    def size(self) -> int:
-        return self.node.size if self.rows is None else self.rows.size
-
-    def positions(self) -> Indices:
-        return np.arange(self.node.size) if self.rows is None else self.rows
-
-    def take(self, rows: Indices | None) -> "Pick":
-        """These of its entries. A single entry stands for itself repeated."""
-        if rows is None or self.size == 1:
-            return self
-        return Pick(self.node, rows if self.rows is None else self.rows[rows])
-
-    def key(self) -> tuple[int, bytes | None]:
-        return self.node.start, None if self.rows is None else self.rows.tobytes()
-
-
-# An operand has one entry for each of its node's, or a single one for all.
-Operand: TypeAlias = Pick | Array | float
-
-
 class Tape:
-    """The nodes of one trace, in the order of their making. The first is x."""
+    """`guards` are nodes that are zero for as long as the function would make the same decisions."""
 
-    def __init__(self, x0: Array, *, allow_objects: bool) -> None:
-        self.x0 = x0
-        self.allow_objects = allow_objects
-        self.nodes: list[Node] = []
-        self.precision = EPS
-        self.refusal = ""
-        self.closed = False
-        self.replayed: dict[Node, Array] = {}
+    def __init__(self, x0: Array, *, allow_objects: bool, frugal: bool) -> None:
+        self.allow_objects, self.input = allow_objects, variable(x0.shape, AT_X | SMOOTH)
+        self.guards: list[Node] = []
+        self.precision, self.refusal, self.is_final, self.closed = EPS, "", False, False
+        # The predicted work of one call of the real function, and of what tracing it loses.
+        self.work = self._loss = 0.0
+        self._operations = self._entries = self._slots = 0
+        self._most_operations, self._most_entries = (
+            MAX_NODES + NODES_PER_VARIABLE * x0.size,
+            memory_budget() / BYTES_PER_ENTRY,
+        )
+        self._allowance = ALLOWANCE if frugal else math.inf
+        self._iterations, self._n = secant_iterations(x0.size), x0.size
+        self._sources: list[Node] = []
         self._starts: list[int] = []
-        self._slots = 0
-        self._max_nodes = MAX_NODES + NODES_PER_VARIABLE * x0.size
-        self._max_slots = memory_budget() / BYTES_PER_ENTRY
-        self.input = self.add("input", (), x0.size)
+        self._numbered: dict[Node, int] = {}
 
-    def refuse(self, reason: str) -> NoReturn:
-        """Stop the trace. The reason is kept, in case the function catches the exception and goes on."""
-        self.refusal = self.refusal or reason
+    def refuse(self, reason: str, *, final: bool = False) -> NoReturn:
+        """Stop the trace. The reason is kept, in case the function catches the exception and goes on.
+
+        It is `final` if no other way of calling the function would help.
+        """
+        if not self.refusal:
+            self.refusal, self.is_final = reason, final
         raise UntraceableError(reason)
 
-    def reserve(self, size: int) -> None:
-        """Stop the trace if it has no room for this many more entries."""
-        if len(self.nodes) >= self._max_nodes or self._slots + size > self._max_slots:
-            self.refuse("fun makes too many operations; use array operations in place of Python loops")
+    def charge(self, node: Node, size: int) -> None:
+        """Count one operation, before it is run. Stop if the trace would cost more than it can save."""
+        op, n = node.op, self._n
+        own = (ARRAY_CALL if size > 1 else SCALAR_CALL) + size * op.weight
+        slope = GRADIENT * own
+        if op.flops is not None:
+            flops = FLOP * op.flops(node)
+            own, slope = (
+                own + flops,
+                slope + flops * (GRADIENT if op.is_bilinear else GRADIENT_OF_FACTORIZATION),
+            )
+        # Either way, a run takes some gradients and one Hessian.
+        builds = 1.0 if len(self.guards) <= STEADY_GUARDS else self._iterations
+        self._loss += (
+            builds * BUILDING + (self._iterations + 2 * n) * slope - (self._iterations + n) * (n + 1) * own
+        )
+        self.work, self._operations, self._entries = (
+            self.work + own,
+            self._operations + 1,
+            self._entries + size,
+        )
+        if self._loss > self._allowance:
+            self.refuse("in so few variables, differences cost less than tracing fun would", final=True)
+        if self._operations > self._most_operations:
+            self.refuse(
+                "fun makes too many operations; use array operations in place of Python loops", final=True
+            )
+        if self._entries > self._most_entries:
+            self.refuse("the arrays that fun makes are too large to keep", final=True)
+        if not self._operations % OPERATIONS_PER_CHECK:
+            check_deadline()
 
-    def add(self, op: str, operands: tuple[Operand, ...], size: int, data: Any = None) -> Node:
-        if not self.closed:
-            self.reserve(size)
-        node = Node(op, operands, size, self._slots, data)
-        self.nodes.append(node)
-        self._starts.append(node.start)
-        self._slots += size
-        return node
+    @property
+    def is_over_budget(self) -> bool:
+        return self._loss > self._allowance or self._operations > self._most_operations
 
-    def resolve(self, slots: Indices) -> Pick | Array:
-        """What a flat array of slots holds: numbers if none of them depends on x."""
-        if slots.size == 0:
-            return np.empty(0)
-        low, high = (int(slots[0]),) * 2 if slots.size == 1 else (int(slots.min()), int(slots.max()))
-        node = self.nodes[bisect_right(self._starts, low) - 1]
-        if high < node.start + node.size:
-            return _entries(node, slots)
-        order = np.argsort(slots, kind="stable")
-        ordered, places, parts, first = slots[order], [], [], 0
-        while first < slots.size:
-            node = self.nodes[bisect_right(self._starts, int(ordered[first])) - 1]
-            last = int(ordered.searchsorted(node.start + node.size))
-            places.append(order[first:last])
-            parts.append(_entries(node, ordered[first:last]))
-            first = last
-        if any(isinstance(part, Pick) for part in parts):
-            return Pick(self.add("join", tuple(parts), slots.size, places))
-        return joined(parts, places)
+    def add_overhead(self, work: float) -> None:
+        """Count work of the real function that its trace does not repeat."""
+        self.work += work
+        self._loss -= (self._iterations + self._n) * (self._n + 1) * work
+
+    def guard(self, node: Node, decide: Kernel, outcome: Any) -> None:
+        """Record that the function went on from this outcome of `decide` on the node's value."""
+
+        def differs(value: Any) -> bool:
+            return not np.array_equal(decide(value), kept)
+
+        kept = np.array(outcome)
+        self.guards.append(
+            Node(_GUARD, (node,), (), differs if kept.shape else lambda value: decide(value) != outcome)
+        )
+
+    def number(self, node: Node) -> Indices:
+        """A slot for each entry of the node. NumPy moves slots about exactly as it would move numbers."""
+        if (start := self._numbered.get(node)) is None:
+            start = self._numbered[node] = self._slots
+            self._sources.append(node)
+            self._starts.append(start)
+            self._slots += node.size
+        return np.arange(start, start + node.size).reshape(node.shape) if node.shape else np.intp(start)  # type: ignore[return-value]
+
+    def resolve(self, slots: Any) -> Node:
+        """The node whose entries these slots stand for."""
+        if slots.size <= 1:
+            if not slots.size:
+                return constant(np.empty(slots.shape))
+            owner = bisect_right(self._starts, slot := slots.item()) - 1
+            source = self._sources[owner]
+            entry = (
+                source
+                if source.size == 1
+                else view(reshape(source, (source.size,)), (slot - self._starts[owner],), ())
+            )
+            return reshape(entry, slots.shape)
+        owners = np.searchsorted(self._starts, slots, "right") - 1
+        used = np.flatnonzero(np.bincount(owners.ravel())).tolist()
+        shifts, parts, length = np.zeros(used[-1] + 1, np.intp), [], 0
+        for owner in used:
+            source = self._sources[owner]
+            place = slice(length, length + source.size) if source.shape else length
+            parts.append(((place,), reshape(source, (source.size,)) if source.shape else source))
+            shifts[owner], length = length - self._starts[owner], length + source.size
+        joined = assemble((length,), parts) if len(parts) > 1 else reshape(parts[0][1], (length,))
+        return rearranged(joined, slots + shifts[owners])
 
 
-def _entries(node: Node, slots: Indices) -> Pick | Array:
-    if node.op == "constant":
-        return np.asarray(node.data[slots - node.start])
-    return Pick(node) if node.size == slots.size == 1 else Pick(node, slots - node.start)
+def rearranged(node: Node, positions: Indices) -> Node:
+    """The entries at these flat positions."""
+    if positions.size == node.size and np.array_equal(positions.ravel(), np.arange(node.size)):
+        return reshape(node, positions.shape)
+    return gather(reshape(node, (node.size,)), np.ascontiguousarray(positions).reshape(positions.shape))
 
 
-def joined(parts: list[Any], places: list[Indices]) -> Array:
-    """The numbers of a "join" node."""
-    values = np.concatenate(parts)
-    values[np.concatenate(places)] = values.copy()
-    return values
-
-
-def ancestry(last: Node) -> list[Node]:
-    """The nodes that `last` needs, itself included, each after its operands."""
-    found, waiting = {last}, [last]
-    while waiting:
-        for operand in waiting.pop().operands:
-            if isinstance(operand, Pick) and operand.node not in found:
-                found.add(operand.node)
-                waiting.append(operand.node)
-    return sorted(found, key=lambda node: node.start)
+_GUARD = Op("guard", lambda node: node.data)

@@ -1,103 +1,138 @@
-"""The stand-in for an array that depends on x.
+"""The stand-in for an array that depends on x: its real numbers, and the node that computes them."""
 
-It holds an integer array of tape slots. Whatever only moves entries about (indexing, assignment, views,
-stacking) is done by NumPy on those integers, and so behaves exactly as it does on numbers.
-"""
-
-import math
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import Array, Indices
-from almton_core.oracles.tracing.primitives import replay
-from almton_core.oracles.tracing.tape import Node, Pick, Tape
+from almton_core.oracles.graph.linear import broadcast, gather, reshape, transpose, view
+from almton_core.oracles.graph.nodes import Node, constant
+from almton_core.oracles.tracing.tape import Tape, rearranged
 
 # How to trace each ufunc (by name) and each other NumPy function. Filled by the modules that define them.
 UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
+# Larger data are not copied: memory matters more, and the check of the trace notices if they change.
+LARGEST_COPY = 1_000_000
 
 _SAME_AS_FUNCTION = frozenset({
     "sum", "mean", "prod", "var", "std", "max", "min", "cumsum", "cumprod", "dot", "trace", "clip", "all",
     "any", "ravel", "squeeze", "swapaxes", "diagonal", "repeat", "take", "copy", "conj", "conjugate",
+    "argmax", "argmin", "argsort", "nonzero", "round",
 })  # fmt: skip
+
+# A rearrangement, as a function of arrays and as a function of nodes.
+Move: TypeAlias = tuple[Callable[[Any], Any], Callable[[Node], Node]]
 
 
 class Traced:
-    """An array that records what is done to it.
+    """An array that records what is done to it. Once the trace is over it acts as its numbers.
 
-    Once the trace is over it acts as the numbers that it stood for, in case the function kept it.
+    A view keeps its `_parent` and the move that makes it. An array that is assigned to in part keeps `_slots`,
+    and builds a node from them when it is next read. `_writes` tells its views that their nodes are stale.
     """
 
-    __slots__ = ("_node", "_slots", "logical", "shape", "tape")
+    __slots__ = ("_move", "_node", "_parent", "_root", "_slots", "_writes", "tape", "value")
     __hash__ = None  # type: ignore[assignment]
     __array_priority__ = __pandas_priority__ = 10_000
 
-    def __init__(self, tape: Tape, source: Node | Indices, shape: tuple[int, ...], logical: bool = False):
-        self.tape, self.shape, self.logical = tape, shape, logical
-        # A fresh result is a whole node. Its slots are listed only if something asks for them.
-        self._node: Node | None = source if isinstance(source, Node) else None
-        self._slots: Any = source
+    def __init__(self, tape: Tape, value: Any, node: Node | None) -> None:
+        self.tape, self.value, self._node, self._writes = tape, value, node, 0
+        self._root: Traced | None = None
+        self._slots: Any = None
 
     @property
-    def slots(self) -> Indices:
-        if (node := self._node) is not None:
-            self._node, self._slots = None, np.arange(node.start, node.start + node.size).reshape(self.shape)
-        slots: Indices = self._slots
-        return slots
+    def node(self) -> Node:
+        root = self._root
+        if self._node is None or (root is not None and root._writes != self._writes):
+            is_whole = root is not None and root._slots is None
+            self._node = (
+                self._move[1](self._parent.node) if is_whole else self.tape.resolve(self._slot_view())
+            )
+            self._writes = self._writes if root is None else root._writes
+        return self._node
 
-    def moved(self, slots: Any) -> "Traced":
-        """The same entries in another arrangement."""
-        slots = np.asarray(slots)
-        return Traced(self.tape, slots, slots.shape, self.logical)
+    def _slot_view(self) -> Any:
+        if self._root is not None:
+            return self._move[0](self._parent._slot_view())
+        if self._slots is None:
+            self._slots = np.empty_like(self.value, np.intp)
+            self._slots[...] = self.tape.number(self.node)
+        return self._slots
 
-    def content(self) -> Pick | Array:
-        """The entries in C order: a pick from the tape, or numbers if they do not depend on x."""
-        node = self._node
-        found = self.tape.resolve(self._slots.ravel()) if node is None else Pick(node)
-        return replay(self.tape, found) if self.tape.closed and isinstance(found, Pick) else found
+    def moved(self, on_array: Callable[[Any], Any], on_node: Callable[[Node], Node] | None = None) -> Any:
+        """The same entries in another arrangement: a view exactly where NumPy makes one."""
+        value, root = on_array(self.value), self if self._root is None else self._root
+        if self.tape.closed or not value.size:
+            return value
+        move = (
+            on_array,
+            on_node or (lambda node: rearranged(node, on_array(np.arange(node.size).reshape(node.shape)))),
+        )
+        if type(value) is np.ndarray and value.base is not None and np.may_share_memory(value, self.value):
+            result = Traced(self.tape, value, None)
+            result._root, result._parent, result._move = root, self, move
+            return result
+        is_pending = root._slots is not None and root._node is None
+        return derived(
+            self.tape,
+            self.tape.resolve(on_array(self._slot_view())) if is_pending else move[1](self.node),
+            value,
+        )
 
     def numbers(self, reason: str) -> Any:
         """The numbers, for an operation that needs them. If they depend on x, the trace ends."""
-        found = self.content()
-        if isinstance(found, Pick):
+        if not self.tape.closed and self.node.depends:
             self.tape.refuse(reason)
-        return found.reshape(self.shape).astype(self.dtype)
+        return self.value
+
+    def decided(self, decide: Callable[[Any], Any]) -> Any:
+        """The outcome of a function that is constant in pieces. A guard checks that it stays the same."""
+        outcome = decide(self.value)
+        if not self.tape.closed and self.node.depends:
+            self.tape.guard(self.node, decide, outcome)
+        return outcome
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        name = ufunc.__name__
-        out = options.pop("out", None)
-        if self.tape.closed:
-            result = _on_numbers(getattr(ufunc, method), name, inputs, options)
-        elif method == "__call__":
-            if options:
-                note_dtype(self.tape, options.pop("dtype", None))
-            known = name in UFUNCS and not options
-            result = apply(ufunc, *inputs) if known else _on_numbers(ufunc, name, inputs, options)
-        elif method in ("reduce", "accumulate", "outer", "at"):
+        name, out = ufunc.__name__, options.pop("out", (None,))[0]
+        if method == "__call__" and name in UFUNCS and options.keys() <= {"dtype"}:
+            result = apply(ufunc, *inputs)
+            result = result if options.get("dtype") is None else result.astype(options["dtype"])
+        elif method in FUNCTIONS and not self.tape.closed:
             result = FUNCTIONS[method](ufunc, *inputs, **options)
         else:
-            result = _on_numbers(getattr(ufunc, method), f"{name}.{method}", inputs, options)
-        # An ordinary array cannot hold the result, but `total += x` only needs it returned.
-        if out is not None and (isinstance(out[0], Traced) or not isinstance(result, Traced)):
-            out[0][...] = result
-            return out[0]
+            result = on_numbers(
+                getattr(ufunc, method), name if method == "__call__" else f"{name}.{method}", inputs, options
+            )
+        if out is None:
+            return result
+        if isinstance(out, Traced) or not isinstance(result, Traced):
+            out[...] = result
+            return out
+        # `total += x` rebinds its name to what is returned. Any other name for that memory would be left behind.
+        if out is not inputs[0] or out.base is not None:
+            self.tape.refuse(
+                "fun writes values that depend on x into an ordinary array, by out= or through a view"
+            )
         return result
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function in FUNCTIONS and not self.tape.closed:
-            return FUNCTIONS[function](*args, **options)
-        return _on_numbers(function, f"{function.__module__}.{function.__name__}", args, options)
+            return traced_call(FUNCTIONS[function], function, args, options)
+        return on_numbers(function, f"{function.__module__}.{function.__name__}", args, options)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        if not isinstance(found := self.content(), Pick):
-            return found.reshape(self.shape).astype(dtype or self.dtype)
+        if self.tape.closed or not self.node.depends:
+            return np.array(self.value, dtype)
         # A sparse matrix leaves a product to the other operand only if that looks like one opaque object.
-        opaque = sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse")
-        if not opaque and not (self.tape.allow_objects and dtype in (None, object)):
+        caller = sys._getframe(1)
+        module = caller.f_globals.get("__name__", "")
+        opaque = module.startswith("scipy.sparse")
+        # Anything else that pandas converts may be on its way into the user's table.
+        is_safe = not module.startswith("pandas") or caller.f_code.co_name == "dot"
+        if not opaque and not (self.tape.allow_objects and dtype in (None, object) and is_safe):
             self.tape.refuse("fun passes x to code that converts it to an array of numbers")
         objects = np.empty(() if opaque else self.shape, dtype=object)
         for index in np.ndindex(objects.shape):
@@ -111,54 +146,90 @@ class Traced:
             raise AttributeError(f"'numpy.ndarray' object has no attribute {name!r}")
         return getattr(self.numbers(f"fun uses the array's .{name}"), name)
 
-    ndim = property(lambda self: len(self.shape))
-    size = property(lambda self: math.prod(self.shape))
-    dtype = property(lambda self: np.dtype(bool if self.logical else np.float64))
-    T = property(lambda self: self.moved(self.slots.T))
-    mT = property(lambda self: self.moved(self.slots.mT))
-    flat = property(lambda self: self.moved(self.slots.ravel()))
+    shape = property(lambda self: self.value.shape)
+    ndim = property(lambda self: self.value.ndim)
+    size = property(lambda self: self.value.size)
+    dtype = property(lambda self: self.value.dtype)
+    T = property(lambda self: self.transpose())
+    mT = property(lambda self: self.moved(lambda a: a.mT, transpose))
+    flat = property(
+        lambda self: (
+            self.reshape(-1) if self.value.flags.c_contiguous else self.numbers("fun uses .flat").flat
+        )
+    )
     real = property(lambda self: self)
 
     def __len__(self) -> int:
-        return len(self.slots)
+        return len(self.value)
 
-    def __iter__(self) -> Iterator["Traced"]:
-        return map(self.moved, self.slots)
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self.value)))
 
-    def __getitem__(self, index: Any) -> "Traced":
-        return self.moved(self.slots[_plain_index(index)])
+    def __getitem__(self, index: Any) -> Any:
+        index = plain_index(index)
+        return self.moved(lambda a: a[index], _indexer(index, self.value))
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if isinstance(index, Traced) and index.logical and index.shape == self.shape and np.ndim(value) == 0:
+        if self.tape.closed:
+            self.value[index] = numbers_of(value)
+            return
+        if (
+            isinstance(index, Traced)
+            and index.dtype == bool
+            and index.shape == self.shape
+            and np.ndim(value) == 0
+        ):
             index, value = ..., np.where(index, value, self)
-        self.slots[_plain_index(index)] = lift(self.tape, value).slots
+        index, value = plain_index(index), lift(self.tape, value)
+        node, root = value.node, self if self._root is None else self._root
+        if self.dtype.kind != "f" and value.dtype != self.dtype:
+            value.numbers(f"fun stores x in an array of {self.dtype}")
+        self.value[index] = value.value
+        if (
+            root is self
+            and (index is ... or (type(index) is slice and index == slice(None)))
+            and value.ndim <= self.ndim
+        ):
+            self._node, self._slots = broadcast(node, self.shape), None
+        else:
+            self._slot_view()[index] = self.tape.number(node)
+            root._node = None
+        root._writes += 1
 
-    def reshape(self, *shape: Any, **options: Any) -> "Traced":
-        return self.moved(self.slots.reshape(*shape, **options))
+    def reshape(self, *shape: Any, order: Any = "C") -> Any:
+        target = self.value.reshape(*shape).shape
+        return self.moved(
+            lambda a: a.reshape(target, order=order),
+            (lambda node: reshape(node, target)) if order == "C" else None,
+        )
 
-    def transpose(self, *axes: Any) -> "Traced":
-        return self.moved(self.slots.transpose(*axes))
+    def transpose(self, *axes: Any) -> Any:
+        order = np.empty(range(self.ndim)).transpose(*axes).shape
+        return self.moved(lambda a: a.transpose(order), lambda node: transpose(node, order))
 
-    def flatten(self, order: Any = "C") -> "Traced":
-        return self.moved(self.slots.flatten(order))
+    def flatten(self, order: Any = "C") -> Any:
+        return np.copy(np.ravel(self, order))
 
     def fill(self, value: Any) -> None:
         self[...] = value
 
-    def item(self, *index: Any) -> "Traced":
-        return self.moved(self.slots.item(*index))
+    def item(self, *index: Any) -> Any:
+        self.value.item(*index)
+        return self[index] if len(index) > 1 else self.reshape(-1)[index[0] if index else 0]
 
     def tolist(self) -> Any:
         return [row.tolist() for row in self] if self.shape else self
 
     def astype(self, dtype: Any, *, copy: bool = True) -> Any:
-        if np.dtype(dtype).kind != "f":
-            return self.numbers(f"fun converts x to {np.dtype(dtype)}").astype(dtype)
+        if self.tape.closed or np.dtype(dtype).kind in "iub":
+            return self.decided(lambda value: value.astype(dtype))
         note_dtype(self.tape, dtype)
-        return Traced(self.tape, self.slots.copy() if copy else self.slots, self.shape)
+        if np.dtype(dtype).kind == "O" or (not copy and dtype == self.dtype):
+            return self
+        return Traced(self.tape, self.value.astype(dtype), self.node)
 
-    def __copy__(self, memo: Any = None) -> "Traced":
-        return self.moved(self.slots.copy())
+    def __copy__(self, memo: Any = None) -> Any:
+        return self.value.copy() if self.tape.closed else Traced(self.tape, self.value.copy(), self.node)
 
     __deepcopy__ = __copy__
 
@@ -166,21 +237,29 @@ class Traced:
         return np.array, (self.numbers("fun sends x to another process"),)
 
     def __bool__(self) -> bool:
-        return bool(self.numbers("fun branches on the value of x (if, while, or Python's max or min)"))
-
-    def __float__(self) -> float:
-        return float(
-            self.numbers("fun converts x to a Python float, as math.* does; NumPy's functions trace")
+        return (
+            bool((self if self.dtype == bool else apply(np.not_equal, self, 0.0)).decided(bool))
+            if is_live(self)
+            else bool(self.value)
         )
 
+    def __float__(self) -> float:
+        return float(self.numbers("fun passes x to code that converts it to a Python float"))
+
     def __int__(self) -> int:
-        return int(self.numbers("fun converts x to an integer"))
+        return int(self.decided(int))
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return self.decided(round) if digits is None else round(self.numbers("fun rounds x"), digits)
 
     def __format__(self, specification: str) -> str:
-        return format(self.numbers("")[()], specification) if self.tape.closed else repr(self)
+        return format(self.value, specification)
 
     def __repr__(self) -> str:
-        return repr(self.numbers("")[()]) if self.tape.closed else f"<traced array of shape {self.shape}>"
+        return repr(self.value)
+
+    def __str__(self) -> str:
+        return str(self.value)
 
 
 class Scalar:
@@ -204,101 +283,146 @@ class Scalar:
         return float(self.traced)
 
 
-def _plain_index(index: Any) -> Any:
-    if isinstance(index, tuple):
-        return tuple(map(_plain_index, index))
-    if isinstance(index, Traced):
-        return index.numbers("fun indexes with a condition on x; np.where traces")
-    return index
+def derived(tape: Tape, node: Node, value: Any) -> Any:
+    """A new result, unless it is empty."""
+    tape.charge(node, size := value.size)
+    return Traced(tape, value, node) if size else value
+
+
+def _indexer(index: Any, array: Any) -> Callable[[Node], Node] | None:
+    """Slices and whole rows need no list of positions."""
+    parts = index if type(index) is tuple else (index,)
+    if type(index) is np.ndarray and index.dtype.kind in "iu" and len(array):
+        rows = index.astype(np.intp) % len(array)
+        return lambda node: gather(node, rows)
+    if not all(
+        part is None or part is ... or type(part) in (int, slice) or isinstance(part, np.integer)
+        for part in parts
+    ):
+        return None
+    at = parts.index(...) if ... in parts else len(parts)
+    rest = (slice(None),) * (array.ndim - sum(part is not None and part is not ... for part in parts))
+    full, shape = (*parts[:at], *rest, *parts[at + 1 :]), array[index].shape
+    if all(part is None or part == slice(None) for part in full):
+        return lambda node: reshape(node, shape)
+    if shape:
+        return lambda node: view(node, full, shape)
+    return lambda node: node.shared(full, lambda: view(node, full, ()))
+
+
+def plain_index(index: Any) -> Any:
+    """A copy of an index, with the present outcome of any condition on x."""
+    if type(index) is tuple:
+        return tuple(map(plain_index, index))
+    if type(index) is Traced:
+        dtype = index.dtype
+        return np.array(index.decided(lambda value: value.astype(dtype)))
+    return (
+        np.array(index, copy=True) if isinstance(index, np.ndarray) or hasattr(index, "to_numpy") else index
+    )
 
 
 def note_dtype(tape: Tape, dtype: Any) -> None:
     """Record that the function rounds to this type."""
     if dtype is not None and np.dtype(dtype).kind != "O":
         if np.dtype(dtype).kind != "f":
-            tape.refuse(f"fun converts x to {np.dtype(dtype)}")
+            tape.refuse(f"fun converts x to {np.dtype(dtype)}", final=True)
         tape.precision = max(tape.precision, float(np.finfo(dtype).eps))
+
+
+def is_live(value: Any) -> bool:
+    """Whether it is a traced array that depends on x."""
+    return type(value) is Traced and not value.tape.closed and bool(value.node.depends)
 
 
 def tape_in(value: Any) -> Tape | None:
     """The open tape of the first traced entry in nested lists or an array of objects."""
-    if isinstance(value, Scalar):
+    if type(value) is Scalar:
         value = value.traced
-    if isinstance(value, Traced):
+    if type(value) is Traced:
         return None if value.tape.closed else value.tape
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
         value = value.ravel().tolist()
     return next(filter(None, map(tape_in, value)), None) if isinstance(value, list | tuple) else None
 
 
-def _on_numbers(function: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
+def numbers_of(value: Any) -> Any:
+    return value.value if type(value) is Traced else value
+
+
+def on_numbers(function: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
+    """A call that cannot be traced. It ends the trace if an argument depends on x."""
+
     def plain(value: Any) -> Any:
-        if isinstance(value, Traced):
-            return value.numbers(f"fun calls {name}, which cannot be traced")
+        if type(value) is Traced:
+            if is_live(value):
+                value.tape.refuse(f"fun calls {name}, which cannot be traced", final=True)
+            return value.value
         return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
 
     return function(*plain(args), **{key: plain(value) for key, value in options.items()})
 
 
-def constant(tape: Tape, value: Any) -> Array:
-    """A copy of the user's numbers, which may change later."""
-    if isinstance(value, np.ma.MaskedArray) or np.iscomplexobj(value):
-        tape.refuse("fun uses complex numbers or masked arrays")
-    return np.array(value, dtype=np.float64, order="C")
+def traced_call(handler: Any, real: Any, args: Any, options: dict[str, Any]) -> Any:
+    """The traceable version of a function. Arguments that it does not know are refused, never ignored."""
+    try:
+        return handler(*args, **options)
+    except TypeError as error:
+        return on_numbers(real, f"{real.__name__} in this way ({error})", args, options)
+
+
+def data(tape: Tape, value: Any) -> Node:
+    """A node for the user's numbers, which may change later."""
+    if type(value) in (float, int, np.float64):
+        return constant(value)
+    if isinstance(value, np.ma.MaskedArray | np.matrix) or np.iscomplexobj(value):
+        tape.refuse("fun uses complex numbers, masked arrays or np.matrix", final=True)
+    return constant(np.array(value, dtype=np.float64, copy=None if np.size(value) > LARGEST_COPY else True))
 
 
 def lift(tape: Tape, value: Any) -> Traced:
     """Numbers, nested lists or an array of objects as one traced array."""
-    if isinstance(value, Scalar):
+    if type(value) is Scalar:
         value = value.traced
-    if isinstance(value, Traced) and value.tape is tape:
+    if type(value) is Traced and value.tape is tape:
         return value
     if tape_in(value) is not tape:
-        data = constant(tape, value)
-        start = tape.add("constant", (), data.size, data.ravel()).start if data.size else 0
-        return Traced(tape, np.arange(start, start + data.size).reshape(data.shape), data.shape)
+        return Traced(tape, np.array(value := numbers_of(value))[()], data(tape, value))
     parts = [lift(tape, item) for item in (value.ravel() if isinstance(value, np.ndarray) else value)]
-    slots = np.array([part.slots for part in parts])
-    slots = slots.reshape(value.shape) if isinstance(value, np.ndarray) else slots
-    return Traced(tape, slots, slots.shape, all(part.logical for part in parts))
+    stacked: Traced = FUNCTIONS[np.stack](parts)
+    return stacked.reshape(value.shape) if isinstance(value, np.ndarray) else stacked
 
 
 def settle(value: Any) -> Any:
     """A traced array if the value depends on x, and otherwise something that NumPy can compute with."""
-    if not isinstance(value, Traced):
+    if type(value) is not Traced:
         if isinstance(value, float | int) or (tape := tape_in(value)) is None:
             return value
         value = lift(tape, value)
-    if value._node is not None and not value.tape.closed:
-        return value
-    if not isinstance(found := value.content(), Pick):
-        return found.reshape(value.shape).astype(value.dtype)
-    return _Settled(value, found)
-
-
-class _Settled(Traced):
-    """A traced array for the length of one operation, with its entries looked up once."""
-
-    __slots__ = ("_content",)
-
-    def __init__(self, traced: Traced, content: Pick) -> None:
-        super().__init__(traced.tape, traced.slots, traced.shape, traced.logical)
-        self._content = content
-
-    def content(self) -> Pick:
-        return self._content
+    return value if is_live(value) else value.value
 
 
 def apply(ufunc: Any, *inputs: Any) -> Any:
     """A ufunc on inputs of any kind."""
     settled = [settle(value) for value in inputs]
     for value in settled:
-        if isinstance(value, Traced):
-            return UFUNCS[ufunc.__name__](*settled)
+        if type(value) is Traced:
+            return UFUNCS[ufunc.__name__](ufunc, value.tape, *settled)
     return ufunc(*settled)
 
 
 def as_array(value: Any) -> Any:
     """A traced array if the value depends on x, and otherwise a NumPy or sparse one."""
     value = settle(value)
-    return value if isinstance(value, Traced) or sparse.issparse(value) else np.asarray(value)
+    return value if type(value) is Traced or sparse.issparse(value) else np.asarray(value)
+
+
+def record(build: Callable[..., Node], compute: Callable[..., Any], *inputs: Any) -> Any:
+    """One operation: `build` makes its node from those of the inputs, and `compute` its numbers."""
+    inputs = tuple(map(as_array, inputs))
+    if (tape := tape_in(inputs)) is None:
+        return compute(*inputs)
+    node = build(*[each.node if type(each) is Traced else data(tape, each) for each in inputs])
+    tape.charge(node, node.size)
+    value = np.asarray(compute(*map(numbers_of, inputs)))[()]
+    return Traced(tape, value, reshape(node, value.shape)) if value.size else value

@@ -1,64 +1,99 @@
-"""Checking a trace against the real function."""
+"""Checking a trace against the real function, at one point and at others ever closer to it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import all_finite, generic_direction
+from almton_core.linalg.vectors import all_finite, dot
 from almton_core.oracles.precision import local_noise
 from almton_core.taylor.objective import Objective
+from almton_core.taylor.scope import generic_step
 
 # Relative distances to the second point. Each later one is for an f that is undefined, or too curved
 # for the test of its slope, at the one before.
-DISTANCES = (1e-3, -1e-3, 1e-5, -1e-5, 1e-7, -1e-7, 1e-10, -1e-10, 1e-13, -1e-13)
+DISTANCES = (1e-4, -1e-4, 1e-6, -1e-6, 1e-8, -1e-8, 1e-11, -1e-11, 1e-13, -1e-13)
 # Two orders of summation differ by up to this many roundings, or measured noise levels.
 ROUNDINGS, NOISE_LEVELS = 256.0, 10.0
-# Values may also differ by this share of their change between the two points: formulas for the special
-# functions are good to about 13 digits, and f may be a small difference of such terms.
-VALUE_SHARE = 1e-9
-# The share by which the change in f may miss what the slopes at its two ends allow.
-SLOPE_SHARE = 1e-3
-# A change in f shows its slope if rounding is below this share of it.
-CLEAR_SHARE = 0.01
+# Values may also differ by this share of their change between the two points, as f may be a small
+# difference of terms that are good to 13 digits.
+VALUE_SHARE = 1e-8
+# The shares by which a change in f may miss the slopes at its ends, and one in the gradient the Hessian.
+SLOPE_SHARE, CURVATURE_SHARE = 1e-4, 1e-3
+# A miss that is due to the length of the step falls a hundredfold from one distance to the next, and one
+# due to rounding grows as much. A wrong derivative misses by the same, to within this factor.
+SAME = 3.0
 
-DIFFERENT_VALUES = "the trace does not give the values of fun"
+WRONG_HESSIAN = "the traced Hessian does not match the changes in the gradient"
+
+
+def _steps(objective: Objective, x: Array) -> Iterator[tuple[float, Array]]:
+    size = np.maximum(np.abs(x), np.abs(objective.x0))
+    size[size == 0.0] = 1.0
+    return ((distance, generic_step(x, distance * size)) for distance in DISTANCES)
 
 
 def disagreement(
-    objective: Objective, traced: Callable[[Array], tuple[float, Array]], x: Array, f: float, precision: float
-) -> str:
-    """How the trace differs from fun, whose value at x is f, at x or at a point nearby. Empty if not."""
-    size = np.maximum(np.abs(x), np.abs(objective.x0))
-    size[size == 0.0] = 1.0
-    direction = size * generic_direction(x.size)
-    noise, problem = -1.0, ""
-    for distance in DISTANCES:
-        y = x + distance * direction
-        if math.isnan(f_y := objective.value_or_nan(y)):
+    objective: Objective, traced: Callable[[Array], tuple[float, Array]], x: Array, f: float, precision: float, may_kink: bool
+) -> str:  # fmt: skip
+    """How the values and gradient of a trace differ from fun, whose value at x is f. Empty if they do not.
+
+    If `may_kink`, the slope may jump anywhere between the two points.
+    """
+    gradient, noise, misses = None, -1.0, {}
+    for distance, step in _steps(objective, x):
+        if math.isnan(f_y := objective.probe(y := x + step)):
             continue
+        traced_y, gradient_y = traced(y)
         # x comes last, as a run goes on from the trace's latest point.
-        (traced_y, gradient_y), (traced_x, gradient) = traced(y), traced(x)
+        gradient = traced(x)[1] if gradient is None else gradient
         if not all_finite(gradient):
             return "the traced gradient is not finite"
-        change = f_y - f
-        slopes = float(gradient.dot(y - x)), float(gradient_y.dot(y - x))
-        value_error = abs(traced_x - f) + abs(traced_y - f_y) - VALUE_SHARE * abs(change)
-        slope_error = abs(change - 0.5 * sum(slopes)) - 0.5 * abs(slopes[0] - slopes[1])
-        slope_error -= SLOPE_SHARE * abs(change)
-        allowed = ROUNDINGS * precision * (abs(f) + abs(f_y) + float(np.abs(gradient_y).dot(np.abs(y))))
-        if not (value_error <= allowed and slope_error <= allowed):
+        change, slopes = f_y - f, (dot(gradient, y - x), dot(gradient_y, y - x))
+        value_error = abs(traced_y - f_y) - VALUE_SHARE * abs(change)
+        slope_error = (
+            abs(change - 0.5 * sum(slopes))
+            - SLOPE_SHARE * abs(change)
+            - may_kink * 0.5 * abs(slopes[0] - slopes[1])
+        )
+        allowed = ROUNDINGS * precision * (abs(f) + abs(f_y) + dot(np.abs(gradient_y), np.abs(y)))
+        if not value_error <= allowed or (misses and not slope_error <= allowed):
             if noise < 0.0:
-                if abs(objective.value_or_nan(y) - f_y) > allowed:
+                if abs(objective.probe(y) - f_y) > allowed:
                     return "fun gives different values at the same point"
-                noise = local_noise(objective.value_or_nan, y, f_y, size)
+                noise = local_noise(objective.probe, y, f_y, np.abs(step / distance))
             allowed += NOISE_LEVELS * noise
         if not value_error <= allowed:
-            return DIFFERENT_VALUES
-        # A shorter step excuses a failure only if it is long enough to show one.
-        if slope_error <= allowed and (not problem or allowed <= CLEAR_SHARE * abs(change)):
+            return "the trace does not give the values of fun"
+        miss, before = slope_error / abs(distance), misses.get(distance > 0.0, math.nan)
+        # Rounding excuses only a first miss: at a short enough step it would excuse any.
+        if (
+            slope_error <= (allowed if math.isnan(before) or allowed < before * abs(distance) else -math.inf)
+            or SAME * miss < before
+        ):
             return ""
-        problem = "the traced gradient does not give the slope of fun"
-    # On the edge of the domain in many variables, no point nearby is inside.
-    return problem or ("" if math.isclose(traced(x)[0], f, rel_tol=VALUE_SHARE) else DIFFERENT_VALUES)
+        misses[distance > 0.0] = miss if math.isnan(before) or slope_error > allowed else before
+    return "the traced gradient does not give the slope of fun" if misses else ""
+
+
+def has_wrong_hessian(
+    objective: Objective, gradient: Callable[[Array], Array], product: Callable[[Array], Array], x: Array
+) -> bool:
+    """Whether the Hessian is wrong at x alone, as when its formula cancels near a 0 / 0."""
+    here, misses = gradient(x), {}
+    for distance, step in _steps(objective, x):
+        claimed = product(step) / distance
+        miss = np.abs((gradient(x + step) - here) / distance - claimed) * np.abs(step)
+        allowed = CURVATURE_SHARE * np.abs(claimed * step)
+        miss[miss <= allowed + CURVATURE_SHARE * allowed.max()] = 0.0
+        miss /= abs(distance)
+        if (before := misses.get(distance > 0.0)) is not None:
+            if not ((miss > 0.0) & (miss < SAME * before) & (before < SAME * miss)).any():
+                return False
+            if distance < 0.0:
+                return True
+        elif not (miss > 0.0).any():
+            return False
+        misses[distance > 0.0] = miss
+    return False

@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from almton_core import taylor_oracle
-from almton_core.oracles.tracing import elements, translation
+from almton_core.oracles.tracing import trace
 
 RANDOM = np.random.default_rng(0)
 X0 = np.array([0.7, 1.3, 0.4, 1.9])
@@ -219,12 +219,11 @@ UNARY = [getattr(np, name) for name in IN_NUMPY.split()]
 UNARY += [getattr(special, name) for name in IN_SCIPY.split()]
 
 
-@pytest.fixture(params=["as chosen", "one scalar graph", "one vector graph"])
+@pytest.fixture(params=["as chosen", "one scalar graph", "arrays"])
 def route(request, monkeypatch):
     if request.param != "as chosen":
-        monkeypatch.setattr(elements, "MAX_TERMS", 0)
-        monkeypatch.setattr(translation, "FEW_ENTRIES", np.inf if "scalar" in request.param else -np.inf)
-        monkeypatch.setattr(translation, "LONG_CONSTANT", 8)
+        monkeypatch.setattr(trace, "MOST_ELEMENT_STEPS", 0)
+        monkeypatch.setattr(trace, "SHORT_VECTORS", np.inf if "scalar" in request.param else 0)
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,0 +1,143 @@
+"""Checking the arguments of `minimize`."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeWarning
+
+from almton_core.arrays import Array, real_array
+from almton_core.linalg.vectors import all_finite
+from almton_core.result import Iteration, Result
+from almton_core.taylor.box import Box
+
+
+def non_negative(value: Any, name: str) -> float:
+    """`value` as a float, or an error that names the argument."""
+    if isinstance(value, bool) or not isinstance(value, (float, int, Real)):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not float(value) >= 0.0:
+        raise ValueError(f"{name} must be zero or more, not {value}.")
+    return float(value)
+
+
+def iteration_limit(maxiter: Any) -> int:
+    limit = non_negative(maxiter, "maxiter")
+    if not (math.isfinite(limit) and limit.is_integer()):
+        raise ValueError(f"maxiter must be a whole number, not {maxiter}.")
+    return int(limit)
+
+
+def variable_scales(x_scale: Any, shape: tuple[int, ...]) -> Array | None:
+    if x_scale is None:
+        return None
+    scales = real_array(x_scale, "x_scale")
+    if scales.shape not in ((), shape, (math.prod(shape),)):
+        raise ValueError(f"x_scale must be one number or have the shape of x0, {shape}, not {scales.shape}.")
+    if not (all_finite(scales) and scales.min() > 0.0):
+        raise ValueError("x_scale must be positive and finite: give the typical size of each variable.")
+    return scales.ravel() * np.ones(math.prod(shape))
+
+
+def gradient_tolerance(gtol: Any, tol: Any) -> float | None:
+    if gtol is not None:
+        return non_negative(gtol, "gtol")
+    return None if tol is None else non_negative(tol, "tol")
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def with_options(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a call, with SciPy's dictionary `options` spread among them."""
+    parameters, options = inspect.signature(function).parameters, given["options"]
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dictionary, not {options!r:.60}.")
+    merged = {name: given[name] for name in parameters if name != "options"}
+    for name, value in options.items():
+        if name not in merged or parameters[name].kind is not inspect.Parameter.KEYWORD_ONLY:
+            warnings.warn(f"Unknown solver options: {name}", OptimizeWarning, stacklevel=3)
+        elif merged[name] is not parameters[name].default:
+            raise TypeError(f"{name} is given both as an argument and in options. Leave one out.")
+        elif value is not None:
+            merged[name] = value
+    return merged
+
+
+def refuse_constraints(constraints: Any) -> None:
+    if not (constraints is None or (isinstance(constraints, tuple | list) and not constraints)):
+        raise ValueError(
+            "ALMTON takes bounds, but cannot honour constraints. "
+            'Use scipy.optimize.minimize with method="SLSQP" or "trust-constr".'
+        )
+
+
+def box_from_pairs(bounds: Any, n: int) -> Box | None:
+    """Bounds as SciPy's `minimize` takes them. None if they limit nothing."""
+    if bounds is None or isinstance(bounds, Bounds):
+        return None if bounds is None else box_from_limits(bounds.lb, bounds.ub, n)
+    try:
+        lows, highs = zip(*bounds, strict=True)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be a scipy.optimize.Bounds, or one (low, high) pair for each variable, not {bounds!r:.60}."
+        ) from None
+    if len(lows) not in (1, n):
+        raise ValueError(
+            f"bounds has {len(lows)} pairs, but there are {n} variables. Give one pair for each."
+        )
+    return box_from_limits(lows, highs, n)
+
+
+def box_from_limits(lows: Any, highs: Any, n: int) -> Box | None:
+    """Each is one limit for all variables or one for each, with None for no limit."""
+    limits = []
+    for given, missing in ((lows, -math.inf), (highs, math.inf)):
+        if not (isinstance(given, np.ndarray) and given.dtype.kind != "O"):
+            given = [missing if each is None else each for each in np.ravel(np.array(given, dtype=object))]
+        if (flat := real_array(given, "bounds").ravel()).size not in (1, n):
+            raise ValueError(f"bounds has {flat.size} limits on one side, but there are {n} variables.")
+        limits.append(flat * np.ones(n))
+    lower, upper = limits
+    if (wrong := ~((lower <= upper) & (lower < math.inf) & (upper > -math.inf))).any():
+        i = int(wrong.argmax())
+        raise ValueError(
+            f"bounds of variable {i} are ({lower[i]}, {upper[i]}). Give low <= high, with None for no limit."
+        )
+    return Box(lower, upper) if np.isfinite(limits).any() else None
+
+
+class CallbackStop(Exception):
+    """The callback raised StopIteration. One raised by f is a bug, and must not look like this."""
+
+
+def observer(callback: Any, shape: tuple[int, ...]) -> Callable[[Iteration], None]:
+    """The callback as a function of a history row, called in the form that SciPy would use."""
+    if not callable(callback):
+        raise TypeError(f"callback must be a function, not {callback!r}.")
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):
+        wants_result = False
+    # The run silences NumPy's warnings about f; the callback keeps the user's settings.
+    settings: dict[str, Any] = dict(np.geterr())
+
+    def observe(row: Iteration) -> None:
+        x = row.x.reshape(shape).copy()
+        try:
+            with np.errstate(**settings):
+                if wants_result:
+                    callback(intermediate_result=Result(row._asdict(), x=x, nit=row.iteration))
+                else:
+                    callback(x)
+        except StopIteration:
+            raise CallbackStop from None
+
+    return observe

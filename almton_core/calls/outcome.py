@@ -1,0 +1,133 @@
+"""From a finished run to its result."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from almton_core.arrays import Array
+from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric
+from almton_core.linalg.products import ProductMatrix
+from almton_core.linalg.spectrum import lowest_eigenvalue
+from almton_core.result import History, Result, Status
+from almton_core.result_text import COUNTS
+from almton_core.run.loop import Run
+from almton_core.run.purchase import Choice
+from almton_core.taylor.evaluator import Evaluator
+from almton_core.taylor.model import TaylorModel
+from almton_core.taylor.oracle import FlexibleOracle
+from almton_core.taylor.scope import OutOfTimeError
+from almton_core.verdict.decision import Verdict
+
+# Up to this size the result's Hessian is always a NumPy array (8 MB), however it was stored.
+DENSE_RESULT = 1000
+
+
+def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]) -> Result:
+    evaluator, status = run.evaluator, verdict.finding.status
+    model, oracle, x = run.model, evaluator.oracle, run.model.x
+    is_hurried, curvature = status is Status.INTERRUPTED, _unknown_curvature(x.size)
+    try:
+        true = model if is_hurried else model.true()
+        if true.order > 1 and (true is model or evaluator.attempt(TaylorModel.is_smooth, true)):
+            model, curvature = true, _curvature(evaluator, true)
+        if isinstance(oracle, FlexibleOracle) and not is_hurried:
+            evaluator.scope.deadline = math.inf
+            oracle.leave_at(x)
+    except OutOfTimeError:
+        pass
+    evaluator.collect_inner_calls()
+    message = verdict.finding.message(verdict.noise, evaluator.not_finite, evaluator.last_domain_error)
+    result = Result(
+        x=x.reshape(shape).copy(),
+        fun=model.value,
+        jac=model.whole_gradient.reshape(shape),
+        success=status is Status.CONVERGED,
+        status=status,
+        message=message,
+        nit=len(run.history) - 1,
+        nfev=max(evaluator.nfev, evaluator.scope.calls),
+        njev=evaluator.njev,
+        nhev=evaluator.nhev,
+        ntev=evaluator.ntev,
+        nsub=evaluator.nsub,
+        history=History(run.history),
+        derivatives=oracle.name,
+        derivatives_note=oracle.note,
+        model=choice.model,
+        model_note=choice.reason,
+        strategy=run.strategy.name,
+        backend=evaluator.backend.name,
+    )
+    for name, value in curvature.items():
+        result.defer(name, value) if callable(value) else result.__setitem__(name, value)
+    if evaluator.box is not None:
+        result["active_mask"] = evaluator.box.sides(x).reshape(shape)
+    return result
+
+
+def _unknown_curvature(n: int) -> dict[str, Any]:
+    unknown = (
+        np.broadcast_to(math.nan, (n, n)) if n <= DENSE_RESULT else sparse.diags_array(np.full(n, math.nan))
+    )
+    return {"hess": unknown, "min_eigenvalue": math.nan}
+
+
+def _curvature(evaluator: Evaluator, model: TaylorModel) -> dict[str, Any]:
+    """The fields, or functions that compute them if the run itself had no need to."""
+    if not isinstance(model.whole_hessian, ProductMatrix):
+        return {
+            "hess": _exported(model.whole_hessian),
+            "min_eigenvalue": _lowest(model.whole_hessian, model.free),
+        }
+    formed, x, free = [], model.x, model.free
+
+    @np.errstate(all="ignore")
+    def matrix() -> SymmetricMatrix:
+        if not formed:
+            try:
+                formed.append(evaluator.hessian(x))
+            except MemoryError:
+                formed.append(ProductMatrix(x.size, evaluator.hessian_product(x), partial(int, DENSE_RESULT)))
+        return formed[0]
+
+    return {"hess": lambda: _exported(matrix()), "min_eigenvalue": lambda: _lowest(matrix(), free)}
+
+
+def _exported(matrix: SymmetricMatrix) -> Any:
+    if isinstance(matrix, ProductMatrix):
+        from scipy.sparse.linalg import LinearOperator
+
+        return LinearOperator(matrix.shape, lambda v: matrix @ np.ravel(v).astype(float), dtype=float)
+    return matrix.toarray() if matrix.shape[0] <= DENSE_RESULT else matrix.export()
+
+
+def _lowest(matrix: SymmetricMatrix, free: Any) -> float:
+    """Of the variables that no bound holds."""
+    if free is None:
+        return lowest_eigenvalue(matrix)
+    if isinstance(matrix, ProductMatrix):
+        return lowest_eigenvalue(matrix.restricted(free, free))
+    return lowest_eigenvalue(as_symmetric(matrix.export()[free][:, free])) if free.any() else math.inf
+
+
+def result_without_run(start: Array, status: Status, message: str, **fields: Any) -> Result:
+    """A result with every field, for a start of which little or nothing is known."""
+    blank = Result(
+        x=start.copy(),
+        fun=math.nan,
+        jac=np.full(start.shape, math.nan),
+        success=False,
+        status=status,
+        message=message,
+        **_unknown_curvature(start.size),
+        **dict.fromkeys(COUNTS, 0),
+        history=History(),
+        **dict.fromkeys(
+            ("derivatives", "derivatives_note", "model", "model_note", "strategy", "backend"), ""
+        ),
+    )
+    blank.update(fields)
+    return blank

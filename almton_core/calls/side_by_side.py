@@ -1,0 +1,5 @@
+from contextlib import nullcontext
+
+
+def calls_on(workers, scope):
+    return nullcontext()

@@ -1,0 +1,222 @@
+"""NumPy's elementwise operations and their partial derivatives."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from almton_core.oracles.graph.linear import padded
+from almton_core.oracles.graph.nodes import (
+    ARITHMETIC,
+    CONSTANT,
+    DIRECTIONS,
+    Kernel,
+    Node,
+    Op,
+    constant,
+    fixed,
+    folded,
+)
+
+# The builder of each operation, under the name of its ufunc.
+BUILDERS: dict[str, Callable[..., Node]] = {}
+# The work for one entry of an exponential or logarithm, and of a power or a trigonometric function.
+EXPONENTIAL, TRIGONOMETRIC = 6.0, 15.0
+# Up to this, a whole power is formed by squaring.
+LARGEST_PRODUCT = 12
+
+
+def elementwise(op: Op, *operands: Any, data: Any = None) -> Node:
+    """A node with NumPy's broadcasting."""
+    inputs = tuple([each if type(each) is Node else constant(each) for each in operands])
+    shape = inputs[0].shape
+    for each in inputs[1:]:
+        if each.shape != shape and each.shape:
+            shape = np.broadcast_shapes(shape, each.shape) if shape else each.shape
+    node = Node(op, inputs, shape, data)
+    if node.depends & DIRECTIONS:
+        return Node(op, tuple([padded(each, len(shape)) for each in inputs]), shape, data)
+    return node if node.depends else folded(node)
+
+
+def rule(name: str, kernel: Kernel, *partials: Kernel, weight: float = 1.0) -> Callable[..., Node]:
+    """Define an operation by its kernel and the partial derivative for each input."""
+    BUILDERS[name] = partial(elementwise, Op(name, fixed(kernel), partials, weight=weight))
+    return BUILDERS[name]
+
+
+def decision(name: str, kernel: Kernel, tied: Kernel | None = None) -> Callable[..., Node]:
+    """Define a piecewise constant operation."""
+    BUILDERS[name] = partial(elementwise, Op(name, fixed(kernel), tied=None if tied is None else fixed(tied)))
+    return BUILDERS[name]
+
+
+def condition(name: str, kernel: Kernel, tied: Kernel | None = None) -> Callable[..., Node]:
+    """Define an operation that is true or false. Its node holds 1 or 0, and `truth` gives the booleans."""
+    test = decision(name, kernel, tied)
+    BUILDERS[name] = lambda *operands: _as_number(test(*(operands if tied else map(truth, operands))))
+    return BUILDERS[name]
+
+
+def truth(operand: Any) -> Any:
+    return operand.inputs[0] if type(operand) is Node and operand.op.name == "as_number" else operand
+
+
+def zero_wins(a: Any, b: Any) -> Any:
+    """a * b, which is zero where either is."""
+    product = a * b
+    return np.where((a == 0.0) | (b == 0.0), 0.0, product) if np.isnan(product).any() else product
+
+
+def _number(operand: Any) -> float | None:
+    if type(operand) is not Node:
+        return operand if isinstance(operand, float) else None
+    return float(operand.data) if operand.op is CONSTANT and not operand.shape else None
+
+
+def times(a: Any, b: Any) -> Any:
+    """A product in the chain rule. Numbers are multiplied out, as each left in would cost a pass."""
+    first, second = _number(a), _number(b)
+    if first is None and second is None:
+        return elementwise(TIMES, a, b)
+    if first is not None and second is not None:
+        return first * second
+    number, other = (second, constant(a)) if first is None else (first, constant(b))
+    if other.op is TIMES and (inner := _number(other.inputs[0])) is not None and number is not None:
+        number, other = number * inner, other.inputs[1]
+    return other if number == 1.0 else elementwise(TIMES, number, other)
+
+
+def where(test: Any, a: Any, b: Any) -> Node:
+    return elementwise(_WHERE, truth(test), a, b)
+
+
+def power(base: Any, exponent: Any) -> Any:
+    """Small whole powers are products, which cost a tenth as much and have no 0 * inf in their derivatives."""
+    number = _number(exponent)
+    if number is None or not (number.is_integer() and abs(number) <= LARGEST_PRODUCT):
+        return sqrt(base) if number == 0.5 else _power(base, exponent)
+    if number < 0.0:
+        return reciprocal(power(base, -number))
+    if number <= 1.0:
+        return base if number else constant(np.ones(base.shape))
+    even = square(power(base, number // 2))
+    return multiply(even, base) if number % 2 else even
+
+
+def _power_by_base(y: Node, base: Node, exponent: Node) -> Any:
+    if exponent.op is CONSTANT:
+        return exponent * power(base, np.where(exponent.data == 0.0, 0.0, exponent.data - 1.0)[()])
+    return exponent * _power(base, exponent - 1.0)
+
+
+def _fails(test: Node) -> Node:
+    return test.shared(logical_not, lambda: logical_not(test))
+
+
+def _one_less_square(a: Node) -> Any:
+    return (1.0 - a) * (1.0 + a)
+
+
+_PRODUCT = (lambda y, a, b: b, lambda y, a, b: a)
+TIMES = Op("times", fixed(operator.mul), _PRODUCT, careful=fixed(zero_wins))
+_WHERE = Op(
+    "where",
+    fixed(lambda test, a, b: np.where(test, a, b)[()]),
+    (lambda *_: 0.0, lambda y, c, a, b: 1.0 - _fails(c), lambda y, c, a, b: _fails(c)),
+    weight=3.0,
+)
+_as_number = decision("as_number", lambda a: a * 1.0)
+less = condition("less", operator.lt, operator.eq)
+less_equal = condition("less_equal", operator.le, operator.eq)
+greater = condition("greater", operator.gt, operator.eq)
+greater_equal = condition("greater_equal", operator.ge, operator.eq)
+condition("equal", operator.eq, operator.eq)
+condition("not_equal", operator.ne, operator.eq)
+for _name in ("logical_and", "logical_or", "logical_xor", "isnan", "isinf", "isfinite"):
+    condition(_name, getattr(np, _name))
+logical_not, isnan = condition("logical_not", np.logical_not), BUILDERS["isnan"]
+sign = decision("sign", np.sign, lambda a: a == 0.0)
+floor = decision("floor", np.floor, lambda a: a == np.floor(a))
+decision("ceil", np.ceil, lambda a: a == np.ceil(a))
+trunc = decision("trunc", np.trunc, lambda a: a == np.trunc(a))
+decision("rint", np.rint, lambda a: a % 1.0 == 0.5)
+frozen = decision("frozen", lambda a: a)
+
+add = rule("add", operator.add, lambda *_: 1.0, lambda *_: 1.0)
+subtract = rule("subtract", operator.sub, lambda *_: 1.0, lambda *_: -1.0)
+multiply = rule("multiply", operator.mul, *_PRODUCT)
+negative = rule("negative", operator.neg, lambda *_: -1.0)
+square = rule("square", lambda a: a * a, lambda y, a: 2.0 * a)
+reciprocal = rule("reciprocal", lambda a: 1.0 / a, lambda y, a: -square(y), weight=2.0)
+divide = rule(
+    "divide",
+    operator.truediv,
+    lambda y, a, b: b.shared(reciprocal, lambda: reciprocal(b)),
+    lambda y, a, b: -(y * b.shared(reciprocal, lambda: reciprocal(b))),
+    weight=2.0,
+)
+sqrt = rule("sqrt", np.sqrt, lambda y, a: 0.5 * reciprocal(y), weight=2.0)
+absolute = rule("absolute", abs, lambda y, a: sign(a))
+rule("maximum", np.maximum, lambda y, a, b: greater_equal(a, b), lambda y, a, b: less(a, b))
+rule("minimum", np.minimum, lambda y, a, b: less_equal(a, b), lambda y, a, b: greater(a, b))
+
+_exponential, _trigonometric = partial(rule, weight=EXPONENTIAL), partial(rule, weight=TRIGONOMETRIC)
+exp = _exponential("exp", np.exp, lambda y, a: y)
+log = _exponential("log", np.log, lambda y, a: reciprocal(a))
+_exponential("expm1", np.expm1, lambda y, a: exp(a))
+log1p = _exponential("log1p", np.log1p, lambda y, a: reciprocal(1.0 + a))
+# y log(base), which is zero at a base of zero.
+_vanishing = rule("vanishing", zero_wins, *_PRODUCT)
+_power = _trigonometric("power", operator.pow, _power_by_base, lambda y, a, b: _vanishing(y, log(a)))
+_trigonometric("cbrt", np.cbrt, lambda y, a: reciprocal(square(y)) * (1 / 3))
+sin = _trigonometric("sin", np.sin, lambda y, a: cos(a))
+cos = _trigonometric("cos", np.cos, lambda y, a: -sin(a))
+_trigonometric("tan", np.tan, lambda y, a: 1.0 + square(y))
+sinh = _trigonometric("sinh", np.sinh, lambda y, a: cosh(a))
+cosh = _trigonometric("cosh", np.cosh, lambda y, a: sinh(a))
+_trigonometric("tanh", np.tanh, lambda y, a: 1.0 - square(y))
+_trigonometric("arcsin", np.arcsin, lambda y, a: reciprocal(sqrt(_one_less_square(a))))
+_trigonometric("arccos", np.arccos, lambda y, a: -reciprocal(sqrt(_one_less_square(a))))
+_trigonometric("arctan", np.arctan, lambda y, a: reciprocal(1.0 + square(a)))
+_trigonometric("arcsinh", np.arcsinh, lambda y, a: reciprocal(hypot(a, 1.0)))
+_trigonometric("arccosh", np.arccosh, lambda y, a: reciprocal(sqrt(-_one_less_square(a))))
+_trigonometric("arctanh", np.arctanh, lambda y, a: reciprocal(_one_less_square(a)))
+hypot = _trigonometric("hypot", np.hypot, lambda y, a, b: a / y, lambda y, a, b: b / y)
+_trigonometric(
+    "arctan2",
+    np.arctan2,
+    lambda y, a, b: b / (square(a) + square(b)),
+    lambda y, a, b: -a / (square(a) + square(b)),
+)
+
+
+def _scaled(factor: float) -> Callable[[Node], Node]:
+    return lambda a: multiply(a, factor)
+
+
+BUILDERS.update(
+    power=power,
+    float_power=power,
+    fabs=absolute,
+    positive=lambda a: a,
+    conjugate=lambda a: a,
+    exp2=lambda a: exp(multiply(a, math.log(2))),
+    log2=lambda a: divide(log(a), math.log(2)),
+    log10=lambda a: divide(log(a), math.log(10)),
+    deg2rad=_scaled(math.pi / 180),
+    radians=_scaled(math.pi / 180),
+    rad2deg=_scaled(180 / math.pi),
+    degrees=_scaled(180 / math.pi),
+    floor_divide=lambda a, b: floor(divide(a, b)),
+    remainder=lambda a, b: subtract(a, multiply(floor(divide(a, b)), b)),
+    fmod=lambda a, b: subtract(a, multiply(trunc(divide(a, b)), b)),
+    copysign=lambda a, b: multiply(absolute(a), where(less(b, 0.0), -1.0, 1.0)),
+    heaviside=lambda a, b: where(BUILDERS["equal"](a, 0.0), b, greater(a, 0.0)),
+    fmax=lambda a, b: where(BUILDERS["logical_or"](greater_equal(a, b), isnan(b)), a, b),
+    fmin=lambda a, b: where(BUILDERS["logical_or"](less_equal(a, b), isnan(b)), a, b),
+)
+ARITHMETIC.update(add=add, subtract=subtract, times=times, divide=divide)

@@ -1,0 +1,205 @@
+"""Special functions and their partial derivatives, in forms that keep their digits in the tails."""
+
+import math
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from almton_core.oracles.graph.elementwise import (
+    BUILDERS,
+    absolute,
+    divide,
+    elementwise,
+    exp,
+    less_equal,
+    log,
+    log1p,
+    multiply,
+    negative,
+    reciprocal,
+    rule,
+    sqrt,
+    square,
+    where,
+)  # fmt: skip
+from almton_core.oracles.graph.linear import total
+from almton_core.oracles.graph.nodes import Node, Op, fixed
+
+# The work for one entry, in multiplications.
+WEIGHT = 30.0
+# Below -TAIL, a + mills(a) cancels, and this many terms of Laplace's continued fraction are exact.
+TAIL, TAIL_TERMS = 5.0, 40
+# Within 1 of zero, this many terms of the series of an entire function are exact.
+SERIES_TERMS = 24
+ROOT_2, ROOT_PI = math.sqrt(2.0), math.sqrt(math.pi)
+
+_special = partial(rule, weight=WEIGHT)
+
+
+def _mills(a: Any) -> Any:
+    """The normal density over its distribution function."""
+    return ROOT_2 / ROOT_PI / special.erfcx(-a / ROOT_2)
+
+
+def _gap(a: Any) -> Any:
+    """a + mills(a)."""
+    result = np.asarray(a + _mills(a))
+    if (tail := a < -TAIL).any():
+        far = fraction = -np.asarray(a)[tail]
+        for k in range(TAIL_TERMS, 1, -1):
+            fraction = far + k / fraction
+        result[tail] = 1.0 / fraction
+    return result[()]
+
+
+def _polygamma(order: int, a: Any) -> Any:
+    if order == 0:
+        return special.digamma(a)
+    factor = (-1.0) ** (order + 1) * math.factorial(order)
+    if not np.any(a < 0.0):
+        return factor * special.zeta(order + 1, a)
+    # Hurwitz's series is slow far below zero, so the terms left of zero come from two that start near it.
+    whole = np.ceil(np.maximum(-a, 0.0))
+    left = special.zeta(order + 1, 1.0 - a - whole) - special.zeta(order + 1, 1.0 - a)
+    return factor * (
+        special.zeta(order + 1, a + whole) + np.where(a < 0.0, (-1.0) ** (order + 1) * left, 0.0)
+    )
+
+
+def _exprel(order: int, a: Any) -> Any:
+    """Derivatives of (exp(a) - 1) / a. For an imaginary a they give those of sin(a) / a."""
+    near = np.abs(a) < 1.0
+    small, far = np.where(near, a, 0.0), np.where(near, 1.0, a)
+    result = np.expm1(far) / far
+    for k in range(1, order + 1):
+        result = (np.exp(far) - k * result) / far
+    terms = [1.0 / (math.factorial(k) * (k + order + 1)) for k in reversed(range(SERIES_TERMS))]
+    return np.where(near, np.polyval(terms, small), result)[()]
+
+
+def _sinc(order: int, a: Any) -> Any:
+    return np.real((1j * math.pi) ** order * _exprel(order, 1j * math.pi * a))
+
+
+@cache
+def _family(kernel: Any, order: int) -> Any:
+    """The function of this order in a family in which each is the derivative of the one before."""
+    slope = (lambda y, a: _family(kernel, order + 1)(a),)
+    return partial(elementwise, Op(kernel.__name__, fixed(partial(kernel, order)), slope, weight=5 * WEIGHT))
+
+
+def _bessel_i(order: int, a: Any) -> Any:
+    return special.ivp(0, a, order)
+
+
+def _bessel_j(order: int, a: Any) -> Any:
+    return special.jvp(0, a, order)
+
+
+def _bell(a: Node, factor: float) -> Any:
+    return exp(factor * square(a))
+
+
+def _times_log(name: str, logarithm: Any, shift: float) -> Any:
+    """a log(b + shift), which is zero where a is zero."""
+    quotient = lambda a, b: a * reciprocal(b + shift if shift else b)  # noqa: E731
+    return _special(
+        name, getattr(special, name), lambda y, a, b: logarithm(b), lambda y, a, b: quotient(a, b)
+    )
+
+
+digamma, exprel, sinc = _family(_polygamma, 0), _family(_exprel, 0), _family(_sinc, 0)
+expit = rule("expit", special.expit, lambda y, a: y * expit(negative(a)), weight=10.0)
+logaddexp = _special("logaddexp", np.logaddexp, lambda y, a, b: expit(a - b), lambda y, a, b: expit(b - a))
+gap = _special("gap", _gap, lambda y, a: 1.0 - mills(a) * y)
+mills = _special("mills", _mills, lambda y, a: -(y * gap(a)))
+xlogy = _times_log("xlogy", log, 0.0)
+_times_log("xlog1py", log1p, 1.0)
+_special("log_expit", special.log_expit, lambda y, a: expit(negative(a)))
+_special("logit", special.logit, lambda y, a: reciprocal(a * (1.0 - a)))
+_special("erf", special.erf, lambda y, a: 2.0 / ROOT_PI * _bell(a, -1.0))
+_special("erfc", special.erfc, lambda y, a: -2.0 / ROOT_PI * _bell(a, -1.0))
+_special("erfcx", special.erfcx, lambda y, a: -ROOT_2 * (y * gap(-ROOT_2 * a)))
+_special("erfinv", special.erfinv, lambda y, a: 0.5 * ROOT_PI * _bell(y, 1.0))
+_special("erfcinv", special.erfcinv, lambda y, a: -0.5 * ROOT_PI * _bell(y, 1.0))
+_special("ndtr", special.ndtr, lambda y, a: _bell(a, -0.5) * (1.0 / ROOT_2 / ROOT_PI))
+_special("ndtri", special.ndtri, lambda y, a: ROOT_2 * ROOT_PI * _bell(y, 0.5))
+_special("log_ndtr", special.log_ndtr, lambda y, a: mills(a))
+_special("gammaln", special.gammaln, lambda y, a: digamma(a))
+_special("loggamma", special.loggamma, lambda y, a: digamma(a))
+_special("gamma", special.gamma, lambda y, a: y * digamma(a))
+_special("rgamma", special.rgamma, lambda y, a: -(y * digamma(a)))
+_BETA = (lambda y, a, b: digamma(a) - digamma(a + b), lambda y, a, b: digamma(b) - digamma(a + b))
+_special("betaln", special.betaln, *_BETA)
+_special("beta", special.beta, *(lambda y, a, b, slope=slope: y * slope(y, a, b) for slope in _BETA))
+_special(
+    "poch",
+    special.poch,
+    lambda y, a, m: y * (digamma(a + m) - digamma(a)),
+    lambda y, a, m: y * digamma(a + m),
+)
+
+
+def _boxcox(logarithm: Any) -> Any:
+    return lambda a, power: multiply(logarithm(a), exprel(multiply(power, logarithm(a))))
+
+
+def _huber(delta: Node, r: Node) -> Node:
+    return where(less_equal(absolute(r), delta), 0.5 * square(r), multiply(delta, absolute(r) - 0.5 * delta))
+
+
+BUILDERS.update(
+    psi=digamma,
+    exprel=exprel,
+    i0=_family(_bessel_i, 0),
+    i1=_family(_bessel_i, 1),
+    j0=_family(_bessel_j, 0),
+    j1=lambda a: negative(_family(_bessel_j, 1)(a)),
+    logaddexp2=lambda a, b: divide(
+        logaddexp(multiply(a, math.log(2)), multiply(b, math.log(2))), math.log(2)
+    ),
+    entr=lambda a: negative(xlogy(a, a)),
+    rel_entr=lambda a, b: xlogy(a, a) - xlogy(a, b),
+    kl_div=lambda a, b: xlogy(a, a) - xlogy(a, b) - a + b,
+    exp10=lambda a: exp(multiply(a, math.log(10))),
+    boxcox=_boxcox(log),
+    boxcox1p=_boxcox(log1p),
+    huber=_huber,
+    pseudo_huber=lambda delta, r: divide(square(r), sqrt(1.0 + square(divide(r, delta))) + 1.0),
+)
+
+
+def interpolated(a: Node, knots: Any, values: Any, left: Any, right: Any) -> Node:
+    """np.interp at points that depend on x."""
+    slopes = np.concatenate([[0.0], np.diff(values) / np.diff(knots), [0.0]])
+    slope = Op(
+        "slope",
+        fixed(lambda at: slopes[np.searchsorted(knots, at)]),
+        tied=fixed(lambda at: knots.take(np.searchsorted(knots, at), mode="clip") == at),
+        weight=WEIGHT,
+    )
+    kernel = fixed(lambda at: np.interp(at, knots, values, left, right))
+    return elementwise(Op("interp", kernel, (lambda y, at: elementwise(slope, at),), weight=WEIGHT), a)
+
+
+def extreme(a: Node, axes: tuple[int, ...], ufunc: Any) -> Node:
+    """The largest or smallest entry along the axes, which are kept with length 1."""
+
+    def winners(values: Any, best: Any) -> Any:
+        return (wins := values == best) / wins.sum(axes, keepdims=True)
+
+    def shares(node: Node) -> Node:
+        tied = fixed(lambda values, best: (values == best).sum(axes, keepdims=True) > 1)
+        return node.shared(
+            winners, lambda: elementwise(Op("winners", fixed(winners), tied=tied, weight=8.0), a, node)
+        )
+
+    op = Op(
+        "extreme",
+        fixed(lambda values: ufunc.reduce(values, axes, keepdims=True)),
+        tangent=lambda node, along: total(shares(node) * along, axes),
+        adjoint=lambda node, _, bar: shares(node) * bar,
+    )
+    return Node(op, (a,), tuple(1 if i in axes else length for i, length in enumerate(a.shape)))

@@ -1,0 +1,156 @@
+"""Which derivatives a run buys. The choice rests on counts, so the same call gives the same result."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import typical_size
+from almton_core.taylor.costs import (
+    ITERATION,
+    PLANNED_BYTES,
+    Costs,
+    by_calls,
+    dense_factorization,
+    secant_iterations,
+)
+from almton_core.taylor.evaluator import Evaluator
+from almton_core.taylor.krylov import KrylovModel, Trail
+from almton_core.taylor.model import TaylorModel
+from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
+from almton_core.taylor.secant import NewtonModel, Schedule, SecantModel
+from almton_core.taylor.strategy import Strategy
+
+MODELS = ("auto", "full", "newton", "secant", "krylov")
+# What a typical run needs: iterations with the full model and without its cubic term, factorizations in
+# each, and iterations and products in a Krylov run.
+FULL_ITERATIONS, NEWTON_ITERATIONS, FACTORIZATIONS, KRYLOV_ITERATIONS, KRYLOV_PRODUCTS = 10, 16, 6, 30, 300
+# The passes over a vector that go with each product.
+VECTOR_PASSES = 10
+# The full model is the most reliable and Krylov's verdict the weakest, so each is judged as if it cost this
+# much more or less. Below CHEAP, the full model is not worth saving.
+FULL_DISCOUNT, KRYLOV_SURCHARGE, CHEAP = 0.7, 2.0, 2e6
+# Up to this size Krylov is never chosen.
+FEW = 200
+# True Hessians after which progress counts as slow: from values, and from an exact gradient.
+HESSIANS_BY_VALUES, HESSIANS_BY_GRADIENTS = 2, 12
+# The full model is then affordable if its iteration costs no more than this many with a Hessian alone.
+AFFORDABLE = 12
+
+
+class Choice(NamedTuple):
+    """`work` is the predicted work of a run with each model."""
+
+    model: str
+    reason: str
+    costs: Costs | None = None
+    work: dict[str, float] | None = None
+
+
+def choose(oracle: TaylorOracle, n: int, strategy: Strategy, asked: str) -> Choice:
+    """The model for a run, and why."""
+    is_flexible = isinstance(oracle, FlexibleOracle)
+    if asked != "auto":
+        return Choice(asked, "It was asked for.")
+    if strategy.needs_full_model:
+        return Choice("full", "The strategy needs it.")
+    if not (is_flexible and oracle.is_automatic) or (costs := oracle.costs()) is None:
+        return Choice("full", "")
+    point, factors = costs.value + costs.gradient + ITERATION, FACTORIZATIONS * costs.factorization
+    secant = secant_iterations(n) * (point + FACTORIZATIONS * dense_factorization(n)) + costs.hessian
+    work = {
+        "full": FULL_DISCOUNT * FULL_ITERATIONS * (2.0 * point + costs.hessian + costs.third + 2.0 * factors),
+        "newton": NEWTON_ITERATIONS * (2.0 * point + costs.hessian + factors),
+        "secant": secant if 80 * n * n <= PLANNED_BYTES or costs.product == math.inf else math.inf,
+    }
+    if n > FEW:
+        products = KRYLOV_PRODUCTS * (costs.product + VECTOR_PASSES * n)
+        work["krylov"] = KRYLOV_SURCHARGE * (3.0 * KRYLOV_ITERATIONS * point + products)
+    if oracle.by_values:
+        return Choice("secant", "fun can only be called, and this takes the fewest calls.", costs, work)
+    best = min(work, key=work.__getitem__)
+    if best == "full" or work["full"] <= CHEAP:
+        return Choice("full", "")
+    dearer = (
+        "more memory than is planned"
+        if work["full"] == math.inf
+        else f"{work['full'] / work[best]:.1f} times the work"
+    )
+    return Choice(best, f"The full model was predicted to take {dearer}.", costs, work)
+
+
+class Purchase:
+    """Makes the first model of a run, from which each later one is made."""
+
+    def __init__(self, strategy: Strategy, asked: str, gtol: float | None) -> None:
+        self._strategy, self._asked, self._gtol = strategy, asked, gtol
+        self.choice = Choice("full", "")
+
+    def first_model(self, evaluator: Evaluator, x: Array, value: float) -> TaylorModel:
+        oracle, n = evaluator.oracle, x.size
+        evaluator.true_model = TaylorModel
+        if not math.isfinite(value):
+            return TaylorModel(evaluator, x, value)
+        self.choice = model, _, costs, work = choose(oracle, n, self._strategy, self._asked)
+        if model == "full":
+            return TaylorModel(evaluator, x, value)
+        if model == "krylov":
+            # Once products have cost as much as factorizing would have, the problem is ill-conditioned.
+            most = (
+                min(work["full"], work["newton"]) / (costs.product + VECTOR_PASSES * n)
+                if costs and work
+                else math.inf
+            )
+            evaluator.true_model = partial(KrylovModel, trail=Trail(self._gtol, most))
+            return evaluator.true_model(evaluator, x, value)  # type: ignore[no-any-return]
+        costs = (
+            costs
+            or (isinstance(oracle, FlexibleOracle) and oracle.costs())
+            or by_calls(n, 1, 2 * n, 10 * n, 2)
+        )
+        schedule = _schedule(costs, x, evaluator, estimates=model == "secant")
+        evaluator.true_model = partial(NewtonModel, schedule=schedule)
+        slopes = (
+            oracle.first_slopes(x, value)
+            if isinstance(oracle, FlexibleOracle) and schedule.patience
+            else None
+        )
+        # A true Hessian is the best start, unless it costs as much as the iterations that it saves.
+        if slopes is None and (evaluator.by_values or schedule.patience <= secant_iterations(n) / 2):
+            return NewtonModel(evaluator, x, value, schedule)
+        return SecantModel.first(evaluator, x, value, schedule, slopes)
+
+    def renewed(self, evaluator: Evaluator, x: Array) -> TaylorModel:
+        """The model with which to go on, from a new oracle."""
+        return self.first_model(evaluator, x, evaluator.value(x))
+
+    def factorizing(self, evaluator: Evaluator, model: TaylorModel) -> TaylorModel:
+        """The model with which to go on, when products have cost too much."""
+        work, asked = self.choice.work or {}, self._asked
+        self._asked = min(("full", "newton"), key=work.__getitem__)
+        renewed = self.first_model(evaluator, model.x, model.value)
+        self.choice, self._asked = (
+            self.choice._replace(reason="Products with the Hessian converged too slowly."),
+            asked,
+        )
+        return renewed
+
+
+def _schedule(costs: Costs, x: Array, evaluator: Evaluator, *, estimates: bool) -> Schedule:
+    """Estimates go on until they have cost as much as a true Hessian, so neither choice loses by much."""
+    n, point = x.size, costs.value + costs.gradient + ITERATION
+    if not estimates:
+        return Schedule(0, 0, False, typical_size(x))
+    patience = (costs.hessian + 10.0 * dense_factorization(n)) / (
+        point + FACTORIZATIONS * dense_factorization(n)
+    )
+    # Calls are what counts for a function that can only be called, and most such runs need no second Hessian.
+    patience = max(patience, 2.0 * secant_iterations(n)) if evaluator.by_values else min(patience, 1e6)
+    hessians = evaluator.nhev + (HESSIANS_BY_VALUES if evaluator.by_values else HESSIANS_BY_GRADIENTS)
+    affordable = costs.third <= AFFORDABLE * (costs.hessian + point)
+    return Schedule(
+        math.ceil(patience),
+        hessians,
+        affordable,
+        typical_size(x) if evaluator.x_scale is None else evaluator.x_scale,
+    )

@@ -1,0 +1,51 @@
+"""Predicted work, in units of one multiplication in a long array. It comes from counts, never the clock."""
+
+import math
+from typing import NamedTuple
+
+# One call of NumPy from Python, one operation on scalars, and one operation of a matrix product.
+ARRAY_CALL, SCALAR_CALL, FLOP = 900.0, 100.0, 0.04
+# One iteration of the loop, apart from f and its derivatives.
+ITERATION = 60_000.0
+# One call of a function of which nothing is known, apart from its passes over x.
+OPAQUE_CALL = 50_000.0
+# One step asks for about this many matrices T[d], or as much work in products.
+STEP_MATRICES = 5
+# A Hessian and its factors are not planned for if they need more memory than this.
+PLANNED_BYTES = 2**29
+
+
+class Costs(NamedTuple):
+    """The work for each quantity at one point; infinite if it is not to be had, or does not fit in memory.
+
+    `third` is for all the products with T that one step needs, and `factorization` for one of the Hessian.
+    """
+
+    value: float
+    gradient: float
+    hessian: float
+    third: float
+    product: float
+    factorization: float
+
+
+def secant_iterations(n: int) -> float:
+    """About what a secant method needs: some to get near, and one for each direction that it must learn."""
+    return 15.0 + min(n, 10.0 * math.sqrt(n))
+
+
+def dense_factorization(n: int) -> float:
+    return FLOP * n**3 + 4.0 * n * n
+
+
+def by_calls(n: int, gradient: float, hessian: float, third: float, product: float) -> Costs:
+    """The costs of dense derivatives that each take this many calls of an opaque function."""
+    call, fits = OPAQUE_CALL + 20.0 * n, 80 * n * n <= PLANNED_BYTES or product == math.inf
+    return Costs(
+        call,
+        gradient * call,
+        hessian * call if fits else math.inf,
+        third * call,
+        product * call,
+        dense_factorization(n),
+    )

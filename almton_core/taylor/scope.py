@@ -1,0 +1,67 @@
+"""What belongs to the run on this thread, for code that may serve many runs: its limits and its calls."""
+
+import math
+import time
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import generic_direction
+from almton_core.taylor.box import Box
+
+# Work that has begun may go on this long past `maxtime`, so that a small problem's result is complete.
+GRACE_SECONDS = 0.5
+
+
+class OutOfTimeError(BaseException):
+    """The run's `maxtime` has passed. It may pass through the user's code, which must not catch it."""
+
+
+@dataclass(slots=True)
+class Scope:
+    """`frugal` says that the run can do without higher derivatives. `calls` counts those of fun, the last
+    of which was at `last`. `map` evaluates an Objective at many points at once, if there are workers."""
+
+    deadline: float = math.inf
+    box: Box | None = None
+    frugal: bool = False
+    map: Callable[[Any, list[Array]], list[float]] | None = None
+    calls: int = 0
+    last: Array | None = None
+    first_value: float = math.nan
+    lowest: tuple[float, Array | None] = math.inf, None
+    _token: Any = None
+
+    def __enter__(self) -> None:
+        self._token = SCOPE.set(self)
+
+    def __exit__(self, *_: object) -> None:
+        SCOPE.reset(self._token)
+
+    def note(self, x: Array, value: float) -> None:
+        """Take note of a value of f."""
+        if -math.inf < value < self.lowest[0]:
+            self.first_value = value if self.lowest[1] is None else self.first_value
+            self.lowest = value, x
+
+
+SCOPE: ContextVar[Scope | None] = ContextVar("scope", default=None)
+
+
+def current_scope() -> Scope:
+    """Outside a run, one without limits."""
+    return SCOPE.get() or Scope()
+
+
+def check_deadline(grace: float = GRACE_SECONDS) -> None:
+    scope = SCOPE.get()
+    if scope is not None and scope.deadline < math.inf and time.perf_counter() > scope.deadline + grace:
+        raise OutOfTimeError
+
+
+def generic_step(x: Array, lengths: Array) -> Array:
+    """A step of about these lengths that is aligned with no structure of f, and stays in the run's box."""
+    step, box = lengths * generic_direction(x.size), current_scope().box
+    return step if box is None else box.inward(x, step)

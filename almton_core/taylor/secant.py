@@ -1,0 +1,179 @@
+"""Models that save Hessians: one estimated from the last model, and one that is true but has no cubic term."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from almton_core.arrays import Array
+from almton_core.linalg.layouts import dense_layout
+from almton_core.linalg.matrices import SymmetricMatrix
+from almton_core.linalg.vectors import EPS, TINY, all_finite, dot, largest, norm, typical_size
+from almton_core.once import once
+from almton_core.taylor.evaluator import Evaluator
+from almton_core.taylor.model import TaylorModel
+
+# Powell's damping keeps at least this share of the estimate's curvature along a step.
+DAMPING = 0.2
+# Relative steps below which an estimate has no more to give: with a differenced gradient, and an exact one.
+# A true Hessian holds over ten times as far, to within its own error.
+ROUGH_STEP, EXACT_STEP, HOLDS_FOR = 1e-6, 1e-10, 10.0
+# The same for the promise of a step, as a share of f.
+ROUGH_PROMISE = 1e-12
+# Trials from one point after which the estimate is not to be trusted.
+MAX_TRIALS = 12
+# Eigenvalues of a Hessian with unit diagonal are raised to this for a start of the updates.
+LEAST_CURVATURE = 1e-8
+
+
+@dataclass
+class Schedule:
+    """A true Hessian is bought after `patience` estimates. After `hessians` of those, progress counts as
+    slow: every model is then true, and the full one if that is `affordable`."""
+
+    patience: int
+    hessians: int
+    affordable: bool
+    sizes: Array
+
+    def is_within(self, step: Array, x: Array, share: float) -> bool:
+        return largest(step / np.maximum(np.abs(x), self.sizes)) <= share
+
+
+class NewtonModel(TaylorModel):
+    """A true Hessian, and no third derivative."""
+
+    order = 2
+
+    def __init__(self, evaluator: Evaluator, x: Array, value: float, schedule: Schedule) -> None:
+        super().__init__(evaluator, x, value)
+        self._schedule, self._anchor = schedule, x
+        self._resolution = ROUGH_STEP if evaluator.by_values else EXACT_STEP
+
+    def estimate(self, x: Array, value: float, age: int) -> TaylorModel:
+        return SecantModel(self._evaluator, x, value, self._schedule, self, age)
+
+    def successor(self, x: Array, value: float) -> TaylorModel:
+        schedule, evaluator = self._schedule, self._evaluator
+        model = NewtonModel(evaluator, x, value, schedule)
+        if "whole_hessian" in vars(self) and schedule.is_within(
+            x - self._anchor, x, HOLDS_FOR * self._resolution
+        ):
+            model._anchor, vars(model)["whole_hessian"] = self._anchor, self.whole_hessian
+            if evaluator.by_values:
+                vars(model)["whole_gradient"] = self.whole_gradient + self.whole_hessian @ (x - self.x)
+            return model
+        if evaluator.nhev >= schedule.hessians or not schedule.patience:
+            return TaylorModel(evaluator, x, value) if schedule.affordable else model
+        return self.estimate(x, value, 1)
+
+    @once
+    def definite(self) -> Array:
+        """The Hessian with its negative curvature turned up, from which estimates can start."""
+        matrix = np.nan_to_num(self.whole_hessian.toarray(), posinf=0.0, neginf=0.0)
+        if self.free is None and self.hessian_solver is not None:
+            return matrix
+        effects = np.abs(np.diagonal(matrix)) * self._schedule.sizes**2
+        units = self._schedule.sizes / np.sqrt(effects + EPS * effects.max() + TINY)
+        values, vectors = np.linalg.eigh(matrix * units * units[:, None])
+        vectors = (
+            vectors / units[:, None] * np.sqrt(np.maximum(np.abs(values), max(-values[0], LEAST_CURVATURE)))
+        )
+        product: Array = vectors @ vectors.T
+        return product
+
+
+class SecantModel(NewtonModel):
+    """The last model's Hessian, updated by damped BFGS. From values, its gradient takes n calls."""
+
+    order = 1
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        x: Array,
+        value: float,
+        schedule: Schedule,
+        last: NewtonModel | None,
+        age: int,
+    ) -> None:
+        super().__init__(evaluator, x, value, schedule)
+        self._last, self._age, self._trials, self._is_guess = last, age, 0, False
+
+    @classmethod
+    def first(
+        cls,
+        evaluator: Evaluator,
+        x: Array,
+        value: float,
+        schedule: Schedule,
+        slopes: tuple[Array, Array] | None,
+    ) -> "SecantModel":
+        """From a gradient and a diagonal; or else from a guess, which the first step rescales."""
+        model, sizes = cls(evaluator, x, value, schedule, None, 1), typical_size(x)
+        if slopes is None:
+            model._is_guess, curvatures = True, np.full(x.size, norm(model.whole_gradient) / norm(sizes))
+        else:
+            vars(model)["whole_gradient"], curvatures = slopes[0], np.abs(slopes[1])
+            # Where f is straight, a step as long as x is large stands in.
+            effects = np.abs(slopes[0]) * sizes + curvatures * sizes**2
+            curvatures = np.where(
+                curvatures > 0.0, curvatures, np.where(effects > 0.0, effects, effects.mean()) / sizes**2
+            )
+        vars(model)["definite"] = np.diag(np.where(np.isfinite(curvatures), curvatures + TINY, 1.0))
+        return model
+
+    @once
+    def whole_gradient(self) -> Array:
+        if self._last is None or not self._evaluator.by_values:
+            return self._evaluator.gradient(self.x)
+        return self._evaluator.rough_gradient(
+            self.x, self.value, np.diagonal(self._last.definite), central=False
+        )
+
+    @once
+    def definite(self) -> Array:
+        last = self._last
+        assert last is not None
+        matrix, step, change = last.definite, self.x - last.x, self.whole_gradient - last.whole_gradient
+        self._last = None
+        if not all_finite(change):
+            return matrix
+        measured = dot(step, change)
+        if isinstance(last, SecantModel) and last._is_guess and measured > 0.0:
+            matrix = np.eye(step.size) * (norm(change) * (norm(change) / measured))
+        pushed = matrix @ step
+        if not (expected := dot(step, pushed)) > 0.0:
+            return matrix
+        if measured < DAMPING * expected:
+            share = (1.0 - DAMPING) * expected / (expected - measured)
+            change, measured = share * change + (1.0 - share) * pushed, DAMPING * expected
+        change, pushed = change / measured**0.5, pushed / expected**0.5
+        updated: Array = matrix + change * change[:, None] - pushed * pushed[:, None]
+        return updated
+
+    @once
+    def whole_hessian(self) -> SymmetricMatrix:
+        return SymmetricMatrix(dense_layout(self.x.size), self.definite.ravel())
+
+    @property
+    def is_spent(self) -> bool:  # type: ignore[override]
+        if self._trials >= MAX_TRIALS or (step := self.newton_step) is None:
+            return True
+        is_faint = self._evaluator.by_values and -dot(self.gradient, step) <= ROUGH_PROMISE * abs(self.value)
+        return is_faint or (not self._is_guess and self._schedule.is_within(step, self.x, self._resolution))
+
+    def successor(self, x: Array, value: float) -> TaylorModel:
+        # A short step that fails shows that the gradient is wrong, which no shorter one will mend.
+        is_short = self._evaluator.by_values and self._schedule.is_within(
+            x - self.x, x, HOLDS_FOR * ROUGH_STEP
+        )
+        self._trials += MAX_TRIALS // 2 if is_short else 1
+        if self._age >= self._schedule.patience:
+            return NewtonModel(self._evaluator, x, value, self._schedule)
+        return self.estimate(x, value, self._age + 1)
+
+    def true(self) -> TaylorModel:
+        model = NewtonModel(self._evaluator, self.x, self.value, self._schedule)
+        if not self._evaluator.by_values:
+            vars(model)["whole_gradient"] = self.whole_gradient
+        return model
