@@ -4,13 +4,18 @@ import argparse
 import os
 import subprocess
 import sys
+from collections.abc import Collection
 
 BENCHMARKS = {
     "grid": "time per run on the 4,500 starts of the paper's Experiment 1",
     "speed": "Rosenbrock, a banded problem and a logistic fit, all from f alone",
+    "everyday": "objectives as people write them, from f alone, against SciPy's default",
+    "arrays": "objectives made of matrix operations, from f alone, against SciPy's default",
+    "large": "up to a million variables, from f alone, against L-BFGS-B with gradients",
     "startup": "time for a new process to import and solve",
     "backends": "time per subproblem of each installed backend, and their agreement",
     "cutest": "reliability on the CUTEst problems of sif2jax",
+    "bounded": "reliability on the bound-constrained CUTEst problems of sif2jax",
     "nist": "accuracy on NIST's nonlinear regression datasets",
 }
 # GALAHAD's default linear solver needs these before it loads.
@@ -38,8 +43,25 @@ def main(argv: list[str]) -> int:
     return subprocess.run(command, env=os.environ | ENVIRONMENT, check=False).returncode
 
 
-def parser_for(name: str) -> argparse.ArgumentParser:
-    """The options that every benchmark has."""
+def parser_for(name: str, *, only: bool = False) -> argparse.ArgumentParser:
+    """The options that every benchmark has, and `--only` for one whose problems have names."""
     parser = argparse.ArgumentParser(prog=f"almton benchmark {name}", description=BENCHMARKS[name])
     parser.add_argument("--quick", action="store_true", help="a small subset, to see that it runs")
+    if only:
+        parser.add_argument("--only", metavar="NAME,...", help="run just these problems")
     return parser
+
+
+def chosen(
+    parser: argparse.ArgumentParser,
+    arguments: argparse.Namespace,
+    names: Collection[str],
+    quick: Collection[str],
+) -> list[str]:
+    """The names of the problems to run, by `--only` or else `--quick`."""
+    if arguments.only is None:
+        return list(quick if arguments.quick else names)
+    wanted = list(dict.fromkeys(name.strip() for name in arguments.only.split(",")))
+    if unknown := [name for name in wanted if name not in names]:
+        parser.error(f"There is no problem {unknown[0]!r}. Choose from: {', '.join(names)}.")
+    return wanted

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import least_squares
 
-from almton_comparators.benchmarks.command import parser_for
+from almton_comparators.benchmarks import nist_fits
+from almton_comparators.benchmarks.command import chosen, parser_for
 from almton_comparators.benchmarks.comparison import COST_HEADINGS, Runs, costs, listing, problem_of
-from almton_comparators.benchmarks.nist_problems import Regression, read_regressions
+from almton_comparators.benchmarks.nist_problems import DIGITS, SCIPY_LIMITS, Regression, read_regressions
 from almton_comparators.benchmarks.peers import OURS, field
 from almton_comparators.markdown import table
 from almton_comparators.methods import Limits, Measurement, Outcome, audit, measure
@@ -17,10 +18,9 @@ from almton_comparators.problems import Problem
 from almton_core import minimize, taylor_oracle
 from almton_core.arrays import Array
 
-DIGITS, QUICK_COUNT = 6, 3
+QUICK_COUNT = 3
 # No gradient tolerance suits all these scales, so the peers run until they can do no more.
 LIMITS = Limits(gtol=1e-300, maxiter=1000, maxtime=60.0)
-MINPACK_TOLERANCE, MINPACK_EVALUATIONS = 1e-15, 10_000
 # A complex step this short gives the Jacobian to rounding.
 COMPLEX_STEP = 1e-100
 
@@ -39,13 +39,9 @@ def _minpack(regression: Regression, problem: Problem, x0: Array) -> Measurement
         columns = [regression.residuals(b + 1j * COMPLEX_STEP * unit).imag for unit in np.eye(b.size)]
         return np.asarray(np.transpose(columns) / COMPLEX_STEP)
 
-    tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), MINPACK_TOLERANCE)
     began = time.perf_counter()
     with np.errstate(all="ignore"):
-        result = least_squares(
-            regression.residuals, x0, jacobian, method="lm", x_scale="jac", max_nfev=MINPACK_EVALUATIONS,
-            **tolerances,
-        )  # fmt: skip
+        result = least_squares(regression.residuals, x0, jacobian, method="lm", x_scale="jac", **SCIPY_LIMITS)
     seconds = time.perf_counter() - began
     outcome = Outcome(result.x, result.njev, result.success, result.message)
     return Measurement(outcome, audit(problem, result.x), seconds, result.nfev, result.njev, 0, 0)
@@ -82,19 +78,21 @@ def report(runs: Runs, regressions: dict[str, Regression]) -> Iterator[str]:
 
 
 def main(argv: list[str]) -> int:
-    parser = parser_for("nist")
+    parser = parser_for("nist", only=True)
     parser.add_argument("folder", type=Path, help="a folder with NIST's files, Bennett5.dat to Thurber.dat")
     arguments = parser.parse_args(argv)
     try:
         datasets = read_regressions(arguments.folder)
     except (OSError, ValueError) as error:
         parser.error(str(error))
+    found = {each.name: each for each in datasets}
+    datasets = [found[name] for name in chosen(parser, arguments, found, list(found)[:QUICK_COUNT])]
     peers = {name: method for name, method in field().items() if name != OURS}
     runs: dict[str, dict[str, Measurement]] = {method: {} for method in (OURS, "MINPACK", *peers)}
     regressions = {}
     # Loading the libraries is not part of a run.
     minimize(datasets[0].sum_of_squares, datasets[0].certified)
-    for regression in datasets[:QUICK_COUNT] if arguments.quick else datasets:
+    for regression in datasets:
         for number, x0 in enumerate(regression.starts, 1):
             name = f"{regression.name}, start {number}"
             regressions[name], problem = (
@@ -106,4 +104,5 @@ def main(argv: list[str]) -> int:
             for method, peer in peers.items():
                 runs[method][name] = measure(peer, problem, x0, LIMITS)
     print(*report(runs, regressions), sep="\n")
+    print("\nFrom the residuals alone\n", *nist_fits.report(datasets, arguments.quick), sep="\n")
     return 0

@@ -12,6 +12,10 @@ from almton_core.arrays import Array
 
 # NIST certifies 11 digits.
 CERTIFIED_DIGITS = 11.0
+# A fit is solved with this many in every parameter.
+DIGITS = 6
+# SciPy's `least_squares` runs until it can do no more.
+SCIPY_LIMITS = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 10_000}
 
 
 def _gaussians(b: Any, x: Array) -> Any:
@@ -75,13 +79,14 @@ MODELS: dict[str, Callable[..., Any]] = {
 
 @dataclass(frozen=True)
 class Regression:
-    """One dataset: its model, NIST's two starts and the certified parameters."""
+    """One dataset: its model, NIST's two starts, and the certified parameters and their deviations."""
 
     name: str
     response: Array
     predictors: Array
     starts: Array
     certified: Array
+    deviations: Array
 
     def residuals(self, b: Any) -> Any:
         return MODELS[self.name](b, *self.predictors) - self.response
@@ -91,8 +96,13 @@ class Regression:
 
     def digits(self, b: Array) -> float:
         """The correct digits of the worst parameter."""
-        error = float(np.max(np.abs(b / self.certified - 1.0)))
-        return -float(np.log10(max(error, 10.0**-CERTIFIED_DIGITS))) if error < 1.0 else 0.0
+        return correct_digits(b, self.certified)
+
+
+def correct_digits(values: Array, certified: Array) -> float:
+    """The correct digits of the worst value."""
+    error = float(np.max(np.abs(values / certified - 1.0)))
+    return -float(np.log10(max(error, 10.0**-CERTIFIED_DIGITS))) if error < 1.0 else 0.0
 
 
 def read_regression(path: Path) -> Regression:
@@ -105,7 +115,7 @@ def read_regression(path: Path) -> Regression:
     columns = np.loadtxt(data[1].splitlines()).T
     # Nelson's model is stated for the logarithm of the response.
     response = np.log(columns[0]) if "log[y]" in text else columns[0]
-    return Regression(path.stem, response, columns[1:], parameters[:2], parameters[2])
+    return Regression(path.stem, response, columns[1:], parameters[:2], parameters[2], parameters[3])
 
 
 def read_regressions(folder: Path) -> list[Regression]:

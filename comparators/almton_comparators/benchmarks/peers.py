@@ -10,6 +10,7 @@ import numpy as np
 
 from almton_comparators.benchmarks.command import GALAHAD_ENVIRONMENT
 from almton_comparators.methods import Almton, Counted, Limits, Method, Outcome, SciPy, find_method
+from almton_comparators.methods.bounded import BoundedSciPy, Box
 from almton_core.arrays import Array, Indices
 from almton_core.errors import import_extra
 from almton_core.linalg.vectors import EPS
@@ -20,27 +21,37 @@ OURS = "valley"
 TRUST_EXACT = SciPy("trust-exact", lambda limits, n: {"gtol": limits.gtol, "max_trust_radius": 1e20})
 BFGS = SciPy("BFGS", lambda limits, n: {"gtol": limits.gtol, "norm": 2}, uses_hessian=False)
 
+# In a box, the gradient methods' own tests are off, and their cheap iterations get SciPy's default 15,000.
+BOX_OPTIONS = {
+    "L-BFGS-B": {"gtol": 0.0, "ftol": 0.0, "maxiter": 15_000, "maxfun": math.inf},
+    "TNC": {"gtol": 0.0, "ftol": 0.0, "xtol": 0.0, "maxfun": 15_000},
+}
+
 
 @dataclass(frozen=True)
 class Galahad:
-    """GALAHAD's `arc` or `tru` with a direct subproblem solver in the Euclidean norm.
+    """GALAHAD's `arc` or `tru` with a direct subproblem solver in the Euclidean norm, or `trb` in a `box`.
 
+    `trb` gets the iterative solver, with which it solves three times as many problems.
     With `pattern`, the rows and columns of a sparse lower triangle, `hess` returns just those entries.
     """
 
     package: str
     pattern: tuple[Indices, Indices] | None = None
+    box: Box | None = None
 
     def __call__(self, problem: Counted, x0: Array, limits: Limits) -> Outcome:
         solver = import_extra(f"galahad.{self.package}", "benchmarks")
+        test = "stop_g" if self.box is None else "stop_pg"
+        bounds = () if self.box is None else (self.box.lower.copy(), self.box.upper.copy())
         options = solver.initialize() | {
-            "subproblem_direct": True,
+            "subproblem_direct": self.box is None,
             "norm": -1,
             "alive_unit": 0,
             "error": 0,
             "maxit": limits.maxiter,
-            "stop_g_absolute": limits.gtol,
-            "stop_g_relative": 0.0,
+            f"{test}_absolute": limits.gtol,
+            f"{test}_relative": 0.0,
             "stop_s": EPS**2,
             "clock_time_limit": limits.maxtime if math.isfinite(limits.maxtime) else -1.0,
         }
@@ -58,7 +69,7 @@ class Galahad:
             solver.load(x0.size, "coordinate", rows.size, rows, columns, None, options)
             # It also reports in its status whatever it warns of.
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                x, _ = solver.solve(x0.size, rows.size, x0, value, problem.jac, hessian)
+                x, _ = solver.solve(x0.size, rows.size, *bounds, x0, value, problem.jac, hessian)
             report = solver.information()
         finally:
             solver.terminate()
@@ -78,7 +89,17 @@ def field() -> dict[str, Method]:
         "trust-exact": TRUST_EXACT,
         "Newton-CG": find_method("newton-cg-gtol"),
         "BFGS": BFGS,
+        "L-BFGS-B": find_method("l-bfgs"),
     }
     if has_galahad():
         methods |= {"ARC": Galahad("arc"), "TRU": Galahad("tru")}
+    return methods
+
+
+def box_field(box: Box) -> dict[str, Method]:
+    """ALMTON's default first, then every peer that takes bounds and is installed."""
+    methods: dict[str, Method] = {OURS: Almton(bounds=box.bounds())}
+    methods |= {name: BoundedSciPy(name, options, box) for name, options in BOX_OPTIONS.items()}
+    if has_galahad():
+        methods["TRB"] = Galahad("trb", box=box)
     return methods

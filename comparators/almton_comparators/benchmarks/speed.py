@@ -1,51 +1,22 @@
 """Whole calls of `minimize` on a plain NumPy function, tracing included, against peers."""
 
 import tracemalloc
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
+from almton_comparators.benchmarks import speed_rosenbrock
 from almton_comparators.benchmarks.command import parser_for
-from almton_comparators.benchmarks.peers import TRUST_EXACT, Galahad, has_galahad
 from almton_comparators.benchmarks.timing import median_times
 from almton_comparators.markdown import table
-from almton_comparators.methods import Counted, Limits
-from almton_comparators.problems import alternating_start, rosenbrock
 from almton_core import minimize
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import SEED, norm
 
-LIMITS = Limits(gtol=1e-6, maxiter=1000)
-ROSENBROCKS = ((20, 100.0), (50, 1e4), (100, 100.0))
+GTOL = 1e-6
 BANDED_SIZES, LOGISTIC_SHAPE, ROUNDS = (1_000, 10_000), (20_000, 20), 9
-
-
-def _chained(x: Any, c: float) -> Any:
-    return np.sum(c * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
-
-def _rosenbrock_row(n: int, c: float, rounds: int) -> dict[str, str]:
-    problem, x0 = rosenbrock(n, c), alternating_start(n)
-    contenders: dict[str, Callable[[], Any]] = {
-        "ALMTON": partial(minimize, _chained, x0, (c,), gtol=LIMITS.gtol),
-        "trust-exact": lambda: TRUST_EXACT(Counted(problem), x0.copy(), LIMITS),
-    }
-    if has_galahad():
-        # TRU is told that the Hessian is tridiagonal.
-        pattern = np.r_[0:n, 1:n], np.r_[0:n, 0 : n - 1]
-        banded = replace(problem, hess=lambda x: problem.hess(x)[pattern])
-        contenders["TRU"] = lambda: Galahad("tru", pattern)(Counted(banded), x0.copy(), LIMITS)
-    seconds = median_times(contenders, rounds)
-    row = {"n, c": f"{n}, {c:g}"}
-    for name, contender in contenders.items():
-        solved = norm(problem.jac(contender().x)) <= LIMITS.gtol
-        row[f"{name}, ms"] = f"{1e3 * seconds[name]:.1f}" + ("" if solved else " (failed)")
-    ours = seconds.pop("ALMTON")
-    return row | {"time / faster peer": f"{ours / min(seconds.values()):.2f}"}
 
 
 def _double_wells(x: Any) -> Any:
@@ -56,9 +27,7 @@ def _double_wells(x: Any) -> Any:
 
 def _banded_rows(sizes: tuple[int, ...], rounds: int) -> list[list[str]]:
     runs = {
-        f"{n:,}": partial(
-            minimize, _double_wells, np.random.default_rng(SEED).uniform(-2, 2, n), gtol=LIMITS.gtol
-        )
+        f"{n:,}": partial(minimize, _double_wells, np.random.default_rng(SEED).uniform(-2, 2, n), gtol=GTOL)
         for n in sizes
     }
     seconds = median_times(runs, rounds)
@@ -103,8 +72,7 @@ def _logistic_rows(shape: tuple[int, int], rounds: int) -> list[list[str]]:
 def main(argv: list[str]) -> int:
     quick = parser_for("speed").parse_args(argv).quick
     rounds, shrink = (1, 10) if quick else (ROUNDS, 1)
-    rows = [_rosenbrock_row(n, c, rounds) for n, c in ROSENBROCKS[: 1 if quick else None]]
-    print("Chained Rosenbrock\n", table([list(rows[0]), *(list(row.values()) for row in rows)]), sep="\n")
+    print("Chained Rosenbrock\n", *speed_rosenbrock.report(quick), sep="\n")
     banded = _banded_rows(tuple(n // shrink for n in BANDED_SIZES), rounds)
     print("\nA banded nonconvex problem\n", table(banded), sep="\n")
     logistic = _logistic_rows((LOGISTIC_SHAPE[0] // shrink, LOGISTIC_SHAPE[1]), rounds)

@@ -22,11 +22,12 @@ class Almton:
 
     strategy: str | Strategy = "valley"
     backend: str | CubicLocalMinOracle = "direct"
+    bounds: Any = None
 
     def __call__(self, problem: Counted, x0: Array, limits: Limits) -> Outcome:
         result = minimize(
             problem.fun, x0, jac=problem.jac, hess=problem.hess, third=problem.third,
-            strategy=self.strategy, backend=self.backend,
+            strategy=self.strategy, backend=self.backend, bounds=self.bounds,
             gtol=limits.gtol, maxiter=limits.maxiter, maxtime=limits.maxtime,
         )  # fmt: skip
         path = [row.x for row in result.history] if limits.keep_path else []

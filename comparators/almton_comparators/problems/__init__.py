@@ -1,4 +1,4 @@
-"""The paper's test problems, with derivatives by hand. `everyday`, `arrays` and `large` are for benchmarks."""
+"""The paper's test problems, with derivatives by hand. `everyday`, `arrays` and `large` hold others."""
 
 from almton_comparators.problems.hairpin import HAIRPIN as HAIRPIN
 from almton_comparators.problems.landscapes import LANDSCAPES as LANDSCAPES

@@ -88,7 +88,7 @@ def denoising(n: int, weight: float = 0.15, smoothing: float = 1e-3) -> Large:
     def both(x: Array) -> tuple[float, Array]:
         misfit = x - noisy.ravel()
         variation, slope = _total_slope(x.reshape(side, side), smoothing)
-        return 0.5 * (misfit @ misfit) + weight * variation, misfit + weight * slope.ravel()
+        return float(0.5 * (misfit @ misfit)) + weight * variation, misfit + weight * slope.ravel()
 
     return Large(fun, both, noisy.ravel().copy())
 
@@ -99,7 +99,7 @@ def _total_slope(u: Array, floor: float) -> tuple[float, Array]:
     length, gradient = np.sqrt(down * down + across * across + floor), np.zeros_like(u)
     _add_spread(gradient[:, :-1], down / length, 0)
     _add_spread(gradient[:-1], across / length, 1)
-    return length.sum(), gradient
+    return float(length.sum()), gradient
 
 
 def double_well_field(n: int, stiffness: float = 0.5) -> Large:
@@ -118,7 +118,7 @@ def double_well_field(n: int, stiffness: float = 0.5) -> Large:
             stretch = np.diff(x.reshape(shape), axis=axis)
             value += 0.5 * stiffness * np.vdot(stretch, stretch)
             _add_spread(gradient.reshape(shape), stiffness * stretch, axis)
-        return value, gradient
+        return float(value), gradient
 
     return Large(fun, both, seeded().uniform(-1, 1, shape).ravel())
 
@@ -141,7 +141,7 @@ def completion(n: int, rank: int = 5, seen_per_row: int = 40, ridge: float = 0.1
         U, V = x.reshape(2, side, rank)
         misfits.data[:] = misfit = np.einsum("ij,ij->i", U.take(rows, 0), V.take(columns, 0)) - seen
         gradient = np.concatenate([misfits @ V, transposed @ U]).ravel() + ridge * x
-        return 0.5 * (misfit @ misfit + ridge * (x @ x)), gradient
+        return 0.5 * float(misfit @ misfit + ridge * (x @ x)), gradient
 
     return Large(fun, both, rng.normal(0, 0.3, 2 * side * rank))
 
@@ -157,7 +157,7 @@ def norm_penalty(n: int) -> Large:
     def both(x: Array) -> tuple[float, Array]:
         offset, excess = x - targets, x @ x - c
         pull = weights * offset
-        return pull @ offset + excess**2, 2 * pull + 4 * excess * x
+        return float(pull @ offset + excess**2), 2 * pull + 4 * excess * x
 
     return Large(fun, both, np.ones(n))
 

@@ -48,7 +48,7 @@ def sir_odeint() -> Case:
     """Uses: odeint at its default tolerance."""
     days = np.arange(40.0)
 
-    def sick(p: Array) -> Any:
+    def sick(p: Any) -> Any:
         return integrate.odeint(
             lambda u, t: [-p[0] * u[0] * u[1] / 1e3, p[0] * u[0] * u[1] / 1e3 - p[1] * u[1]], [999, 1], days
         )[:, 1]
@@ -61,7 +61,7 @@ def predator_ivp() -> Case:
     """Uses: solve_ivp at its default tolerance (rtol 1e-3)."""
     t = np.linspace(0, 15, 30)
 
-    def path(p: Array) -> Any:
+    def path(p: Any) -> Any:
         return integrate.solve_ivp(
             lambda _, u: [u[0] * (p[0] - p[1] * u[1]), u[1] * (p[2] * u[0] - p[3])],
             (0, 15),

@@ -139,7 +139,9 @@ def mixed_logit() -> Case:
     rng = seeded()
     X, draws = rng.normal(size=(400, 3, 3)), rng.normal(size=(400, 3, 100))
     took = np.argmax(
-        np.einsum("nak,nk->na", X, [1, -1, 0.5] + rng.normal(size=(400, 3))) + rng.gumbel(size=(400, 3)), 1
+        np.einsum("nak,nk->na", X, np.array([1, -1, 0.5]) + rng.normal(size=(400, 3)))
+        + rng.gumbel(size=(400, 3)),
+        1,
     )
 
     def f(p: Array) -> Any:

@@ -10,7 +10,7 @@ from almton_comparators.problems.case import Case, by_name, seeded
 from almton_core.arrays import Array
 
 
-def _loose_cluster() -> Array:
+def _loose_cluster() -> Any:
     lattice = np.array([(i, j, k) for i in range(3) for j in range(3) for k in range(2)], float)[:13]
     return (1.15 * lattice + seeded().normal(0, 0.08, (13, 3))).ravel()
 

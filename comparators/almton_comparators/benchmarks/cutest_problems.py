@@ -1,0 +1,36 @@
+"""The CUTEst problems with at most 100 variables, from sif2jax, with derivatives by JAX."""
+
+import argparse
+from functools import partial
+from typing import Any
+
+from almton_comparators.benchmarks.command import chosen
+from almton_comparators.benchmarks.comparison import problem_of
+from almton_comparators.problems import Problem
+from almton_core import ThirdDerivative, taylor_oracle
+from almton_core.arrays import Array
+from almton_core.errors import import_extra
+
+LARGEST, QUICK_COUNT = 100, 8
+# These two large fits are not part of the set of 116, as they have not evaluated everywhere.
+LEFT_OUT = ("DMN15102LS", "DMN15103LS")
+
+
+def sources(parser: argparse.ArgumentParser, arguments: argparse.Namespace, kind: str) -> list[Any]:
+    """The "unconstrained" or "bounded" problems that the command line asks for."""
+    try:
+        collection = getattr(import_extra("sif2jax", "benchmarks"), f"{kind}_minimisation_problems")
+    except ImportError as error:
+        parser.error(str(error))
+    small = {each.name: each for each in collection if each.y0.size <= LARGEST and each.name not in LEFT_OUT}
+    return [small[name] for name in chosen(parser, arguments, small, list(small)[:QUICK_COUNT])]
+
+
+def compiled(source: Any, x0: Array) -> Problem:
+    """The problem with every derivative already compiled, so that no method pays for that."""
+    oracle = taylor_oracle(partial(source.objective, args=source.args), x0, derivatives="jax")
+    problem = problem_of(source.name, oracle)
+    problem.fun(x0), problem.jac(x0), problem.hess(x0)
+    if isinstance(third := problem.third(x0), ThirdDerivative):
+        third.matrix(x0), third.vector(x0, x0)
+    return problem
