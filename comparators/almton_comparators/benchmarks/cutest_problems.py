@@ -4,6 +4,8 @@ import argparse
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from almton_comparators.benchmarks.command import chosen
 from almton_comparators.benchmarks.comparison import problem_of
 from almton_comparators.problems import Problem
@@ -26,9 +28,18 @@ def sources(parser: argparse.ArgumentParser, arguments: argparse.Namespace, kind
     return [small[name] for name in chosen(parser, arguments, small, list(small)[:QUICK_COUNT])]
 
 
+def _hs25(y: Any) -> Any:
+    """HS25 on arrays. sif2jax writes out its 99 terms, whose Hessian takes JAX minutes to compile."""
+    jnp = import_extra("jax.numpy", "benchmarks")
+    levels = 0.01 * np.arange(1, 100)
+    u = 25.0 + (-50.0 * np.log(levels)) ** (2.0 / 3.0)
+    return jnp.sum((jnp.exp(-((u - y[1]) ** y[2]) / y[0]) - levels) ** 2)
+
+
 def compiled(source: Any, x0: Array) -> Problem:
     """The problem with every derivative already compiled, so that no method pays for that."""
-    oracle = taylor_oracle(partial(source.objective, args=source.args), x0, derivatives="jax")
+    f = _hs25 if source.name == "HS25" else partial(source.objective, args=source.args)
+    oracle = taylor_oracle(f, x0, derivatives="jax")
     problem = problem_of(source.name, oracle)
     problem.fun(x0), problem.jac(x0), problem.hess(x0)
     if isinstance(third := problem.third(x0), ThirdDerivative):
