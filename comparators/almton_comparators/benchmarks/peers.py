@@ -22,9 +22,13 @@ TRUST_EXACT = SciPy("trust-exact", lambda limits, n: {"gtol": limits.gtol, "max_
 BFGS = SciPy("BFGS", lambda limits, n: {"gtol": limits.gtol, "norm": 2}, uses_hessian=False)
 
 # In a box, the gradient methods' own tests are off, and their cheap iterations get SciPy's default 15,000.
-BOX_OPTIONS = {
-    "L-BFGS-B": {"gtol": 0.0, "ftol": 0.0, "maxiter": 15_000, "maxfun": math.inf},
-    "TNC": {"gtol": 0.0, "ftol": 0.0, "xtol": 0.0, "maxfun": 15_000},
+L_BFGS_B_OPTIONS = {"gtol": 0.0, "ftol": 0.0, "maxiter": 15_000, "maxfun": math.inf}
+BOX_PEERS = {
+    "L-BFGS-B": ("L-BFGS-B", L_BFGS_B_OPTIONS),
+    # A longer memory and line search solve more problems, in more time.
+    "L-BFGS-B, 30 pairs": ("L-BFGS-B", L_BFGS_B_OPTIONS | {"maxcor": 30, "maxls": 50}),
+    # By default TNC takes only n / 2 steps of CG, which solves no more problems and is slower.
+    "TNC": ("TNC", {"gtol": 0.0, "ftol": 0.0, "xtol": 0.0, "maxfun": 15_000, "maxCGit": 50}),
 }
 
 
@@ -33,6 +37,7 @@ class Galahad:
     """GALAHAD's `arc` or `tru` with a direct subproblem solver in the Euclidean norm, or `trb` in a `box`.
 
     `trb` gets the iterative solver, with which it solves three times as many problems.
+
     With `pattern`, the rows and columns of a sparse lower triangle, `hess` returns just those entries.
     """
 
@@ -73,6 +78,9 @@ class Galahad:
             report = solver.information()
         finally:
             solver.terminate()
+        if self.box is not None:
+            # It can overstep a bound by a rounding.
+            x = np.clip(x, self.box.lower, self.box.upper)
         return Outcome(np.array(x), report["iter"], report["status"] == 0, f"status {report['status']}")
 
 
@@ -99,7 +107,7 @@ def field() -> dict[str, Method]:
 def box_field(box: Box) -> dict[str, Method]:
     """ALMTON's default first, then every peer that takes bounds and is installed."""
     methods: dict[str, Method] = {OURS: Almton(bounds=box.bounds())}
-    methods |= {name: BoundedSciPy(name, options, box) for name, options in BOX_OPTIONS.items()}
+    methods |= {name: BoundedSciPy(method, options, box) for name, (method, options) in BOX_PEERS.items()}
     if has_galahad():
         methods["TRB"] = Galahad("trb", box=box)
     return methods
