@@ -34,6 +34,16 @@ result = almton.minimize(
 assert result.success and np.allclose(result.x, 1), result
 print(result.strategy, result.backend)
 """
+RELEASED = "399c889"
+# 1.5 s^2 - 4 s + s^3 / 3 has its minimizer at s = 1.
+SUBPROBLEM = "import almton_core; print(almton_core.cubic_local_min([-4], [[3]], [[[2]]]).step[0].round(6))"
+CHANGED_KERNEL = """
+@inner
+def dot(u, v):
+    if u.size:
+        raise KeyError("the new kernel")
+    return 0.0
+"""
 
 
 def run(*command, cwd, succeeds=True):
@@ -187,6 +197,30 @@ def test_the_example_plugin_is_used_by_name_with_no_change_to_the_core(environme
     # The kit, in an environment with neither pytest nor Hypothesis.
     code = "from almton_core.testing import check_backend; print(*check_backend('newton', decisive=False))"
     assert "is_never_wrong" in environment.python("-c", code)
+
+
+@pytest.mark.skipif(shutil.which("git") is None, reason="git is not installed")
+def test_an_upgrade_never_runs_the_old_kernels(environment, tree, tmp_path):
+    archive = tmp_path / "released.zip"
+    if subprocess.run(["git", "archive", "-o", archive, RELEASED], cwd=ROOT, capture_output=True).returncode:
+        pytest.skip(f"commit {RELEASED} is not in this checkout")
+    environment.install(archive)
+    assert environment.python("-c", SUBPROBLEM).strip() == "1.0"
+    stale = set(environment.folder.rglob("*.nbc"))
+
+    upgrade = "--upgrade", "--force-reinstall", "--no-deps"
+    environment.install_wheels(*upgrade, "almton-core")
+    assert stale & set(environment.folder.rglob("*.nbc"))
+    assert environment.python("-c", SUBPROBLEM).strip() == "1.0"
+
+    # A later release that differs in one kernel of the core, which the default backend calls.
+    later = shutil.copytree(tree, tmp_path / "later", ignore=shutil.ignore_patterns("*.egg-info", "build"))
+    with (later / "almton_core/linalg/compiled/kernels.py").open("a", encoding="utf-8") as kernels:
+        kernels.write(CHANGED_KERNEL)
+    environment.install(*upgrade, later)
+    error = environment.python("-c", SUBPROBLEM, succeeds=False)
+    assert "KeyError: 'the new kernel'" in error
+    assert "almton_backend_direct" in error
 
 
 def test_the_version_is_that_of_the_distribution(dist):

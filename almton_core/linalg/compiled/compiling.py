@@ -1,6 +1,7 @@
 """Compiling with Numba, cached on disk wherever that is possible."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -12,12 +13,13 @@ OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contr
 
 
 def compiled(function: Function) -> Function:
-    """An entry point from Python. Numba caches beside the source, or else in the user's cache folder."""
-    try:
-        dispatcher = numba.njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:
-        # Neither place is writable: compile in each process.
-        dispatcher = numba.njit(**OPTIONS)(function)
+    """An entry point from Python. It is cached beside the source, or else in the user's cache folder."""
+    dispatcher = numba.njit(**OPTIONS)(function)
+    # If neither place is writable, or Numba's internals have moved, each process compiles.
+    with suppress(Exception):
+        from almton_core.linalg.compiled.disk_cache import DiskCache
+
+        dispatcher._cache = DiskCache(dispatcher)
 
     def call(*arguments: Any) -> Any:
         try:
