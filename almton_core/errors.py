@@ -66,4 +66,8 @@ def missing_package(*packages: str) -> str | None:
 
 @cache
 def _is_installed(package: str) -> bool:
-    return find_spec(package) is not None
+    try:
+        return find_spec(package) is not None
+    # From an import hook that bars the package.
+    except ImportError:
+        return False

@@ -1,6 +1,5 @@
 """The oracle for a CasADi Function."""
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from almton_core.arrays import Array, real_array
 from almton_core.errors import BadReturnError
 from almton_core.oracles.base import ObjectiveOracle, unsuited
 from almton_core.oracles.casadi_calls import BUILDING, Compiled
+from almton_core.oracles.imported import comes_from
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import TaylorOracle
 
@@ -20,9 +20,11 @@ class CasadiOracle(ObjectiveOracle):
     priority = 90
 
     def __init__(self, objective: Objective) -> None:
-        casadi, function = sys.modules.get("casadi"), objective.fun
-        if casadi is None or not isinstance(function, casadi.Function):
+        function = objective.fun
+        if not (comes_from(type(function), "casadi") and hasattr(type(function), "n_in")):
             raise unsuited(objective, 'derivatives="casadi" needs a casadi.Function as fun.')
+        import casadi
+
         from almton_core.oracles.casadi_graph import GraphDerivatives
 
         _check_signature(function, objective)

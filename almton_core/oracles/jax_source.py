@@ -1,7 +1,7 @@
 """The oracle for functions written in JAX."""
 
-import sys
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -11,18 +11,18 @@ from almton_core.errors import BadReturnError, UnsupportedObjectiveError, missin
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.third import MatrixFreeThird
 from almton_core.linalg.vectors import EPS, symmetrized, typical_size
-from almton_core.oracles.base import WHOLE_THIRD, ObjectiveOracle, require_function, summary
+from almton_core.oracles.base import WHOLE_THIRD, require_function, summary
+from almton_core.oracles.imported import comes_from, imported
+from almton_core.oracles.library_oracle import ORDERS, LibraryOracle
 from almton_core.oracles.precision import local_noise
 from almton_core.taylor.objective import Objective, as_value
 from almton_core.taylor.oracle import TaylorOracle
 
-# Up to this size all columns of a Hessian are found in one batch. Beyond it, this many at a time.
-BATCH = 256
 # Compiled and plain code differ by up to this many rounding errors.
 ROUNDINGS = 100.0
 
 
-class JaxOracle(ObjectiveOracle):
+class JaxOracle(LibraryOracle):
     """Derivatives by JAX in float64. Each is compiled once, when it is first needed."""
 
     name = "jax"
@@ -41,7 +41,6 @@ class JaxOracle(ObjectiveOracle):
         super().__init__(objective)
         if objective.hess is None:
             dense_layout(objective.x0.size)
-        self._double: Callable[[], Any] = lambda: jax.enable_x64(True)
 
         def f(x: Any) -> Any:
             returned = objective.fun(x.reshape(objective.shape), *objective.args)
@@ -51,21 +50,33 @@ class JaxOracle(ObjectiveOracle):
                 raise BadReturnError(f"fun must return one real number, not one of type {value.dtype}.")
             return value.reshape(())
 
-        with self._double():
-            try:
-                self._compiled, dtype = _differentiate(jax, f, objective.x0)
-            except BadReturnError:
-                raise
-            except Exception as error:
-                raise _refusal(objective, error) from error
-        self.precision = max(EPS, float(jax.numpy.finfo(dtype).eps))
         self._plain: Callable[[Array], Any] = lambda x: f(jax.numpy.asarray(x))
+        try:
+            with _double():
+                self._functions, dtype, limit = _differentiate(jax, f, objective.x0)
+        except (BadReturnError, MemoryError):
+            raise
+        except Exception as error:
+            reason = f"JAX cannot trace fun ({summary(error)})"
+            _refuse_unless_it_runs(objective, reason)
+            self._plain = objective.value
+            self._functions = {"value": self._plain}
+            self.difference_from(1, reason)
+            return
+        self.precision = max(EPS, float(jax.numpy.finfo(dtype).eps))
+        if limit is not None:
+            self.difference_from(limit[0], f"JAX has no mode for the {ORDERS[limit[0]]} ({limit[1]})")
 
     def replacement(self, x: Array) -> TaylorOracle | None:
         """A new compilation, if the data that the last one took in have changed since."""
         self.objective.forget()
-        with self._double():
-            plain = float(self._plain(x))
+        try:
+            with _double():
+                plain = float(self._plain(x))
+        except Exception as error:
+            if not _is_callback_in_single(error):
+                raise
+            plain = np.inf
         compiled = self.value(x)
         if not abs(plain - compiled) > ROUNDINGS * self.precision * abs(compiled):
             return None
@@ -76,22 +87,30 @@ class JaxOracle(ObjectiveOracle):
         return None if fresh.value(x) == compiled else fresh
 
     def _run(self, name: str, *inputs: Array) -> Array:
-        with self._double():
-            return np.array(self._compiled[name](*inputs), dtype=np.float64)
+        try:
+            with _double():
+                return np.array(self._functions[name](*inputs), dtype=np.float64)
+        except Exception as error:
+            if not _is_callback_in_single(error):
+                raise
+            raise BadReturnError(
+                "A callback in fun gave float32 where float64 was declared. JAX may run it on a thread that "
+                'knows only the global setting: call jax.config.update("jax_enable_x64", True) first.'
+            ) from error
 
-    def value(self, x: Array) -> float:
+    def library_value(self, x: Array) -> float:
         return float(self._run("value", x))
 
     def gradient(self, x: Array) -> Array:
-        with self._double():
+        with _double():
             return super().gradient(x)
 
     def hessian(self, x: Array) -> Any:
-        with self._double():
+        with _double():
             return super().hessian(x)
 
     def third(self, x: Array) -> Any:
-        with self._double():
+        with _double():
             return super().third(x)
 
     def derive_gradient(self, x: Array) -> Array:
@@ -111,58 +130,57 @@ class JaxOracle(ObjectiveOracle):
         )
 
 
+def _double() -> Any:
+    """A context in which this thread's JAX computes in float64. Older versions call it experimental."""
+    switch = imported("jax", "enable_x64")
+    return (import_module("jax.experimental").enable_x64 if switch is None else switch)(True)
+
+
+def _is_callback_in_single(error: Exception) -> bool:
+    """JAX has no class for this error, and may raise it as a ValueError, which would pass for an edge."""
+    return "Expected: float64, Actual: float32" in str(error)
+
+
 def _looks_like_jax(objective: Objective) -> bool:
     """Whether fun returns a JAX array, or cannot take a NumPy one."""
-    if (jax := sys.modules.get("jax")) is None:
+    if not isinstance(imported("jax", "Array"), type):
         return False
-    with jax.enable_x64(True):
-        kind = objective.returned_type()
+    try:
+        with _double():
+            kind = objective.returned_type()
+    # Not fun's error, which is recorded: this JAX is in no state to be used.
+    except Exception:
+        return False
     # Any other error is the user's to see: JAX would let an index out of bounds pass.
-    return issubclass(kind, (jax.Array, TypeError, AttributeError)) or kind.__module__.startswith("jax")
+    return issubclass(kind, TypeError | AttributeError) or comes_from(kind, "jax", "jaxlib")
 
 
-def _refusal(objective: Objective, error: Exception) -> Exception:
-    if objective.automatic and issubclass(objective.returned_type(), Exception):
-        return UnsupportedObjectiveError()
+def _refuse_unless_it_runs(objective: Objective, reason: str) -> None:
+    """For a function that JAX cannot trace. Under "auto", one that runs on NumPy arrays is differenced."""
     if not objective.automatic:
         import jax
 
         # An error that fun also raises on numbers is the user's own.
-        with jax.enable_x64(True):
+        with _double():
             objective.fun(jax.numpy.asarray(objective.x0.reshape(objective.shape)), *objective.args)
-    return UnsupportedObjectiveError(f"JAX cannot trace fun ({summary(error)}).")
+        raise UnsupportedObjectiveError(f"{reason}.")
+    if issubclass(objective.returned_type(), Exception):
+        raise UnsupportedObjectiveError
 
 
-def _differentiate(jax: Any, f: Any, x0: Array) -> tuple[dict[str, Callable[..., Any]], Any]:
-    """The functions for each quantity, and the type in which f computes."""
+def _differentiate(jax: Any, f: Any, x0: Array) -> tuple[dict[str, Any], Any, tuple[int, str] | None]:
+    """The functions for each quantity, the type in which f computes, and the order at which JAX stops."""
     from jax.extend.core import jaxpr_as_fun
+
+    from almton_core.oracles.jax_modes import differentiate
 
     try:
         # The user's code runs once. Every derivative is made from this record of it.
         record, result = jax.make_jaxpr(f, return_shape=True)(x0)
     except jax.errors.TracerBoolConversionError:
         # Code that branches on x cannot be compiled, but can be differentiated as it runs.
-        dtype = jax.value_and_grad(f)(x0)[0].dtype
-        return _derivatives(jax, lambda x: f(jax.numpy.asarray(x)), None), dtype
-    functions = _derivatives(jax, lambda x: jaxpr_as_fun(record)(x)[0], BATCH if x0.size > BATCH else None)
-    return {name: jax.jit(function) for name, function in functions.items()}, result.dtype
-
-
-def _derivatives(jax: Any, f: Any, batch: int | None) -> dict[str, Callable[..., Any]]:
-    def along(function: Any, x: Any, d: Any) -> Any:
-        return jax.jvp(function, (x,), (d,))[1]
-
-    def hessian(x: Any) -> Any:
-        if batch is None:
-            return jax.jacfwd(gradient)(x)
-        return jax.lax.map(lambda unit: along(gradient, x, unit), jax.numpy.eye(x.size), batch_size=batch)
-
-    gradient = jax.grad(f)
-    return {
-        "value": f,
-        "gradient": gradient,
-        "hessian": hessian,
-        "third": jax.jacfwd(hessian),
-        "matrix": lambda x, d: along(hessian, x, d),
-        "vector": lambda x, u, v: along(lambda y: along(gradient, y, v), x, u),
-    }
+        result = f(jax.numpy.asarray(x0))
+        functions, limit = differentiate(lambda x: f(jax.numpy.asarray(x)), x0, compiled=False)
+    else:
+        functions, limit = differentiate(lambda x: jaxpr_as_fun(record)(x)[0], x0, compiled=True)
+    return functions, result.dtype, limit

@@ -11,7 +11,9 @@ from almton_core.arrays import Array
 from almton_core.errors import missing_package
 from almton_core.once import once
 from almton_core.oracles.assembly import hessian_filler, third_filler
-from almton_core.oracles.base import ObjectiveOracle, unsuited
+from almton_core.oracles.base import unsuited
+from almton_core.oracles.imported import comes_from
+from almton_core.oracles.library_oracle import ORDERS, LibraryOracle
 from almton_core.taylor.objective import Objective, as_value
 from almton_core.views.names import natural_order
 
@@ -19,7 +21,7 @@ from almton_core.views.names import natural_order
 Entries: TypeAlias = dict[tuple[int, ...], Any]
 
 
-class SympyOracle(ObjectiveOracle):
+class SympyOracle(LibraryOracle):
     """`fun` is an expression or a `sympy.Lambda`.
 
     `symbols` orders the variables: those of x, and then one for each entry of `args`. By default they
@@ -34,9 +36,13 @@ class SympyOracle(ObjectiveOracle):
         return missing_package("sympy")
 
     def __init__(self, objective: Objective, *, symbols: Sequence[Any] | None = None) -> None:
-        sympy, expression = sys.modules.get("sympy"), objective.fun
-        if sympy is None or not isinstance(expression, sympy.Basic | sympy.MatrixBase):
+        expression = objective.fun
+        if not (comes_from(type(expression), "sympy") and hasattr(expression, "free_symbols")):
             raise unsuited(objective, 'derivatives="sympy" needs a SymPy expression as fun.')
+        import sympy
+
+        from almton_core.oracles.sympy_rules import differentiable, is_elementary
+
         if expression.is_Matrix or not isinstance(expression, sympy.Expr):
             raise TypeError(
                 f"fun must be one expression with a real value, not a {type(expression).__name__}."
@@ -52,10 +58,26 @@ class SympyOracle(ObjectiveOracle):
             )
         # Real symbols give |x| a derivative, and names of our own keep the user's out of generated code.
         self._symbols = [sympy.Symbol(f"v{i}", real=True) for i in range(len(ordered))]
-        self._expression = expression.xreplace(dict(zip(ordered, self._symbols, strict=True)))
-        self._value = self._evaluator([self._expression])
+        renamed = expression.xreplace(dict(zip(ordered, self._symbols, strict=True)))
+        self._expression = differentiable(renamed)
+        try:
+            self._value = self._evaluator([self._expression])
+        except NotImplementedError as error:
+            raise ValueError(
+                f"SymPy cannot evaluate fun in floating point ({error}). Write fun as a Python function."
+            ) from error
+        if not is_elementary(self._expression):
+            self._find_limit()
 
-    def value(self, x: Array) -> float:
+    def _find_limit(self) -> None:
+        for order, name in enumerate(("_first", "_second", "_third"), 1):
+            try:
+                getattr(self, name)
+            except NotImplementedError as error:
+                self.difference_from(order, f"SymPy cannot give the {ORDERS[order]} ({error})")
+                return
+
+    def library_value(self, x: Array) -> float:
         return as_value(self._value(x)[0])
 
     def derive_gradient(self, x: Array) -> Array:
@@ -92,6 +114,8 @@ class SympyOracle(ObjectiveOracle):
         """The next derivatives, their indices, and the function that gives their values."""
         import sympy
 
+        from almton_core.oracles.sympy_rules import derivative
+
         index = {symbol: i for i, symbol in enumerate(self._symbols[: self.objective.x0.size])}
         terms = defaultdict(list)
         # Term by term, so that a long sparse sum takes linear time.
@@ -99,21 +123,16 @@ class SympyOracle(ObjectiveOracle):
             for term in sympy.Add.make_args(entry):
                 for symbol in term.free_symbols & index.keys():
                     if not key or index[symbol] <= key[-1]:
-                        slope = term.diff(symbol).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
-                        terms[(*key, index[symbol])].append(slope)
+                        terms[(*key, index[symbol])].append(derivative(term, symbol))
         found = {key: total for key in sorted(terms) if (total := sympy.Add(*terms[key])) != 0}
         indices = np.array(list(found), dtype=np.intp).reshape(-1, order)
         return found, indices, self._evaluator(list(found.values()))
 
     def _evaluator(self, expressions: list[Any]) -> Callable[[Array], Array]:
-        import sympy
+        from almton_core.oracles.sympy_rules import evaluator
 
-        # A float is printed with 15 digits unless it is given more.
-        exact = [
-            each.xreplace({c: sympy.Float(c, 17) for c in each.atoms(sympy.Float)}) for each in expressions
-        ]
-        function = sympy.lambdify(self._symbols, exact, ["scipy", "numpy"], cse=True, docstring_limit=0)
-        return lambda x: np.array(function(*x, *self.objective.args)) * 1.0
+        function = evaluator(self._symbols, expressions, (*self.objective.x0, *self.objective.args))
+        return lambda x: function(*x, *self.objective.args)
 
 
 def _variables(expression: Any, symbols: Sequence[Any] | None, objective: Objective) -> list[Any]:

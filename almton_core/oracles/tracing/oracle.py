@@ -11,6 +11,7 @@ from almton_core.errors import UnsupportedObjectiveError
 from almton_core.linalg.vectors import all_finite
 from almton_core.oracles.base import ObjectiveOracle, leave_to_differences, require_function, summary
 from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
+from almton_core.oracles.imported import require_casadi
 from almton_core.oracles.tracing.verification import disagreement
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import TaylorOracle
@@ -75,6 +76,7 @@ def _differentiate(objective: Objective) -> tuple[Any, float]:
     tape, output = record(objective)
 
     # Only now, so that a function that cannot be traced does not wait for CasADi to load.
+    require_casadi()
     from almton_core.oracles.casadi_calls import BUILDING
     from almton_core.oracles.tracing.elements import NotElementalError, split
     from almton_core.oracles.tracing.sums import SumDerivatives
