@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import multiprocessing
 import os
 import uuid
 from collections import deque
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
+from almton_core.parallel.cluster import Cluster
 from almton_core.parallel.worker import Task, run_batch, run_sent_batch, serve
 
 LARGEST_BATCH = 256
@@ -50,13 +52,6 @@ def _cores() -> int:
     return int(cpu_count())
 
 
-def _width(executor: Any) -> int:
-    """How many tasks an executor runs at once. The interface does not say, so this may be a guess."""
-    if hasattr(client := getattr(executor, "_client", None), "nthreads"):
-        return sum(client.nthreads().values()) or _cores()  # type: ignore[union-attr]
-    return getattr(executor, "_max_workers", None) or _cores()
-
-
 def _is_worker_death(error: BaseException) -> bool:
     lost = futures.BrokenExecutor, futures.CancelledError
     return isinstance(error, lost) or type(error).__name__ == "KilledWorker"
@@ -79,15 +74,22 @@ class Workers:
             )
         self._task = task
         self._executor: Any = executor
-        self._count = count or (1 if executor is None else _width(executor))
+        self._job, self._tickets = uuid.uuid4().hex, itertools.count()
+        client = getattr(executor, "_client", None)
+        self._cluster = Cluster(client, self._job) if hasattr(client, "nthreads") else None
+        if executor is not None:
+            self._count = count or self._width()
+        else:
+            # A daemon, such as a worker of Dask or of multiprocessing.Pool, may not have children.
+            self._count = 1 if multiprocessing.current_process().daemon else count or 1
         self._owns_pool = executor is None and self._count > 1
         self._serial = executor is None and self._count == 1
         in_this_process = self._serial or isinstance(executor, futures.ThreadPoolExecutor)
         self._parcel = None if in_this_process else _pickled(task)
-        self._job, self._tickets = uuid.uuid4().hex, itertools.count()
         self._parcels_due = self._count
         self._has_answers = False
-        self._out: dict[futures.Future[list[Any]], tuple[list[int], int]] = {}
+        self._desertion: str | None = None
+        self._out: dict[futures.Future[list[Any] | None], tuple[list[int], int]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -98,6 +100,14 @@ class Workers:
         else:
             for future in self._out:
                 future.cancel()
+        if self._cluster is not None:
+            self._cluster.close()
+
+    def _width(self) -> int:
+        """How many tasks the executor runs at once. The interface does not say, so this may be a guess."""
+        if self._cluster is not None:
+            return sum(self._cluster.threads()) or _cores()
+        return getattr(self._executor, "_max_workers", None) or _cores()
 
     def run(self, items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
         """Each item's index and its answer or `Lost`, exactly once, in the order of finishing."""
@@ -106,6 +116,9 @@ class Workers:
             return
         queues: list[deque[int]] = [deque(range(len(items))), deque(), deque()]
         while self._out or any(queues):
+            if self._desertion is not None:
+                yield from ((index, Lost(self._desertion)) for index in self._recall(queues))
+                return
             try:
                 self._hand_out(items, queues)
             except Exception as error:
@@ -115,8 +128,21 @@ class Workers:
                     lost = Lost(f"The executor broke down: {_describe(error)}")
                     yield from ((index, lost) for queue in queues for index in queue)
                     return
-            for future in futures.wait(self._out, WAIT_SECONDS, futures.FIRST_COMPLETED).done:
+            done = futures.wait(self._out, WAIT_SECONDS, futures.FIRST_COMPLETED).done
+            if self._cluster is not None:
+                if done:
+                    self._cluster.note_life()
+                else:
+                    self._desertion = self._cluster.desertion()
+            for future in done:
                 yield from self._collect(future, queues)
+
+    def _recall(self, queues: list[deque[int]]) -> list[int]:
+        """Cancel the batches that are out. Returns every item that has no answer."""
+        out, self._out = self._out, {}
+        for future in out:
+            future.cancel()
+        return list(itertools.chain(*(batch for batch, _ in out.values()), *queues))
 
     def _hand_out(self, items: Sequence[Any], queues: list[deque[int]]) -> None:
         room = BATCHES_PER_WORKER * self._count
@@ -147,18 +173,21 @@ class Workers:
     def _send(self, batch: list[Any]) -> Any:
         parcel = self._parcel if self._parcels_due else None
         self._parcels_due = max(0, self._parcels_due - 1)
-        return self._executor.submit(run_sent_batch, self._job, parcel, batch, next(self._tickets))
+        ticket = next(self._tickets)
+        call = run_sent_batch, self._job, parcel, batch, ticket
+        return self._executor.submit(*(self._cluster.only_once(ticket, *call) if self._cluster else call))
 
     def _collect(
-        self, future: "futures.Future[list[Any]]", queues: list[deque[int]]
+        self, future: "futures.Future[list[Any] | None]", queues: list[deque[int]]
     ) -> list[tuple[int, Any]]:
         batch, standing = self._out.pop(future)
         try:
-            answers = future.result()
+            if (answers := future.result()) is None:
+                raise futures.BrokenExecutor("Dask lost the worker during the run.")
         except Exception as error:
             if not _is_worker_death(error):
                 raise
-            if standing == ISOLATED:
+            if standing == ISOLATED or (standing == SUSPECT and self._workers_run_one_batch()):
                 return [(batch[0], Lost(f"Its worker died: {_describe(error)}"))]
             queues[standing + 1].extend(batch)
             return []
@@ -166,6 +195,10 @@ class Workers:
         self._parcels_due += not answers
         queues[standing].extendleft(reversed(batch[len(answers) :]))
         return list(zip(batch, answers, strict=False))
+
+    def _workers_run_one_batch(self) -> bool:
+        """Whether a death shows which batch caused it. A local pool breaks as a whole."""
+        return self._cluster is not None and set(self._cluster.threads()) == {1}
 
     def _open_pool(self) -> None:
         # Not joblib's reusable pool: that is one global object, which other libraries configure too.

@@ -2,9 +2,12 @@ import itertools
 import math
 import os
 import pickle
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from multiprocessing import get_context
 
 import numpy as np
@@ -14,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import almton_core as almton
 from almton_comparators.problems import LANDSCAPES
 from almton_core import Status
-from almton_core.parallel import many_starts
+from almton_core.parallel import cluster, many_starts
 from almton_core.parallel.batching import Workers
 
 HIMMELBLAU = LANDSCAPES[1].problem
@@ -231,8 +234,8 @@ def test_a_dask_cluster_matches_serial_with_a_worker_killed_midway(serial, tmp_p
 
     settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **settings) as cluster,
-        distributed.Client(cluster) as client,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **settings) as local,
+        distributed.Client(local) as client,
     ):
         results = almton.multistart(himmelblau(), STARTS, executor=client, callback=kill_one_worker)
         assert marker.exists()
@@ -240,3 +243,75 @@ def test_a_dask_cluster_matches_serial_with_a_worker_killed_midway(serial, tmp_p
         assert digest(almton.multistart(himmelblau(), STARTS, executor=client.get_executor())) == digest(
             serial
         )
+
+
+@contextmanager
+def dask_client(folder, **settings):
+    distributed = pytest.importorskip("distributed")
+    settings |= {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(folder)}
+    with distributed.LocalCluster(silence_logs=50, **settings) as local, distributed.Client(local) as client:
+        yield client
+
+
+@pytest.mark.parametrize(("threads", "most_deaths"), [(1, 2), (2, 3)])
+def test_a_start_that_kills_dask_workers_is_given_up_early(tmp_path, threads, most_deaths):
+    deaths = tmp_path / "deaths"
+
+    def task(k):
+        if k == 4:
+            with deaths.open("a") as log:
+                log.write("x")
+            os._exit(3)
+        return -k
+
+    with dask_client(tmp_path, n_workers=2, threads_per_worker=threads) as client:
+        with Workers(task, executor=client) as pool:
+            answers = dict(pool.run(range(12)))
+        assert "worker died" in answers.pop(4).reason
+        assert answers == {k: -k for k in range(12) if k != 4}
+        assert len(deaths.read_text()) <= most_deaths
+
+
+def test_a_dask_cluster_without_workers_is_waited_for_once_and_not_for_ever(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "FIRST_WORKER_SECONDS", 1.0)
+    with dask_client(tmp_path, n_workers=0) as client:
+        results = almton.multistart(himmelblau(), STARTS, executor=client)
+    assert [r.status for r in results] == [Status.ERROR] * len(STARTS)
+    assert all("no workers for 1 s" in r.message for r in results)
+
+
+def test_a_dask_cluster_that_empties_keeps_what_it_had_finished(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "NEXT_WORKER_SECONDS", 1.0)
+    answers = {}
+    with (
+        dask_client(tmp_path, n_workers=1, threads_per_worker=1) as client,
+        Workers(lambda k: time.sleep(0.3) or -k, executor=client) as pool,
+    ):
+        for index, answer in pool.run(range(30)):
+            if not answers:
+                client.cluster.scale(0)
+            assert answers.setdefault(index, answer) is answer
+    lost = [k for k in range(30) if answers[k] != -k]
+    assert 0 < len(lost) < 30
+    assert all("no workers" in answers[k].reason for k in lost)
+
+
+IN_A_DAEMON = """
+import multiprocessing, almton_core as almton
+
+def search():
+    results = almton.multistart(lambda x: (x[0] ** 2 - 1) ** 2, [-2, 3], workers=2)
+    return [r.x[0].round(6).item() for r in results]
+
+if __name__ == "__main__":
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        print(pool.apply(search))
+"""
+
+
+def test_workers_inside_a_daemon_run_in_that_process(tmp_path):
+    (tmp_path / "script.py").write_text(IN_A_DAEMON)
+    done = subprocess.run(
+        [sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=300
+    )
+    assert (done.stdout.strip(), done.stderr) == ("[-1.0, 1.0]", "")
