@@ -52,6 +52,58 @@ def test_a_solve_without_a_licence_is_that_error_and_not_undecided(backend):
         almton.cubic_local_min(CASE.g, CASE.Q, CASE.T, backend=backend)
 
 
+@pytest.fixture
+def failing_with(monkeypatch):
+    """Makes every solve fail with one code, unless it waits for a token. Gives each task's settings."""
+
+    def arrange(code):
+        seen = []
+
+        def optimize(task):
+            wait, keep = map(task.getintparam, (mosek.iparam.license_wait, mosek.iparam.cache_license))
+            seen.append({"wait": wait, "keep": keep})
+            if not wait:
+                raise mosek.Error(code, "from the mock")
+            return mosek.rescode.ok
+
+        monkeypatch.setattr(mosek.Task, "optimize", optimize)
+        monkeypatch.setattr(mosek, "Env", lambda *_, **__: pytest.fail("a second environment"))
+        return seen
+
+    return arrange
+
+
+def test_tokens_in_use_are_not_a_missing_licence(failing_with):
+    seen = failing_with(mosek.rescode.err_license_max)
+    assert plugin.MosekBackend.unavailable_reason() is None
+    assert seen == [{"wait": 0, "keep": 0}]
+    with pytest.raises(almton.PluginUnavailableError, match=r"All tokens .* in use.*MSK_IPAR_LICENSE_WAIT"):
+        plugin.MosekBackend()
+
+
+@pytest.mark.parametrize("wait", [1, "MSK_ON"])
+def test_a_backend_that_is_told_to_wait_for_a_token_does(failing_with, monkeypatch, wait):
+    seen = failing_with(mosek.rescode.err_license_max)
+    # The mock leaves no solution to read.
+    unsolved = cvxpy.reductions.solution.failure_solution("solver_error")
+    monkeypatch.setattr(cvxpy.reductions.chain.Chain, "invert", lambda *_: unsolved)
+    plugin.MosekBackend(options={"MSK_IPAR_LICENSE_WAIT": wait})
+    assert [task["wait"] for task in seen] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("code", "advice"),
+    [
+        ("err_license_cannot_connect", "server does not answer"),
+        ("err_license_expired", "no valid licence (err_license_expired)"),
+        ("err_space", "could not start"),
+    ],
+)
+def test_other_faults_are_told_apart(failing_with, code, advice):
+    failing_with(getattr(mosek.rescode, code))
+    assert advice in plugin.MosekBackend.unavailable_reason()
+
+
 def test_mosek_gets_one_thread_our_tolerances_and_the_papers_cones(backend, monkeypatch):
     seen = []
 
