@@ -142,6 +142,9 @@ def test_a_file_may_import_its_neighbours_and_print(almton):
     [
         ("def los(x): return 0", "Did you mean los?"),
         ("loss = 3", "fun must"),
+        ("def loss(a, b): return a * b", "x is one vector of all the variables"),
+        ("loss = lambda a, b, c=1: a * b", "`a, b = x`"),
+        ("def loss(): return 0", "must take one argument"),
         ("def loss(x): return None", "one real number"),
         ("\ndef loss(x) return x", "model.py, line 2: SyntaxError"),
         ("import no_such_module", "line 1: ModuleNotFoundError"),
@@ -156,6 +159,37 @@ def test_faults_in_a_file_are_reported_with_their_line(almton, source, advice, s
     code, out, err = almton("minimize", "model.py:loss", start)
     assert (code, out) == (2, "")
     assert advice in err
+
+
+MODEL = "def loss(x, target=2):\n    größe = x[0] - target\n    return größe**2\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("MODEL.PY", MODEL.encode()),
+        ("model.py", MODEL.replace("\n", "\r\n").encode("utf-8-sig")),
+        ("model.py", f"# coding: cp1252\n{MODEL}".encode("cp1252")),
+    ],
+)
+def test_a_file_as_windows_saves_it(almton, name, content):
+    Path(name).write_bytes(content)
+    assert almton("minimize", f"{name}:loss", "--x0=0", "--json").json["x"] == pytest.approx([2])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "advice"),
+    [
+        ("utf-16", "is saved as UTF-16"),
+        ("utf-16-be", "as if saved as UTF-16"),
+        ("utf-32", "is saved as UTF-32"),
+        ("cp1252", "line 2: byte 0xf6 is not UTF-8"),
+    ],
+)
+def test_an_encoding_that_python_cannot_read_is_named(almton, encoding, advice):
+    Path("model.py").write_bytes(MODEL.encode(encoding))
+    code, _, err = almton("minimize", "model.py:loss", "--x0=0")
+    assert (code, advice in err, "as UTF-8" in err) == (2, True, True)
 
 
 @pytest.mark.parametrize(
