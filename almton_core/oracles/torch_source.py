@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.errors import BadReturnError, UnsupportedObjectiveError, missing_package
+from almton_core.errors import DOMAIN_ERRORS, BadReturnError, UnsupportedObjectiveError, missing_package
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.third import MatrixFreeThird
 from almton_core.linalg.vectors import EPS, generic_direction, symmetrized, typical_size
@@ -74,6 +74,9 @@ class TorchOracle(LibraryOracle):
                 raise
             except Exception as error:
                 errors.append(error)
+                # No other kind of input would help, and PyTorch warns if `math` gets a followed tensor.
+                if isinstance(error, DOMAIN_ERRORS):
+                    break
             else:
                 self.precision = max(EPS, float(torch.finfo(value.dtype).eps))
                 return kind
