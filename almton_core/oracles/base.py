@@ -5,15 +5,13 @@ from typing import Any
 
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
-from almton_core.taylor.costs import STEP_MATRICES, Costs, by_calls
+from almton_core.taylor.costs import FEW, STEP_MATRICES, Costs, by_calls
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
 from almton_core.taylor.scope import current_scope
 
 # Up to this size a whole third derivative costs less than the few products that a step needs.
 WHOLE_THIRD = 8
-# Up to this size a dense Hessian is always worth forming from products.
-FEW = 200
 
 
 class ObjectiveOracle(FlexibleOracle):

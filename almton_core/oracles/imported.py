@@ -5,9 +5,6 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from almton_core.errors import UnsupportedObjectiveError
-from almton_core.oracles.base import summary
-
 
 def comes_from(kind: type, *packages: str) -> bool:
     """Whether the class or an ancestor was defined in one of these packages. It touches none of them."""
@@ -24,11 +21,10 @@ def imported(module: str, name: str) -> Any:
         return None
 
 
-def require_casadi() -> None:
-    """Import CasADi, or leave the function to differences: some platforms have no working build."""
+def has_casadi() -> bool:
+    """Whether CasADi can be imported: some platforms have no working build."""
     try:
         import_module("casadi")
-    except Exception as error:
-        raise UnsupportedObjectiveError(f"CasADi cannot be imported ({summary(error)}).") from error
-    if not all(isinstance(imported("casadi", name), type) for name in ("SX", "MX", "Function")):
-        raise UnsupportedObjectiveError("the module named casadi is incomplete.")
+    except Exception:
+        return False
+    return all(isinstance(imported("casadi", name), type) for name in ("SX", "MX", "Function"))

@@ -8,6 +8,7 @@ import jax
 
 from almton_core.arrays import Array
 from almton_core.oracles.base import WHOLE_THIRD, summary
+from almton_core.taylor.costs import FEW
 
 # Up to this size all columns of a Hessian are found in one batch. Beyond it, this many at a time.
 BATCH = 256
@@ -46,6 +47,10 @@ def differentiate(f: Any, x0: Array, compiled: bool) -> tuple[Functions, tuple[i
         gradient = adopt("gradient", jax.grad(f), forward(f))
         order = 2
         hessian = adopt("hessian", forward(gradient), reverse(gradient))
+        if x0.size > FEW:
+            adopt("product", partial(_along, gradient), partial(_against, gradient), inputs=2)
+        else:
+            functions["product"] = lambda x, v: functions["hessian"](x) @ v
         # Forward only: a third reverse pass through an ODE solver takes far longer than differences.
         order = 3
         if x0.size <= WHOLE_THIRD:

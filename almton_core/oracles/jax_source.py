@@ -1,6 +1,7 @@
 """The oracle for functions written in JAX."""
 
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -39,8 +40,6 @@ class JaxOracle(LibraryOracle):
         import jax
 
         super().__init__(objective)
-        if objective.hess is None:
-            dense_layout(objective.x0.size)
 
         def f(x: Any) -> Any:
             returned = objective.fun(x.reshape(objective.shape), *objective.args)
@@ -117,7 +116,11 @@ class JaxOracle(LibraryOracle):
         return self._run("gradient", x)
 
     def derive_hessian(self, x: Array) -> Array:
+        dense_layout(x.size)
         return symmetrized(self._run("hessian", x))
+
+    def derive_product(self, x: Array) -> Callable[[Array], Array]:
+        return partial(self._run, "product", x.copy())
 
     def derive_third(self, x: Array) -> Any:
         if x.size <= WHOLE_THIRD:

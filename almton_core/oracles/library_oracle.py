@@ -1,15 +1,18 @@
 """What the oracles for JAX, PyTorch and SymPy share: differences stand in for what the library cannot do."""
 
+from collections.abc import Callable
 from typing import Any
 
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.oracles.base import ObjectiveOracle
 from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
+from almton_core.taylor.costs import FEW, STEP_MATRICES, Costs, by_calls
 from almton_core.taylor.objective import Objective
-from almton_core.taylor.oracle import TaylorOracle
 
 ORDERS = {1: "gradient", 2: "Hessian", 3: "third derivative"}
+# A column of a Hessian costs this many times less than a gradient on its own.
+BATCHING = 2
 
 
 class LibraryOracle(ObjectiveOracle):
@@ -19,7 +22,7 @@ class LibraryOracle(ObjectiveOracle):
     and outside the library's double precision.
     """
 
-    _differences: TaylorOracle | None = None
+    _differences: FiniteDifferenceOracle | None = None
     _differenced: frozenset[int] = frozenset()
 
     def library_value(self, x: Array) -> float:
@@ -59,6 +62,17 @@ class LibraryOracle(ObjectiveOracle):
         if self._differences is not None and 2 in self._differenced:
             return self._differences.hessian(x)
         return super().hessian(x)
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array]:
+        if self._differences is not None and 2 in self._differenced:
+            return self._differences.hessian_product(x)
+        return super().hessian_product(x)
+
+    def derived_costs(self) -> Costs | None:
+        n = self.objective.x0.size
+        if n <= FEW or 1 in self._differenced:
+            return None
+        return by_calls(n, 2, n / BATCHING, 3 * STEP_MATRICES * n / BATCHING, 3)
 
     def third(self, x: Array) -> Any:
         if self._differences is not None and 3 in self._differenced:

@@ -48,8 +48,6 @@ class TorchOracle(LibraryOracle):
             name: self._on_tensors(getattr(objective, name)) for name in ("fun", "jac", "hess", "third")
         }
         self.objective = replace(objective, hessp=self._on_tensors(objective.hessp, 2), **wrapped)
-        if objective.hess is None:
-            dense_layout(objective.x0.size)
         if (limit := self._limit()) is not None:
             # A function that fails on NumPy arrays for another reason than their type is not PyTorch's.
             if limit[0] == 1 and objective.automatic and _fails_by_itself(objective):
@@ -157,14 +155,14 @@ class TorchOracle(LibraryOracle):
         with self._torch.enable_grad():
             return point, self._call(_followed_copy(point.reshape(self.objective.shape)))
 
-    def _pull(self, output: Any, point: Any, weights: Array | None = None) -> Any:
-        """The gradient of weights . output, as a tensor that can be differentiated again."""
+    def _pull(self, output: Any, point: Any, weights: Array | None = None, *, again: bool = True) -> Any:
+        """The gradient of weights . output, as a tensor that can be differentiated `again`."""
         torch = self._torch
         if not output.requires_grad:
             return torch.zeros_like(point)
         seed = None if weights is None else torch.tensor(weights, device="cpu")
         with torch.enable_grad():
-            (slope,) = torch.autograd.grad(output, point, seed, create_graph=True, allow_unused=True)
+            (slope,) = torch.autograd.grad(output, point, seed, True, create_graph=again, allow_unused=True)
         return torch.zeros_like(point) if slope is None else slope
 
     def _jacobian(self, vector: Any, point: Any) -> Array:
@@ -192,7 +190,13 @@ class TorchOracle(LibraryOracle):
         point, value = self._graph(x)
         return _numbers(self._pull(value, point))
 
+    def derive_product(self, x: Array) -> Callable[[Array], Array]:
+        point, value = self._graph(x)
+        gradient = self._pull(value, point)
+        return lambda v: _numbers(self._pull(gradient, point, v, again=False))
+
     def derive_hessian(self, x: Array) -> Array:
+        dense_layout(x.size)
         point, value = self._graph(x)
         return self._jacobian(self._pull(value, point), point)
 

@@ -15,8 +15,8 @@ from almton_core.calls.outcome import result_without_run
 from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError
 from almton_core.many_results import MultistartResult
-from almton_core.parallel.batching import Lost, Workers, worker_count
 from almton_core.plugins.registry import registry, require_available, resolve
+from almton_core.pools.batching import Lost, Workers, worker_count
 from almton_core.result import Result, Status
 from almton_core.taylor.oracle import TaylorOracle
 

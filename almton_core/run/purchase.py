@@ -7,6 +7,7 @@ from typing import NamedTuple
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import typical_size
 from almton_core.taylor.costs import (
+    FEW,
     ITERATION,
     PLANNED_BYTES,
     Costs,
@@ -30,8 +31,6 @@ VECTOR_PASSES = 10
 # The full model is the most reliable and Krylov's verdict the weakest, so each is judged as if it cost this
 # much more or less. Below CHEAP, the full model is not worth saving.
 FULL_DISCOUNT, KRYLOV_SURCHARGE, CHEAP = 0.7, 2.0, 2e6
-# Up to this size Krylov is never chosen.
-FEW = 200
 # True Hessians after which progress counts as slow: from values, and from an exact gradient.
 HESSIANS_BY_VALUES, HESSIANS_BY_GRADIENTS = 2, 12
 # The full model is then affordable if its iteration costs no more than this many with a Hessian alone.

@@ -11,6 +11,8 @@ ITERATION = 60_000.0
 OPAQUE_CALL = 50_000.0
 # One step asks for about this many matrices T[d], or as much work in products.
 STEP_MATRICES = 5
+# Up to this size a Hessian is always worth forming, rather than used by its products.
+FEW = 200
 # A Hessian and its factors are not planned for if they need more memory than this.
 PLANNED_BYTES = 2**29
 

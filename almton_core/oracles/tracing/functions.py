@@ -32,6 +32,8 @@ _SPLIT = "split array_split hsplit vsplit"
 _EACH_ARGUMENT = "atleast_1d atleast_2d atleast_3d"
 _FILL_WITH_ZEROS = "diag diagflat tril triu"
 _DECIDE = "argmax argmin argsort nonzero flatnonzero argwhere count_nonzero"
+# A longer array is rolled by two slices, which is faster but hides the form of a sum of elements.
+SHORT_ROLL = 2000
 
 
 def _tape(*values: Any) -> Tape:
@@ -108,12 +110,9 @@ def _block(arrays: Any, depth: int = 0) -> Any:
 
 
 def _roll(a: Traced, shift: Any, axis: Any = None) -> Any:
-    if axis is None or np.ndim(shift) or np.ndim(axis):
-        return (
-            _roll(a, shift, 0)
-            if a.ndim == 1 and not np.ndim(shift) and axis is None
-            else _rearrange(np.roll, a, shift, axis)
-        )
+    axis = 0 if axis is None and a.ndim == 1 else axis
+    if a.size <= SHORT_ROLL or axis is None or np.ndim(shift) or np.ndim(axis):
+        return _rearrange(np.roll, a, shift, axis)
     before, cut = (slice(None),) * normalize_axis_index(axis, a.ndim), -int(shift) % a.shape[axis]
     return np.concatenate([a[(*before, slice(cut, None))], a[(*before, slice(cut))]], axis)
 

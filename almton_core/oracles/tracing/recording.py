@@ -56,7 +56,7 @@ def _culprit(traceback: TracebackType | None) -> str:
         if package not in LIBRARIES:
             place = code.co_filename, traceback.tb_lineno
         elif place is not None and package != "almton_core":
-            return f", in its call of {code.co_qualname} ({package})"
+            return f", in its call of {package}'s {code.co_qualname}"
         traceback = traceback.tb_next
     line = linecache.getline(*place).strip() if place else ""
     return f", at `{line:.100}`" if line else ""

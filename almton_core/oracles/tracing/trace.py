@@ -11,6 +11,7 @@ from almton_core.once import once
 from almton_core.oracles.graph.derivatives import ArrayDerivatives, AtPoint
 from almton_core.oracles.graph.linear import MATMUL, reshape
 from almton_core.oracles.graph.nodes import Node, ancestry
+from almton_core.oracles.imported import has_casadi
 from almton_core.oracles.scalars.elements import NotElementalError, split
 from almton_core.oracles.scalars.operations import is_translatable
 from almton_core.oracles.tracing.tape import Tape
@@ -71,6 +72,8 @@ class Trace:
         if not elements and entries > SHORT_VECTORS * len(nodes):
             return None
         # Only now, so that other functions do not wait for CasADi to load.
+        if not has_casadi():
+            return None
         from almton_core.oracles.casadi_calls import BUILDING
         from almton_core.oracles.scalars.sums import SumDerivatives
         from almton_core.oracles.scalars.translation import graph_derivatives

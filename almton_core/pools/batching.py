@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
-from almton_core.parallel.cluster import Cluster
-from almton_core.parallel.worker import Task, run_batch, run_sent_batch, serve
+from almton_core.pools.cluster import Cluster
+from almton_core.pools.worker import Task, run_batch, run_sent_batch, serve
 
 LARGEST_BATCH = 256
 # Batches out at a time for each worker, so that none waits for its next.
