@@ -4,20 +4,22 @@ import math
 from functools import partial
 
 from almton_core.errors import BadStartError
-from almton_core.linalg.vectors import all_finite
+from almton_core.linalg.vectors import EPS, all_finite
 from almton_core.plugins.registry import resolve
 from almton_core.result import Status
 from almton_core.run.loop import Run
 from almton_core.run.purchase import Purchase
 from almton_core.taylor.model import TaylorModel
+from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
 from almton_core.verdict.curvature import Split
 from almton_core.verdict.decision import Verdict, decide
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.rest import Rest
 from almton_core.verdict.terrain import Terrain
 
-# A scout is a short run of the default strategy: the paper's take tiny steps where f is flat.
-SCOUT_STRATEGY, SCOUT_ITERATIONS = "valley", 12
+# A scout is a short run of the default strategy: the paper's take tiny steps where f is flat. A model of
+# lower order gets more iterations.
+SCOUT_STRATEGY, SCOUT_ITERATIONS = "valley", {1: 40, 2: 20, 3: 12}
 # An oracle that needs replacing more often than this is of a function that keeps changing.
 MAX_REPLACEMENTS = 5
 # A valley in which the loop has stalled this often is too narrow to follow.
@@ -26,6 +28,12 @@ MAX_STALLS = 30
 MAX_REFINEMENTS = 30
 # A Newton step of this relative length leaves an error below that of any difference.
 SHORT_NEWTON_STEP = 1e-5
+# Steps with one true Hessian. Each gains about five digits.
+MAX_POLISHES = 3
+# Findings that small jumps in f can bring about.
+ROUGH = Finding.STALLED, Finding.NOISY, Finding.JUMPS, Finding.KINK, Finding.WRONG_DERIVATIVES
+# A sampled point replaces the last iterate if it is lower by this many roundings, and this near.
+ROUNDINGS, NEARBY = 1e3, 0.1
 
 
 def checked(model: TaylorModel) -> TaylorModel:
@@ -48,25 +56,24 @@ def run_to_end(run: Run, purchase: Purchase, maxiter: int) -> Verdict:
     evaluator, escapes, stalls = run.evaluator, 0, 0
     while True:
         rest = run.iterate(maxiter)
-        if run.model.order > 1 and run.model.is_spent:
-            run.model = purchase.factorizing(evaluator, run.model)
+        if rest is not Rest.OUT_OF_ITERATIONS and _has_better_model(run, purchase, rest, maxiter):
+            if evaluator.replacements > MAX_REPLACEMENTS:
+                return Verdict(Finding.WRONG_DERIVATIVES)
             run.watch.reset()
             continue
-        if rest is not Rest.OUT_OF_ITERATIONS:
-            if run.model.order == 1 and not _finish_estimate(run, maxiter) and rest is not Rest.RAN_AWAY:
-                run.watch.reset()
-                continue
-            if (oracle := evaluator.oracle.replacement(x := run.model.x)) is not None:
-                if evaluator.replacements >= MAX_REPLACEMENTS:
-                    return Verdict(Finding.WRONG_DERIVATIVES)
-                evaluator.replace_oracle(oracle)
-                run.model = checked(purchase.renewed(evaluator, x))
-                run.watch.reset()
-                continue
         verdict = _examine(run, rest)
+        if (
+            verdict.finding in ROUGH
+            and rest is not Rest.OUT_OF_ITERATIONS
+            and _widen_differences(run, purchase)
+        ):
+            run.watch.reset()
+            continue
         stalls += verdict.finding.status is Status.STALLED
         may_move = run.strategy.leaves_saddles and len(run.history) <= maxiter and stalls <= MAX_STALLS
         if verdict.lower is None or not may_move:
+            if may_move:
+                _take_lowest_seen(run)
             return verdict
         run.escape(verdict.lower)
         # Past a saddle the gradient may stay within gtol for long, and steps do better there than walks.
@@ -74,33 +81,76 @@ def run_to_end(run: Run, purchase: Purchase, maxiter: int) -> Verdict:
         escapes += 1
 
 
+def _has_better_model(run: Run, purchase: Purchase, rest: Rest, maxiter: int) -> bool:
+    """Whether the run can go on from this point with other derivatives, which it then has."""
+    model, evaluator = run.model, run.evaluator
+    if model.order > 1 and model.is_spent:
+        run.model = purchase.factorizing(evaluator, model)
+        return True
+    if model.order == 1:
+        if getattr(model, "is_stalled", False) and _widen_differences(run, purchase):
+            return True
+        if not (evaluator.jumps or _finish_estimate(run, maxiter) or rest is Rest.RAN_AWAY):
+            return True
+    return _replace(run, purchase, evaluator.oracle.replacement(run.model.x))
+
+
+def _widen_differences(run: Run, purchase: Purchase) -> bool:
+    oracle, model = run.evaluator.oracle, run.model
+    return isinstance(oracle, FlexibleOracle) and _replace(
+        run, purchase, oracle.above_jumps(model.x, model.value)
+    )
+
+
+def _replace(run: Run, purchase: Purchase, oracle: TaylorOracle | None) -> bool:
+    if oracle is not None:
+        run.evaluator.replace_oracle(oracle)
+        model = purchase.renewed(run.evaluator, run.model.x)
+        run.model = model if model.is_smooth() else run.model
+    return oracle is not None
+
+
 def _finish_estimate(run: Run, maxiter: int) -> bool:
-    """Buy the true Hessian. True if the run is then at rest, after at most one very short Newton step."""
-    terrain, estimate = run.terrain, run.model
-    if not (model := estimate.true()).is_smooth():
+    """Buy the true Hessian. True if the run is then at rest, after Newton steps over which that holds."""
+    if not (model := run.model.true()).is_smooth():
         # The verdict will say what is wrong here. All that it can go by is the estimate.
         return True
-    run.model, noise = model, terrain.rounding(model)
-    if run.gtol is not None and model.gradient_norm <= run.gtol:
-        return True
-    solve = model.hessian_solver
+    run.model, terrain = model, run.terrain
+    solve, noise = model.hessian_solver, terrain.rounding(model)
     if solve is None or not terrain.relative_length(solve(model.gradient), model.x) <= SHORT_NEWTON_STEP:
         # Along a redundant direction, Newton's step is one rounding error over another.
-        solve = Split(terrain, model, noise).across
-        if (
-            run.gtol is not None
-            or not terrain.relative_length(solve(model.gradient), model.x) <= SHORT_NEWTON_STEP
-        ):
+        solve = split.across if (split := Split(terrain, model, noise)).is_singular else solve
+    for _ in range(MAX_POLISHES):
+        if run.gtol is not None and model.gradient_norm <= run.gtol:
+            return True
+        if solve is None or len(run.history) > maxiter:
+            break
+        polished = model.after(step := -solve(model.gradient))
+        if "whole_hessian" not in vars(polished) or not polished.is_smooth():
             return False
-    if len(run.history) <= maxiter:
-        polished = model.after(-solve(model.gradient))
-        if polished.value <= model.value + noise or polished.value <= model.value + terrain.noise_at(
+        is_last = terrain.relative_length(step, model.x) <= SHORT_NEWTON_STEP
+        if polished.value > model.value + noise and not polished.value <= model.value + terrain.noise_at(
             model, model
         ):
-            if polished.order == 1 or not polished.is_smooth():
-                return False
-            run.escape(polished, "found")
-    return run.gtol is None or run.model.gradient_norm <= run.gtol
+            return is_last
+        run.escape(model := polished, "found")
+        if is_last and run.gtol is None:
+            return True
+    return False
+
+
+def _take_lowest_seen(run: Run) -> None:
+    """Among jumps or noise, a point that was only sampled may be lower than the last iterate."""
+    (value, x), model, terrain = run.evaluator.scope.lowest, run.model, run.terrain
+    rounding = ROUNDINGS * EPS * (abs(model.value) + math.sqrt(abs(model.value * terrain.start_value)))
+    if x is None or not run.evaluator.by_values or not value < model.value - rounding:
+        return
+    if terrain.relative_length(x - model.x, model.x) <= NEARBY and (true := model.true()).is_smooth():
+        # New differences there would only find another lower point.
+        lowest = TaylorModel(run.evaluator, x.copy(), float(value))
+        gradient = true.whole_gradient + true.whole_hessian @ (x - model.x)
+        vars(lowest).update(whole_gradient=gradient, whole_hessian=true.whole_hessian)
+        run.escape(lowest)
 
 
 def _examine(run: Run, rest: Rest) -> Verdict:
@@ -108,8 +158,10 @@ def _examine(run: Run, rest: Rest) -> Verdict:
     within_gtol = run.gtol is not None and model.gradient_norm <= run.gtol
     if rest in (Rest.RAN_AWAY, Rest.OUT_OF_ITERATIONS):
         verdict = Verdict(Finding.FLAT if rest is Rest.RAN_AWAY else Finding.MAX_ITERATIONS)
+    elif jumps := run.evaluator.jumps:
+        return Verdict(Finding.JUMPS, None, jumps)
     else:
-        scout = partial(_scout, terrain)
+        scout = partial(_scout, terrain, model)
         verdict = decide(terrain, model, run.history, scout, within_gtol)
     if (
         verdict.finding is not Finding.STRICT
@@ -126,12 +178,12 @@ def _examine(run: Run, rest: Rest) -> Verdict:
     return verdict
 
 
-def _scout(terrain: Terrain, start: TaylorModel) -> TaylorModel:
-    evaluator = terrain.evaluator
+def _scout(terrain: Terrain, model: TaylorModel, start: TaylorModel) -> TaylorModel:
+    evaluator, start = terrain.evaluator, model.successor(start.x, start.value)
     if not terrain.is_sound(start):
-        return start
+        return model
     scout = Run(evaluator, start, resolve("strategy", SCOUT_STRATEGY), None, [])
-    evaluator.attempt(scout.iterate, SCOUT_ITERATIONS)
+    evaluator.attempt(scout.iterate, SCOUT_ITERATIONS[start.order])
     return scout.model
 
 

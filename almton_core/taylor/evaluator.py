@@ -91,6 +91,10 @@ class Evaluator:
     def by_values(self) -> bool:
         return isinstance(self.oracle, FlexibleOracle) and self.oracle.by_values
 
+    @property
+    def jumps(self) -> float:
+        return self.oracle.jumps if isinstance(self.oracle, FlexibleOracle) else 0.0
+
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
         """The function from v to H v. Each product counts as one Hessian, as in SciPy."""
         oracle = self.oracle

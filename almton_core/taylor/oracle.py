@@ -71,6 +71,9 @@ class FlexibleOracle(TaylorOracle):
     is_automatic: bool = False
     """Whether it was chosen by `derivatives="auto"`. One that was asked for by name is used in full."""
 
+    jumps: float = 0.0
+    """The size of the jumps in f, for an oracle from `above_jumps`."""
+
     def costs(self) -> Costs | None:
         """None if the full model is the one to use."""
         return None
@@ -86,6 +89,10 @@ class FlexibleOracle(TaylorOracle):
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         """A cheaper gradient, given f(x) and about the Hessian's diagonal."""
         return self.gradient(x)
+
+    def above_jumps(self, x: Array, value: float) -> "FlexibleOracle | None":
+        """If `by_values` and f has small jumps near x: an oracle whose differences are wide enough."""
+        return None
 
     def leave_at(self, x: Array) -> None:
         """Make the last call of the user's function at x, for objects that keep their parameters."""

@@ -1,4 +1,4 @@
-"""Models that save Hessians: one estimated from the last model, and one that is true but has no cubic term."""
+"""Cheaper models: one whose Hessian is estimated from the last, and a true one without a cubic term."""
 
 from dataclasses import dataclass
 
@@ -14,13 +14,13 @@ from almton_core.taylor.model import TaylorModel
 
 # Powell's damping keeps at least this share of the estimate's curvature along a step.
 DAMPING = 0.2
-# Relative steps below which an estimate has no more to give: with a differenced gradient, and an exact one.
-# A true Hessian holds over ten times as far, to within its own error.
-ROUGH_STEP, EXACT_STEP, HOLDS_FOR = 1e-6, 1e-10, 10.0
-# The same for the promise of a step, as a share of f.
+# An estimate has no more to give once its relative step is below this. An exact Hessian holds over ten
+# times as far to within rounding, and one from values over the width of its differences.
+LEAST_STEP, EXACT_REACH, DIFFERENCED_REACH = 1e-10, 1e-9, 2e-4
+# From values, it is also spent once a step promises less than this share of f.
 ROUGH_PROMISE = 1e-12
 # Trials from one point after which the estimate is not to be trusted.
-MAX_TRIALS = 12
+MAX_TRIALS = 10
 # Eigenvalues of a Hessian with unit diagonal are raised to this for a start of the updates.
 LEAST_CURVATURE = 1e-8
 
@@ -47,24 +47,35 @@ class NewtonModel(TaylorModel):
     def __init__(self, evaluator: Evaluator, x: Array, value: float, schedule: Schedule) -> None:
         super().__init__(evaluator, x, value)
         self._schedule, self._anchor = schedule, x
-        self._resolution = ROUGH_STEP if evaluator.by_values else EXACT_STEP
 
     def estimate(self, x: Array, value: float, age: int) -> TaylorModel:
         return SecantModel(self._evaluator, x, value, self._schedule, self, age)
 
     def successor(self, x: Array, value: float) -> TaylorModel:
         schedule, evaluator = self._schedule, self._evaluator
-        model = NewtonModel(evaluator, x, value, schedule)
-        if "whole_hessian" in vars(self) and schedule.is_within(
-            x - self._anchor, x, HOLDS_FOR * self._resolution
-        ):
-            model._anchor, vars(model)["whole_hessian"] = self._anchor, self.whole_hessian
-            if evaluator.by_values:
-                vars(model)["whole_gradient"] = self.whole_gradient + self.whole_hessian @ (x - self.x)
-            return model
+        reach = DIFFERENCED_REACH if evaluator.by_values else EXACT_REACH
+        if "whole_hessian" in vars(self) and schedule.is_within(x - self._anchor, x, reach):
+            return self.carried_to(x, value)
         if evaluator.nhev >= schedule.hessians or not schedule.patience:
-            return TaylorModel(evaluator, x, value) if schedule.affordable else model
+            return (
+                TaylorModel(evaluator, x, value)
+                if schedule.affordable
+                else NewtonModel(evaluator, x, value, schedule)
+            )
         return self.estimate(x, value, 1)
+
+    def carried_to(self, x: Array, value: float) -> "NewtonModel":
+        """The same Hessian at a point nearby. A gradient from values comes along too, while that is as exact."""
+        evaluator, hessian = self._evaluator, self.whole_hessian
+        model = NewtonModel(evaluator, x, value, self._schedule)
+        model._anchor, vars(model)["whole_hessian"] = self._anchor, hessian
+        if evaluator.by_values and self._schedule.is_within(x - self.x, x, EXACT_REACH**0.5):
+            vars(model)["whole_gradient"] = self.whole_gradient + hessian @ (x - self.x)
+        elif evaluator.by_values:
+            vars(model)["whole_gradient"] = evaluator.rough_gradient(
+                x, value, hessian.diagonal(), central=True
+            )
+        return model
 
     @once
     def definite(self) -> Array:
@@ -114,11 +125,13 @@ class SecantModel(NewtonModel):
             model._is_guess, curvatures = True, np.full(x.size, norm(model.whole_gradient) / norm(sizes))
         else:
             vars(model)["whole_gradient"], curvatures = slopes[0], np.abs(slopes[1])
-            # Where f is straight, a step as long as x is large stands in.
-            effects = np.abs(slopes[0]) * sizes + curvatures * sizes**2
-            curvatures = np.where(
-                curvatures > 0.0, curvatures, np.where(effects > 0.0, effects, effects.mean()) / sizes**2
-            )
+            # One that is small by chance would send its variable far away. The others say what is usual, and
+            # where f is straight in all, a step as long as x is large stands in.
+            usual = np.minimum(np.median(curvatures), np.median(curvatures * sizes**2) / sizes**2)
+            curvatures = np.maximum(curvatures, usual)
+            curvatures[curvatures == 0.0] = (np.abs(slopes[0]).dot(sizes) / x.size / sizes**2)[
+                curvatures == 0.0
+            ]
         vars(model)["definite"] = np.diag(np.where(np.isfinite(curvatures), curvatures + TINY, 1.0))
         return model
 
@@ -156,18 +169,21 @@ class SecantModel(NewtonModel):
         return SymmetricMatrix(dense_layout(self.x.size), self.definite.ravel())
 
     @property
+    def is_stalled(self) -> bool:
+        """Whether f has refused every step that was tried from here."""
+        return self._trials >= MAX_TRIALS
+
+    @property
     def is_spent(self) -> bool:  # type: ignore[override]
-        if self._trials >= MAX_TRIALS or (step := self.newton_step) is None:
+        if self.is_stalled or (step := self.newton_step) is None:
             return True
-        is_faint = self._evaluator.by_values and -dot(self.gradient, step) <= ROUGH_PROMISE * abs(self.value)
-        return is_faint or (not self._is_guess and self._schedule.is_within(step, self.x, self._resolution))
+        is_faint = self._evaluator.by_values and -dot(self.gradient, step) <= max(
+            ROUGH_PROMISE, self._evaluator.oracle.precision
+        ) * abs(self.value)
+        return is_faint or (not self._is_guess and self._schedule.is_within(step, self.x, LEAST_STEP))
 
     def successor(self, x: Array, value: float) -> TaylorModel:
-        # A short step that fails shows that the gradient is wrong, which no shorter one will mend.
-        is_short = self._evaluator.by_values and self._schedule.is_within(
-            x - self.x, x, HOLDS_FOR * ROUGH_STEP
-        )
-        self._trials += MAX_TRIALS // 2 if is_short else 1
+        self._trials += 1
         if self._age >= self._schedule.patience:
             return NewtonModel(self._evaluator, x, value, self._schedule)
         return self.estimate(x, value, self._age + 1)

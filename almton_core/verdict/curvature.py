@@ -85,7 +85,12 @@ class Split:
         self.units = size / np.sqrt(np.maximum(np.abs(H.diagonal()) * size**2, floor))
         scaled = H.scaled(self.units)
         self.values, self.vectors = lowest_eigenpairs(scaled, MOST_SOFT)
-        self.count = max(1, int(np.count_nonzero(self.values <= SOFT + terrain.accuracy)))
+        # Around a redundancy, errors scatter the zero eigenvalues to both sides.
+        blur = SOFT + terrain.accuracy + min(NOISE_LEVELS * max(0.0, -self.values[0]), SOFT**0.5)
+        self.count, self.is_singular = (
+            max(1, int(np.count_nonzero(self.values <= blur))),
+            abs(self.values[0]) <= blur,
+        )
         self._solve = shifted_solver(scaled, max(-2.0 * self.values[0], terrain.accuracy * SOFT**0.25))
 
     @property
@@ -109,5 +114,6 @@ class Split:
 
     def widen_until(self, is_enough: Callable[[], bool]) -> None:
         """Count ever more directions as soft, up to all that are known."""
+        more = 1
         while self.count < len(self.vectors) and not is_enough():
-            self.count = min(2 * self.count, len(self.vectors))
+            self.count, more = min(self.count + more, len(self.vectors)), 2 * more

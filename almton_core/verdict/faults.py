@@ -46,8 +46,6 @@ def find_fault(terrain: Terrain, model: TaylorModel, noise: float) -> Finding | 
         error, blur = abs(slope - claimed), noise + EPS * abs(slope)
         if math.isnan(bend) or bend > max(0.5 * last_bend, MARGIN * blur):
             seen.append(Finding.JUMPS if bend <= jump else Finding.EDGE)
-            if h < CLOSE and seen[-1] is seen[-2]:
-                break
         elif bend > max(0.05 * last_bend, MARGIN * blur):
             seen.append(Finding.KINK)
         elif error * h > blur and error > allowed and abs(slope - last_slope) <= AGREEMENT * error:
@@ -55,6 +53,9 @@ def find_fault(terrain: Terrain, model: TaylorModel, noise: float) -> Finding | 
         elif bend > MARGIN * blur or (error > allowed and error * h > blur):
             seen.append(None)
         else:
+            break
+        # A run stalls this near a kink or an edge, without reaching it.
+        if h <= CLOSE and seen[-1] is seen[-2] and seen[-1] in (Finding.KINK, Finding.EDGE, Finding.JUMPS):
             break
         last_bend, last_slope = bend, slope
     # What shows only once may be chance.

@@ -94,7 +94,7 @@ class Finding(Enum):
     JUMPS = (
         Status.NOISY,
         (
-            "f is noisy: it has small jumps, and x is the best point found among them. Compute f more "
+            "f is noisy: it has jumps of about $noise, and x is the best point found among them. Compute f more "
             "precisely, for example with a smaller rtol in an ODE solver."
         ),
     )

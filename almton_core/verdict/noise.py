@@ -51,6 +51,16 @@ def measure_noise(
     return 0.0
 
 
+def measure_roughness(value: Callable[[Array], float], x: Array, spread: Array) -> float:
+    """The deviation of f from a cubic over the spread, if that is due to jumps; 0 if it is f's own shape."""
+    # Not from x itself, which may lie at a kink.
+    wide, narrow = (
+        np.array([value(x + (t + OFFSETS[1]) * side) for t in OFFSETS]) for side in (spread, spread / STEADY)
+    )
+    is_rough = CLEAR * CLEAR * EPS * largest(wide) < _deviation(wide) < CLEAR * _deviation(narrow)
+    return _deviation(wide) if is_rough and _deviation(wide) < largest(wide) / STEADY else 0.0
+
+
 class _Line:
     """The change in f along the spread. Noise below `plausible` is not looked into."""
 

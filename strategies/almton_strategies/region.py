@@ -5,8 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from almton_core import Array, TaylorModel, Trial
-from almton_core.linalg.vectors import dot, norm
+from almton_core.linalg.vectors import norm
 from almton_strategies.following import along_valley, down_curvature
+from almton_strategies.line import better_shares, bottom
 from almton_strategies.scaling import SMALLEST_SIZE, rescale
 from almton_strategies.shift import sigma_for
 
@@ -14,8 +15,6 @@ from almton_strategies.shift import sigma_for
 FIRST_RADIUS = 0.1
 # A run this long may be slow because of its scaling, so it takes turns of this length with none.
 TURN = 100
-# A step is rescaled if the parabola puts it off by this factor, and by at most this one at first.
-WORTH_A_VALUE, LONGEST_STRIDE = 1.4, 4.0
 
 
 class Region:
@@ -30,6 +29,8 @@ class Region:
         self.may_be_quadratic, self.misses_curvature, self.is_converging = True, False, False
         # Twice the decrease that the last step or correction promised, or 0 if none is to follow it.
         self.promise = 0.0
+        # With an estimated Hessian: the trial that was just rejected, cut to the next length to try.
+        self.retry: Trial | None = None
         self.move_to(model)
         self.radius = FIRST_RADIUS * self.length(typical)
 
@@ -61,16 +62,9 @@ class Region:
         return along_valley(model, step, trial.sigma, solver, self.weights)
 
     def along_step(self, model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
-        """Without a third derivative: to the bottom of the parabola through f at both ends of the step."""
-        step = trial.step
-        assert step is not None
-        slope = -dot(model.gradient, step)
-        shortfall = slope - rho * trial.taylor_decrease
-        share = min(0.5 * slope / shortfall, LONGEST_STRIDE) if shortfall > 0.0 else LONGEST_STRIDE
-        while not 1.0 / WORTH_A_VALUE < share < WORTH_A_VALUE:
-            yield share * step
+        """Without a third derivative, the way on is straight."""
+        assert trial.step is not None
+        for share in better_shares(bottom(model, trial, rho)):
+            yield share * trial.step
             # Reached only if f was lower there.
-            self.radius = max(self.radius, share * self.length(step))
-            if share < LONGEST_STRIDE:
-                break
-            share *= 2.0
+            self.radius = max(self.radius, share * self.length(trial.step))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from almton_core import Array, Strategy, TaylorModel, Trial
 from almton_core.linalg.compiled import load
 from almton_core.linalg.vectors import dot
+from almton_strategies.line import LONGEST_CUT, SHORTEST_CUT, bottom, shortened
 from almton_strategies.parameters import require_between
 
 if TYPE_CHECKING:
@@ -45,7 +46,12 @@ class Valley(Strategy):
         return region
 
     def propose(self, state: "Region", model: TaylorModel) -> Trial:
-        if state.is_converging:
+        if model.order == 1:
+            state.move_to(model)
+            trial = state.retry or model.solve(0.0, decide=False)
+            if trial.step is not None:
+                return shortened(model, trial, state.radius / (state.length(trial.step) or state.radius))
+        elif state.is_converging:
             # The sizes and sigma need no thought while unregularized steps stay within the radius.
             trial = model.solve(0.0, decide=False)
             if trial.step is not None and state.length(trial.step) <= state.radius:
@@ -73,7 +79,13 @@ class Valley(Strategy):
             return state
         length = state.length(trial.step)
         state.is_converging = trial.sigma == 0.0 and rho > GOOD_RHO
-        if rho < self.eta:
+        state.retry = None
+        if model.order == 1 and trial.sigma == 0.0 and rho <= GOOD_RHO:
+            if rho < self.eta:
+                state.retry = shortened(
+                    model, trial, min(max(bottom(model, trial, rho), SHORTEST_CUT), LONGEST_CUT)
+                )
+        elif rho < self.eta:
             state.radius, state.may_be_quadratic = min(state.radius, SHRINK * length), False
         elif rho < POOR_RHO:
             state.radius = HOLD_BACK * length

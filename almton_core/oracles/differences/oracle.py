@@ -29,6 +29,7 @@ from almton_core.oracles.differences.stencils import (
 from almton_core.oracles.differences.steps import Stencil, find_stencil, first_step, power_of_two
 from almton_core.oracles.differences.supplied import first_difference
 from almton_core.oracles.precision import (
+    DEVIATIONS,
     ORDINARY_ROUNDING,
     derivative_precision,
     inspect_hessian,
@@ -37,7 +38,8 @@ from almton_core.oracles.precision import (
 )
 from almton_core.taylor.costs import STEP_MATRICES, Costs, by_calls
 from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import current_scope
+from almton_core.taylor.scope import current_scope, generic_step
+from almton_core.verdict.noise import measure_roughness
 
 # Up to these sizes all of T costs no more calls than the products that one step asks for.
 WHOLE_FROM_HESSIANS, WHOLE_FROM_LOWER = 6, 24
@@ -53,6 +55,8 @@ FAINT_WIDENING = 16.0
 FEW_ULPS = 8.0
 # No accuracy is stated as worse than this: it would excuse any mismatch.
 WORST_ACCURACY = 1e-2
+# Over this relative distance a smooth f is nearly a cubic, and an adaptive solver changes its steps.
+JUMP_SPREAD = 1e-3
 # What f does along a variable that cannot move.
 FIXED = Stencil(1.0, 0.0, 0.0, 0.0, 0.0)
 
@@ -130,7 +134,20 @@ class FiniteDifferenceOracle(ObjectiveOracle):
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         noise = max(self.precision * abs(value), min(self._state.noise, self._state.noise_share * abs(value)))
-        return rough_gradient(self._values, x, value, curvatures, self._size(x), noise, central)
+        return rough_gradient(
+            self._values, x, value, curvatures, self._size(x), noise, central or bool(self.jumps)
+        )
+
+    def above_jumps(self, x: Array, value: float) -> "FiniteDifferenceOracle | None":
+        if self.jumps or not (self.by_values and self._is_frugal):
+            return None
+        if not (jumps := measure_roughness(self._value, x, generic_step(x, JUMP_SPREAD * self._size(x)))):
+            return None
+        wide = FiniteDifferenceOracle(
+            self.objective, precision=min(DEVIATIONS * jumps / abs(value), WORST_ACCURACY)
+        )
+        wide.jumps, wide.note = DEVIATIONS * jumps, self.note
+        return wide
 
     def derive_product(self, x: Array) -> Callable[[Array], Array]:
         """Differences of the gradient on one side."""
@@ -261,7 +278,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         found = self._found(x)
         if "stencils" not in found:
             f, size = self._kept(x), self._size(x).tolist()
-            noise = local_noise(self._value, x, f, self._typical)
+            noise = self.jumps or local_noise(self._value, x, f, self._typical)
             if not self._is_measured and not 0.0 < noise <= ORDINARY_ROUNDING * EPS * abs(f):
                 self._is_measured = True
                 self._take_precision(*value_precision(self.objective))

@@ -20,7 +20,8 @@ CLEAR, GROWTH, MAX_GROWTHS = 1e3, 100.0, 2
 # A step in units of the one over which curvature lifts f by its noise. On one side it is a few times the
 # best, since the curvature is taken off and the noise may be more than was thought.
 FORWARD, CENTRAL = 20.0, 300.0
-# No step is shorter than this share of the variable, or longer than this share of its size.
+# No step is shorter than this share of the variable, or longer than this share of its size unless f
+# has too few digits for that.
 SHORTEST, LONGEST = 1e3 * EPS, 1e-3
 
 
@@ -77,7 +78,7 @@ def rough_gradient(
     # Rounding a variable changes f by as much as its slope does, which a sum of squares keeps to this.
     noise = max(noise, EPS * (abs(f) + math.sqrt(abs(f) * dot(curvatures * x, x))))
     steps = (CENTRAL if central else FORWARD) * np.sqrt(noise / (curvatures + TINY))
-    steps = np.clip(steps, SHORTEST * size, LONGEST * size)
+    steps = np.clip(steps, SHORTEST * size, max(LONGEST, (noise / (abs(f) + noise + TINY)) ** 0.5) * size)
     steps = (x + (steps if box is None else box.inward(x, steps))) - x
 
     def slopes(steps: Array, chosen: Array) -> Array:
