@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 _FLOAT64 = np.dtype(np.float64)
 

@@ -13,7 +13,7 @@ from almton_core.calls.side_by_side import calls_on
 from almton_core.plugins.derivatives import build_oracle, supplied_derivatives
 from almton_core.plugins.registry import resolve
 from almton_core.result import Result, Status
-from almton_core.run.course import checked, run_to_end
+from almton_core.run.course import run_to_end, start_at
 from almton_core.run.loop import Run
 from almton_core.run.purchase import MODELS, Purchase
 from almton_core.taylor.backend import CubicLocalMinOracle
@@ -123,7 +123,7 @@ def minimize(
         try:
             oracle = build_oracle(fun, x.copy(), shape, args, supplied, derivatives, {})
             evaluator = Evaluator(oracle, chosen_backend, scales, third_is_supplied=third is not None)
-            start = checked(purchase.renewed(evaluator, x))
+            start = start_at(purchase, evaluator, x)
             run = Run(evaluator, start, chosen_strategy, gtol, observers)
         except OutOfTimeError:
             names = {"strategy": chosen_strategy.name, "backend": chosen_backend.name}

@@ -3,12 +3,17 @@
 import math
 from functools import partial
 
+import numpy as np
+
+from almton_core.arrays import Array
 from almton_core.errors import BadStartError
-from almton_core.linalg.vectors import EPS, all_finite
+from almton_core.linalg.products import ProductMatrix
+from almton_core.linalg.vectors import EPS, all_finite, typical_size
 from almton_core.plugins.registry import resolve
 from almton_core.result import Status
 from almton_core.run.loop import Run
 from almton_core.run.purchase import Purchase
+from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
 from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
 from almton_core.verdict.curvature import Split
@@ -30,13 +35,27 @@ MAX_REFINEMENTS = 30
 SHORT_NEWTON_STEP = 1e-5
 # Steps with one true Hessian. Each gains about five digits.
 MAX_POLISHES = 3
+# A start is moved off a bound by this share of its size, which leaves room for differences.
+OFF_BOUND = 1e-3
 # Findings that small jumps in f can bring about.
 ROUGH = Finding.STALLED, Finding.NOISY, Finding.JUMPS, Finding.KINK, Finding.WRONG_DERIVATIVES
 # A sampled point replaces the last iterate if it is lower by this many roundings, and this near.
 ROUNDINGS, NEARBY = 1e3, 0.1
 
 
-def checked(model: TaylorModel) -> TaylorModel:
+def start_at(purchase: Purchase, evaluator: Evaluator, x: Array) -> TaylorModel:
+    """The first model. A start on a bound where f is not smooth, as x log x is at 0, is moved a little inside."""
+    box = evaluator.box
+    if box is None or not (sides := box.sides(x) * ~box.fixed).any():
+        return _checked(purchase.renewed(evaluator, x))
+    model = purchase.first_model(evaluator, x, evaluator.value_or_nan(x))
+    if not math.isnan(model.value) and model.is_smooth():
+        return model
+    inside = x - OFF_BOUND * sides * np.minimum(typical_size(x), box.upper - box.lower)
+    return _checked(purchase.renewed(evaluator, inside))
+
+
+def _checked(model: TaylorModel) -> TaylorModel:
     """A model to start from. Here an error in the user's functions is theirs to see, not a rejection."""
     if not math.isfinite(model.value):
         raise BadStartError(f"fun(x0) is {model.value}. Choose an x0 at which fun is defined and finite.")
@@ -175,6 +194,8 @@ def _examine(run: Run, rest: Rest) -> Verdict:
         return Verdict(
             Finding.PRECISION_LIMIT, _refined(run, run.gtol) if run.strategy.leaves_saddles else None
         )
+    if verdict.finding is Finding.STRICT and isinstance(model.whole_hessian, ProductMatrix):
+        return Verdict(Finding.BY_PRODUCTS)
     return verdict
 
 

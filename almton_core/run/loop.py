@@ -7,6 +7,7 @@ from functools import partial
 from almton_core.linalg.vectors import norm
 from almton_core.result import Iteration
 from almton_core.run.acceptance import correct, extend, judge
+from almton_core.run.archive import Archive
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import Judgement, TaylorModel, Trial
 from almton_core.taylor.strategy import Strategy
@@ -31,7 +32,7 @@ class Run:
         ]
         self.terrain = Terrain(evaluator, start)
         self.watch = Watch(self.terrain, start, gtol, patient=not strategy.leaves_saddles)
-        self._observers = observers
+        self._observers, self._archive = observers, Archive()
 
     def iterate(self, maxiter: int) -> Rest:
         """Go on from `model` until there is a reason to stop."""
@@ -89,7 +90,7 @@ class Run:
         length = norm(model.x - before.x) if accepted else 0.0 if trial.step is None else norm(trial.step)
         row = Iteration(
             len(self.history), model.value, model.gradient_norm, trial.sigma, rho, length, trial.outcome,
-            accepted, model.x,
+            accepted, self._archive.keep(model.x) if accepted else self.history[-1].x,
         )  # fmt: skip
         self.history.append(row)
         for observer in self._observers:

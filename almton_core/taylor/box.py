@@ -3,7 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from almton_core.arrays import Array
+from almton_core.arrays import Array, Mask
+
+# A distance from zero at which the first three derivatives of a root do not yet overflow.
+NEXT_TO_NOTHING = 1e-100
 
 
 class Box:
@@ -29,10 +32,18 @@ class Box:
         """-1 for each variable on its lower bound, 1 on its upper, and otherwise 0."""
         return np.where(x == self.lower, -1, x == self.upper)
 
-    def held(self, x: Array, gradient: Array) -> NDArray[np.bool_]:
+    def held(self, x: Array, gradient: Array) -> Mask:
         """The variables that sit on a bound with the gradient pushing them outwards."""
-        held: NDArray[np.bool_] = (x == self.lower) & (gradient > 0.0) | (x == self.upper) & (gradient < 0.0)
+        held: Mask = (x == self.lower) & (gradient > 0.0) | (x == self.upper) & (gradient < 0.0)
         return held | self.fixed
+
+    def just_inside(self, x: Array) -> Array:
+        """x, with each variable that is on a bound moved off it by next to nothing."""
+        return self.clip(x - self.sides(x) * np.maximum(np.spacing(np.abs(x)), NEXT_TO_NOTHING))
+
+    def fences(self, way: Array) -> bool:
+        """Whether a bound lies somewhere along this way."""
+        return bool(((way > 0.0) & (self.upper < np.inf) | (way < 0.0) & (self.lower > -np.inf)).any())
 
     def inward(self, x: Array, step: Array) -> Array:
         """The step, turned to the roomier side and cut to fit wherever it would leave the box."""

@@ -133,6 +133,13 @@ class Evaluator:
             raise ValueError("The result of third at x0 is not finite. Check it, or leave it out.")
         return zero_third(x.size)
 
+    def third_along(self, x: Array, d: Array) -> Array:
+        """T[d, d], for a run that forms no matrix."""
+        if not isinstance(self.oracle, FlexibleOracle):
+            return self.third(x).vector(d, d)
+        self.ntev += 1
+        return self.oracle.third_along(x, d)
+
     def local_min(self, cubic: Cubic, decide: bool) -> CubicSolution:
         self.check_time()
         self.nsub += 1

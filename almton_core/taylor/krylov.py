@@ -23,8 +23,6 @@ LOOSEST, TIGHTEST = 0.3, 1e-6
 PRODUCTS_PER_VARIABLE, MOST_PRODUCTS = 2, 2000
 # The final tests may each take this many products, or this share of all that the run has taken.
 TEST_PRODUCTS, TEST_SHARE = 30, 0.15
-# The cubic term costs about four products, so it is bought only for a direction that took this many.
-CUBIC_AFTER = 12
 # A direction is dropped if less than this share of it lies outside the ones before.
 INDEPENDENT = 1e-5
 # Halvings of a direction whose projection onto the box does not lower the model.
@@ -172,10 +170,10 @@ class KrylovModel(TaylorModel):
     @once
     def view(self) -> Subspace:  # type: ignore[override]
         (basis, H), T = self._basis, np.zeros((DIMENSION,) * 3)
-        if self._descent[0].count >= CUBIC_AFTER:
+        if self.order == 3:
             # One product gives every entry with two indices along Newton's direction, which dominates the step.
             newton = self._in_units(basis[0])
-            bend = basis @ self._in_units(self._evaluator.third(self.x).vector(newton, newton))
+            bend = basis @ self._in_units(self._evaluator.third_along(self.x, newton))
             T[0, 0] = T[0, :, 0] = T[:, 0, 0] = bend if all_finite(bend) else 0.0
         extent = norm(self.typical_size) if self.x_scale is None else math.sqrt(self.x.size)
         g = basis @ self._in_units(self.gradient)

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from almton_core.arrays import Array
+from almton_core.arrays import Array, Mask
 from almton_core.errors import unless_undefined
 from almton_core.linalg.compiled import load
 from almton_core.linalg.layouts import Solve
@@ -83,14 +83,22 @@ class TaylorModel:
 
     @once
     def whole_gradient(self) -> Array:
-        return self._evaluator.gradient(self.x)
+        gradient, box = self._evaluator.gradient(self.x), self.box
+        if box is None or all_finite(gradient) or not (sides := box.sides(self.x)).any():
+            return gradient
+        # An infinite slope spoils the other entries too. Its limit serves, if it holds x on the bound.
+        limit = self._evaluator.gradient(box.just_inside(self.x))
+        return limit if box.held(self.x, limit)[np.isinf(gradient) & (sides != 0)].all() else gradient
 
     @once
     def whole_hessian(self) -> SymmetricMatrix:
-        return self._evaluator.hessian(self.x)
+        hessian, box = self._evaluator.hessian(self.x), self.box
+        if box is None or hessian.is_finite() or not box.sides(self.x).any():
+            return hessian
+        return self._evaluator.hessian(box.just_inside(self.x))
 
     @once
-    def free(self) -> NDArray[np.bool_] | None:
+    def free(self) -> Mask | None:
         """The variables that are not held, or None if that is all of them."""
         held = None if self.box is None else self.box.held(self.x, self.whole_gradient)
         return ~held if held is not None and held.any() else None
@@ -179,6 +187,14 @@ class TaylorModel:
     def true(self) -> "TaylorModel":
         """The model at this point with the true Hessian."""
         return self
+
+    def on_face(self, free: Mask) -> "TaylorModel":
+        """The same model, with just these variables free to move."""
+        face = copy(self)
+        for name in ("gradient", "hessian", "third", "gradient_norm", "_newton", "min_eigenvalue"):
+            vars(face).pop(name, None)
+        vars(face)["free"] = None if free.all() else free
+        return face
 
     def solve(self, sigma: float, *, weights: Array | None = None, decide: bool = True) -> Trial:
         """The certified strict local minimizer of the Taylor cubic plus sigma * sum(weights * s**2).

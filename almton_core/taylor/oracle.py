@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS
 from almton_core.taylor.costs import Costs
+from almton_core.taylor.objective import as_third
 from almton_core.taylor.plugin import Plugin
 
 
@@ -81,6 +82,10 @@ class FlexibleOracle(TaylorOracle):
     @abstractmethod
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
         """The function from v to H v."""
+
+    def third_along(self, x: Array, d: Array) -> Array:
+        """T[d, d], in memory for a few vectors."""
+        return as_third(self.third(x), x.shape, "The oracle's third").vector(d, d)
 
     def first_slopes(self, x: Array, value: float) -> tuple[Array, Array] | None:
         """If `by_values`: a gradient and the Hessian's diagonal in 2n calls, or None if f is too rough."""

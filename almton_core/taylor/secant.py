@@ -54,7 +54,8 @@ class NewtonModel(TaylorModel):
     def successor(self, x: Array, value: float) -> TaylorModel:
         schedule, evaluator = self._schedule, self._evaluator
         reach = DIFFERENCED_REACH if evaluator.by_values else EXACT_REACH
-        if "whole_hessian" in vars(self) and schedule.is_within(x - self._anchor, x, reach):
+        is_on_face = self.box is None or np.array_equal(self.box.sides(x), self.box.sides(self._anchor))
+        if "whole_hessian" in vars(self) and is_on_face and schedule.is_within(x - self._anchor, x, reach):
             return self.carried_to(x, value)
         if evaluator.nhev >= schedule.hessians or not schedule.patience:
             return (

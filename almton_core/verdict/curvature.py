@@ -7,10 +7,11 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import Solve
+from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
 from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction, largest
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.terrain import CLOSE, Terrain, energy
+from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
 
 # A point is stationary if Newton's step promises no more than this many noise levels. A probe confirms the
 # Hessian if f rises by as many, and misses the prediction by less than this share.
@@ -37,15 +38,19 @@ def is_confirmed(
     # Where f only levels off, or has an inflection, it is still falling beyond Newton's point.
     if promise > noise and not terrain.probe(x + OVERSHOOT * newton).value > model.value - noise:
         return False
+    # Each further solve would cost as many products as the search for negative curvature has.
+    if isinstance(model.hessian, ProductMatrix):
+        way = newton if newton.any() else free_part(model, size * generic_direction(x.size))
+        return _rises_as_predicted(terrain, model, way / largest(way / size), noise)
     # One inverse iteration leans towards the softest direction, where a false minimum gives way.
-    soft = solve(generic_direction(x.size) * np.sqrt(np.abs(model.hessian.diagonal())))
+    soft = solve(free_part(model, generic_direction(x.size) * np.sqrt(np.abs(model.hessian.diagonal()))))
     if not terrain.accuracy * energy(model, soft) < dot(soft, model.hessian @ soft) < math.inf:
         return False
     # A second leans towards the variables that have the least effect for their size.
     directions = [solve(soft / (size * largest(soft / size)) / size)]
     # Differences of an f with more noise than rounding can be wrong in one variable alone.
     if terrain.evaluator.oracle.hessian_accuracy and noise > FAINT * terrain.rounding(model) > FAINT * TINY:
-        directions += [solve(np.eye(1, x.size, i)[0] / size) for i in range(x.size)]
+        directions += [solve(free_part(model, np.eye(1, x.size, i)[0] / size)) for i in range(x.size)]
     return all(
         _rises_as_predicted(terrain, model, d / largest(d / size), noise) for d in directions if d.any()
     )
@@ -56,14 +61,17 @@ def _rises_as_predicted(terrain: Terrain, model: TaylorModel, direction: Array, 
         return False
     # The later probes are for an f that bends sooner, as when x is a date or lies near the domain's edge.
     shortest, slope = math.sqrt(2.0 * NOISE_LEVELS * noise / curvature), dot(model.gradient, direction)
-    for t in sorted({max(shortest, CLOSE**power) for power in (1.0, 1.5, 2.0)}, reverse=True):
-        rise = 0.5 * curvature * t * t
-        misses = (
-            terrain.probe(model.x + s * direction).value - model.value - s * slope - rise for s in (t, -t)
-        )
-        if all(abs(miss) <= MISMATCH * rise for miss in misses):
-            return True
-    return False
+
+    def agrees(t: float) -> bool:
+        point = terrain.probe(x := model.x + t * direction)
+        linear, rise = t * slope, 0.5 * curvature * t * t
+        if model.box is not None and not model.box.contains(x):
+            step = point.x - model.x
+            linear, rise = dot(model.gradient, step), 0.5 * dot(step, model.hessian @ step)
+        return abs(point.value - model.value - linear - rise) <= max(MISMATCH * rise, noise)
+
+    lengths = {max(shortest, CLOSE**power) for power in (1.0, 1.5, 2.0)}
+    return any(agrees(t) and agrees(-t) for t in sorted(lengths, reverse=True))
 
 
 def is_stationary(terrain: Terrain, model: TaylorModel, solve: Solve, noise: float) -> bool:
@@ -84,7 +92,13 @@ class Split:
         floor = max(FAINT / SOFT * noise, math.sqrt(TINY) * self.stiffest, TINY / EPS)
         self.units = size / np.sqrt(np.maximum(np.abs(H.diagonal()) * size**2, floor))
         scaled = H.scaled(self.units)
-        self.values, self.vectors = lowest_eigenpairs(scaled, MOST_SOFT)
+        self._moves, self._n = free_part(model, self.units), size.size
+        if model.free is not None:
+            # No eigenvalue of the free variables is as large as those that the others are given.
+            self._n = int(model.free.sum())
+            scaled = scaled.restricted(model.free, np.full(size.size, 2.0 * self._n))
+        values, vectors = lowest_eigenpairs(scaled, min(MOST_SOFT, self._n))
+        self.values, self.vectors = values[: self._n], vectors[: self._n]
         # Around a redundancy, errors scatter the zero eigenvalues to both sides.
         blur = SOFT + terrain.accuracy + min(NOISE_LEVELS * max(0.0, -self.values[0]), SOFT**0.5)
         self.count, self.is_singular = (
@@ -95,12 +109,12 @@ class Split:
 
     @property
     def has_stiff(self) -> bool:
-        return self.count < self.units.size
+        return self.count < self._n
 
     @property
     def soft(self) -> Array:
         """The soft directions, as rows in the units of x."""
-        return self.units * self.vectors[: self.count]
+        return self._moves * self.vectors[: self.count]
 
     def soft_part(self, step: Array) -> Array:
         part: Array = self.vectors[: self.count].dot(step / self.units).dot(self.soft)
@@ -108,9 +122,9 @@ class Split:
 
     def across(self, gradient: Array) -> Array:
         """The inverse of the Hessian in the stiff directions, times a vector."""
-        soft, pull = self.vectors[: self.count], self.units * gradient
+        soft, pull = self.vectors[: self.count], self._moves * gradient
         step = self._solve(pull - soft.dot(pull).dot(soft))
-        return self.units * (step - soft.dot(step).dot(soft)) if self.has_stiff else 0.0 * step
+        return self._moves * (step - soft.dot(step).dot(soft)) if self.has_stiff else 0.0 * step
 
     def widen_until(self, is_enough: Callable[[], bool]) -> None:
         """Count ever more directions as soft, up to all that are known."""

@@ -16,6 +16,7 @@ from almton_core.verdict.curvature import (
     is_confirmed,
     is_stationary,
 )
+from almton_core.verdict.faces import Faces
 from almton_core.verdict.faults import find_fault, is_drowned_in_noise
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.survey import Scout, survey
@@ -35,6 +36,24 @@ def decide(
     terrain: Terrain, model: TaylorModel, history: Sequence[Iteration], scout: Scout, within_gtol: bool
 ) -> Verdict:
     """Judge `model.x`. `within_gtol` passes the first-order test."""
+    if model.box is None:
+        return _on_face(terrain, model, history, scout, within_gtol)
+    faces, verdict = Faces(terrain, model), Verdict(Finding.STRICT)
+    if faces.belies_slopes():
+        return Verdict(Finding.WRONG_DERIVATIVES)
+    if faces.free.any():
+        verdict = _on_face(terrain, model.on_face(faces.free), history, scout, within_gtol)
+    if verdict.lower is not None or faces.is_strict(within_gtol):
+        return verdict
+    if (lower := faces.lower_point()) is not None:
+        return Verdict(Finding.SADDLE, lower)
+    return Verdict(Finding.SINGULAR) if verdict.finding is Finding.STRICT else verdict
+
+
+def _on_face(
+    terrain: Terrain, model: TaylorModel, history: Sequence[Iteration], scout: Scout, within_gtol: bool
+) -> Verdict:
+    """The verdict for the variables that are not on a bound."""
     confirms = partial(is_confirmed, terrain, model, within_gtol=within_gtol)
 
     # Stationary, with a definite Hessian that values confirm? First to rounding, which is free to know.

@@ -34,6 +34,8 @@ def find_fault(terrain: Terrain, model: TaylorModel, noise: float) -> Finding | 
     """
     generic = terrain.size(model.x) * generic_direction(model.x.size)
     uphill = np.copysign(generic, np.where(model.gradient == 0.0, generic, model.gradient))
+    if model.box is not None:
+        uphill *= np.minimum(model.x - model.box.lower, model.box.upper - model.x) > CLOSE * np.abs(uphill)
     claimed = dot(model.gradient, uphill)
     # An error in the gradient that hardly moves the answer is let pass.
     allowed = (CLOSE + terrain.accuracy) * abs(dot(uphill, model.hessian @ uphill)) + AGREEMENT * claimed

@@ -19,6 +19,13 @@ class Finding(Enum):
             "found along its flat directions, but other points may be as good."
         ),
     )
+    BY_PRODUCTS = (
+        Status.CONVERGED,
+        (
+            "Converged to a local minimizer, as far as products with the Hessian show: they found no way "
+            'down. For the full second-order test, give model="full".'
+        ),
+    )
     MAX_ITERATIONS = (
         Status.MAX_ITERATIONS,
         (

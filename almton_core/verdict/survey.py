@@ -13,7 +13,7 @@ from almton_core.verdict.curvature import (
     NOISE_LEVELS,
     SOFT,
 )
-from almton_core.verdict.terrain import CLOSE, energy
+from almton_core.verdict.terrain import CLOSE, energy, free_part
 from almton_core.verdict.walks import FIRST, MAX_RENEWALS, NEAR, End, Floor, Walk
 
 CHANGES = End.RISE, End.FALL
@@ -44,17 +44,30 @@ def survey(
         if is_worth_a_move(lowest):
             return lowest, True, False
         risen = [walk for walk in pair if walk.end is End.RISE]
-        is_level = any(walk.end is End.LEVEL and walk.distance >= FIRST for walk in pair)
+        is_level = any(
+            w.end is End.LEVEL and w.distance >= FIRST and _is_open(valley, w.first.x - model.x) for w in pair
+        )
         one_sided |= is_level and any(walk.distance <= NEAR for walk in risen)
         rises |= bool(risen)
     # A valley that bends cannot be walked far, but the run itself may have come down it.
-    if not rises and earlier is not None and _is_slight(valley, earlier):
+    if (
+        not rises
+        and earlier is not None
+        and _is_slight(valley, earlier)
+        and _is_open(valley, model.x - earlier.x)
+    ):
         one_sided = valley.is_real_rise(earlier, valley.noise, MAX_RENEWALS)
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
     for start in _outposts(valley) if rises and split.count > 1 and not one_sided else ():
         if is_worth_a_move(lowest := scout(start)) and valley.is_lower(lowest):
             return lowest, True, False
     return None, rises, one_sided
+
+
+def _is_open(valley: Floor, way: Array) -> bool:
+    """Whether this way leads to infinity, and not to a bound at which f takes its least value."""
+    box, shares = valley.model.box, abs(way) / valley.terrain.size(valley.model.x)
+    return box is None or not box.fences(way * (shares > FIRST * shares.max()))
 
 
 def _earlier(valley: Floor, history: Sequence[Iteration]) -> TaylorModel | None:
@@ -65,7 +78,7 @@ def _earlier(valley: Floor, history: Sequence[Iteration]) -> TaylorModel | None:
             row.fun > model.value + NOISE_LEVELS * valley.noise
             and terrain.relative_length(row.x - model.x, model.x) > FIRST
         ):
-            return terrain.probe(row.x)
+            return terrain.probe(model.x + free_part(model, row.x - model.x))
     return None
 
 

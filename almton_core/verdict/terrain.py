@@ -91,3 +91,7 @@ class Terrain:
 def energy(model: TaylorModel, step: Array) -> float:
     """Twice the rise of f over this step if the variables did not interact: the size of what may cancel."""
     return dot(np.abs(model.hessian.diagonal()) * step, step)
+
+
+def free_part(model: TaylorModel, step: Array) -> Array:
+    return step if model.free is None else np.where(model.free, step, 0.0)

@@ -60,18 +60,18 @@ class Floor:
     def walk(self, direction: Array) -> Walk:
         """The change in f that comes first in this direction."""
         x, t = self.model.x, FIRST
-        point = self.terrain.probe(x + t * direction / self.terrain.relative_length(direction, x))
+        point = self._sample(x + t * direction / self.terrain.relative_length(direction, x))
         while (
             t > EPS
             and self.split.has_stiff
             and not self._height(point) <= self._bent(t, BENT) + self.noise / SOFT
         ):
-            t, point = t / INWARD, self.terrain.probe(x + (point.x - x) / INWARD)
+            t, point = t / INWARD, self._sample(x + (point.x - x) / INWARD)
         inward = [(t, first := self._conjugate(point, self.noise))]
         is_curved = point.value - first.value > self._bent(t, SOFT) and not self.risen
         while t > EPS and not self._is_level(point := inward[-1][1], self.noise):
             t /= INWARD
-            inward.append((t, self.settle(self.terrain.probe(x + (point.x - x) / INWARD), self.noise)[0]))
+            inward.append((t, self.settle(self._sample(x + (point.x - x) / INWARD), self.noise)[0]))
         # The nearest change decides: a flat minimum is not given up for what lies beyond it.
         for t, point in reversed(inward):
             if self._is_clearly_lower(point):
@@ -151,7 +151,7 @@ class Floor:
             t * EPS < 1.0 and self.noise < self._grown_noise(t * direction) < NEAR * self.noise
         ):
             t *= OUTWARD
-            point = self.terrain.probe(x + t * direction)
+            point = self._sample(x + t * direction)
             if self.risen and not math.isnan(point.value):
                 point = self._conjugate(point, self._grown_noise(t * direction))
                 direction = (point.x - x) / t
@@ -172,7 +172,7 @@ class Floor:
             if self.is_lower(point):
                 return End.FALL, beyond, self._follow(point)
             t = 0.5 * (level + beyond)
-            seen.append((t, point := self.terrain.probe(self.model.x + t * direction)))
+            seen.append((t, point := self._sample(self.model.x + t * direction)))
             level, beyond = (t, beyond) if self._is_level(point, MARGIN * band(t)) else (level, t)
         highs = sorted((self._height(point), t, point) for t, point in seen if self._height(point) > band(t))
         # The highest point on a slope stands out most from the noise, and the lowest is nearest to x.
@@ -199,6 +199,12 @@ class Floor:
                 break
             best = further
         return best if best is lowest or self.is_lower(best) else lowest
+
+    def _sample(self, x: Array) -> TaylorModel:
+        """A walk ends at a bound as it does at the edge of the domain: sliding along would leave the floor."""
+        evaluator = self.terrain.evaluator
+        is_inside = evaluator.box is None or evaluator.box.contains(x)
+        return self.terrain.probe(x) if is_inside else TaylorModel(evaluator, x, math.nan)
 
     def _height(self, point: TaylorModel) -> float:
         return point.value - self.model.value

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable
 
-from almton_core.arrays import Array
+import numpy as np
+
+from almton_core.arrays import Array, Mask
 from almton_core.linalg.vectors import all_finite
 
 # A wall rises this many times more than f does elsewhere at the same distance.
@@ -51,3 +53,16 @@ def inside_domain(formula: Callable[[Array, Array], Array], x: Array, steps: Arr
         if all_finite(result):
             break
     return result
+
+
+def one_sided_rows(value: Callable[[Array], float], x: Array, steps: Array, rows: Mask) -> Array:
+    """These rows of the Hessian, from samples on the side of x to which each step points."""
+
+    def forward(h: Array) -> Array:
+        moves = np.diag(h)
+        singles, f = np.array([value(x + move) for move in moves]), value(x)
+        pairs = np.array([[value(x + first + second) for second in moves] for first in moves[rows]])
+        mixed: Array = (pairs - singles[rows, None] - singles + f) / (h[rows, None] * h)
+        return mixed
+
+    return inside_domain(lambda _, h: 2.0 * forward(h) - forward(2.0 * h), x, steps, np.zeros(x.size))

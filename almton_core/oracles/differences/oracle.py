@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import Array
+from almton_core.arrays import Array, Mask
 from almton_core.errors import unless_undefined
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.third import MatrixFreeThird, SparseThird, zero_third
 from almton_core.linalg.vectors import EPS, TINY, all_finite, norm, symmetrized, typical_size
 from almton_core.oracles.base import ObjectiveOracle, require_function
-from almton_core.oracles.differences.edges import inside_domain, walled
+from almton_core.oracles.differences.edges import inside_domain, one_sided_rows, walled
 from almton_core.oracles.differences.rough import first_slopes, rough_gradient
 from almton_core.oracles.differences.stencils import (
     Sampler,
@@ -26,7 +26,7 @@ from almton_core.oracles.differences.stencils import (
     second_differences,
     third_differences,
 )
-from almton_core.oracles.differences.steps import Stencil, find_stencil, first_step, power_of_two
+from almton_core.oracles.differences.steps import Stencil, chord, find_stencil, first_step, power_of_two
 from almton_core.oracles.differences.supplied import first_difference
 from almton_core.oracles.precision import (
     DEVIATIONS,
@@ -167,6 +167,17 @@ class FiniteDifferenceOracle(ObjectiveOracle):
 
         return product
 
+    def third_along(self, x: Array, d: Array) -> Array:
+        """A second difference of the gradient. NaN where that would leave the domain."""
+        if self.objective.third is not None:
+            return super().third_along(x, d)
+        gradient = self.gradient if self.by_values else self._gradient
+        t = self.precision ** (1 / 6 if self.by_values else 1 / 4) * norm(self._size(x)) / (norm(d) or 1.0)
+        box = current_scope().box
+        if box is not None and not (box.contains(x + t * d) and box.contains(x - t * d)):
+            return np.full(x.size, math.nan)
+        return (gradient(x + t * d) - 2.0 * gradient(x) + gradient(x - t * d)) / (t * t)
+
     def inner_calls(self) -> tuple[int, int, int]:
         fun, jac, hess = self._state.calls
         return fun + jac * (self.objective.jac is True), jac, hess
@@ -202,7 +213,12 @@ class FiniteDifferenceOracle(ObjectiveOracle):
                 return near
             return (4.0 * near - self._side_by_side(second_differences, value, y, 2.0 * h)) / 3.0
 
-        return inside_domain(hessian, x, steps, sides)
+        whole = inside_domain(hessian, x, steps, sides)
+        if (held := self._held(x)).any():
+            inward = [each.step * (each.side or 1.0) for each in self._stencils(x)]
+            whole[held] = one_sided_rows(_along_movable(self._known_value, x), x, np.array(inward), held)
+            whole[:, held] = whole[held].T
+        return whole
 
     @np.errstate(all="ignore")
     def derive_third(self, x: Array) -> Any:
@@ -301,14 +317,24 @@ class FiniteDifferenceOracle(ObjectiveOracle):
                 else find_stencil(partial(change, i), position, size[i], noise, self.precision)
                 for i, position in enumerate(x.tolist())
             ]
+            for i in () if box is None else np.flatnonzero(box.sides(x)):
+                if not math.isfinite(found["stencils"][i].slope):
+                    found["stencils"][i] = chord(partial(change, i), -int(box.sides(x)[i]), size[i])
         return list(found["stencils"])
 
     def _sampling(self, x: Array) -> tuple[Sampler, Array, Array]:
-        """f with NaN beyond any wall near x, and each variable's step and side."""
+        """f with NaN beyond any wall near x, and each variable's step and side. Held variables do not move."""
         stencils, found = self._stencils(x), self._found(x)
         usual = found["noise"] + sum(abs(each.far_odd) + abs(each.far_even) for each in stencils)
         steps, sides = np.array([(each.step, each.side) for each in stencils]).T
-        return _along_movable(walled(self._known_value, x, found["value"], usual), x), steps, sides
+        value, held = walled(self._known_value, x, found["value"], usual), self._held(x)
+        return _along_movable(value, x, held), steps, np.where(held, 0.0, sides)
+
+    def _held(self, x: Array) -> Mask:
+        """The variables that their slope holds on a bound. Differences in the others need not leave it."""
+        if (box := current_scope().box) is None:
+            return np.zeros(x.size, bool)
+        return box.held(x, self.derive_gradient(x)) & ~box.fixed
 
     def _gradient_differences(self, x: Array) -> tuple[Array, Array, Array]:
         """The Hessian from the user's gradient, and each variable's step and side for T to borrow."""
@@ -386,10 +412,11 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         return result if all_finite(result if isinstance(result, np.ndarray) else result.data) else None
 
 
-def _along_movable(function: Sampler, x: Array) -> Sampler:
-    """The function as if it did not depend on the variables that equal bounds fix."""
-    box = current_scope().box
-    return function if box is None or not box.fixed.any() else lambda y: function(np.where(box.fixed, x, y))
+def _along_movable(function: Sampler, x: Array, held: Mask | bool = False) -> Sampler:
+    """The function as if it did not depend on these variables, or on those that equal bounds fix."""
+    if (box := current_scope().box) is None or not (still := box.fixed | held).any():
+        return function
+    return lambda y: function(np.where(still, x, y))
 
 
 def _own(array: Any) -> Any:

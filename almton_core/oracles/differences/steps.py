@@ -89,6 +89,14 @@ def find_stencil(
     return sided.stencil if sided.smooth and (longer or not central.smooth) else central.stencil
 
 
+def chord(change: Callable[[float], float], side: int, size: float) -> Stencil:
+    """In place of the infinite slope that a root has on its bound. NaN unless f rises off the bound."""
+    step = first_step(size, EPS)
+    rise = change(side * step)
+    odd = side * rise if rise > 0.0 else math.nan
+    return Stencil(step, odd, 0.0, 2.0 * odd, 0.0, side)
+
+
 @dataclass(frozen=True, slots=True)
 class _Outcome:
     """The best stencil of a search. It is clear if it is smooth and also stands well above the noise."""

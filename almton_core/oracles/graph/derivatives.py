@@ -19,6 +19,7 @@ from almton_core.oracles.graph.program import Program
 from almton_core.oracles.graph.sparsity import Colouring, pattern
 from almton_core.taylor.costs import (
     ARRAY_CALL,
+    FEW,
     FLOP,
     PLANNED_BYTES,
     SCALAR_CALL,
@@ -157,7 +158,9 @@ class ArrayDerivatives:
 
     def third(self, x: Array) -> ThirdDerivative:
         """Products that are not finite count as zero: a Newton step is still worth trying."""
-        n, stage, colouring = self._n, self.order(3), self.colouring
+        n, stage = self._n, self.order(3)
+        # A run on products alone never pays for a pattern.
+        colouring = self.colouring if n <= FEW else vars(self).get("colouring")
         product = stage.at(x.copy())
 
         def finite(u: Array, v: Array) -> Array:

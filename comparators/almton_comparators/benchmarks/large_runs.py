@@ -5,6 +5,7 @@ import tracemalloc
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 from scipy import optimize
 
@@ -16,7 +17,7 @@ from almton_comparators.problems.large import LARGE, Large
 from almton_core import minimize, taylor_oracle
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import norm
-from almton_strategies import Valley
+from almton_core.taylor.krylov import KrylovModel
 
 PEER, NO_CUBIC, BY_SDP = "L-BFGS-B", "no cubic term", "heuristic-s2 on clarabel"
 # Every run stops at this fraction of the first gradient's norm.
@@ -52,10 +53,15 @@ def _almton(problem: Large, gtol: float, **options: Any) -> Any:
     return minimize(problem.fun, problem.x0, gtol=gtol, maxiter=MAXITER, maxtime=MAXTIME, **options)
 
 
+def _without_cubic_term(problem: Large, gtol: float) -> Any:
+    with patch.object(KrylovModel, "order", 2):
+        return _almton(problem, gtol)
+
+
 METHODS: dict[str, Callable[..., Any]] = {
     ALMTON: _almton,
     PEER: _l_bfgs_b,
-    NO_CUBIC: lambda problem, gtol: _almton(problem, gtol, strategy=Valley(cubic=False)),
+    NO_CUBIC: _without_cubic_term,
     BY_SDP: partial(_almton, strategy="heuristic-s2", backend="clarabel", model="krylov"),
 }
 

@@ -1,0 +1,90 @@
+"""The conditions at a bound: f must rise off it, by its slope or, where that is zero, by its curvature."""
+
+from collections.abc import Iterator
+from itertools import combinations, islice
+
+import numpy as np
+
+from almton_core.arrays import Array, Mask
+from almton_core.linalg.spectrum import absolute_product
+from almton_core.linalg.vectors import generic_direction, largest
+from almton_core.taylor.model import TaylorModel
+from almton_core.verdict.curvature import NOISE_LEVELS, Split, is_confirmed
+from almton_core.verdict.terrain import CLOSE, Terrain
+from almton_core.verdict.walks import End, Floor
+
+# The sets of bounds with a zero multiplier that are left together. This is all of them for up to six bounds;
+# in general no test is both complete and fast.
+MOST_FACES = 64
+# At twice the distance a slope gives twice the rise, and curvature four times. This lies between.
+STEEP = 2.5
+
+
+class Faces:
+    """The bounds at a point. `weak` ones have a multiplier near zero, and `inward` leads off each."""
+
+    def __init__(self, terrain: Terrain, model: TaylorModel) -> None:
+        box, x, size = model.box, model.x, terrain.size(model.x)
+        assert box is not None
+        self._terrain, self._model = terrain, model
+        below, above = x - box.lower, box.upper - x
+        room = np.minimum(size, np.maximum(above, below))
+        self.inward: Array = np.where(below <= above, room, -room) * (
+            np.minimum(below, above) <= CLOSE * room
+        )
+        bend = np.nan_to_num(absolute_product(model.whole_hessian, room), posinf=0.0)
+        slight = (CLOSE + terrain.accuracy**0.5) * bend * room + NOISE_LEVELS * terrain.rounding(model)
+        self.weak: Mask = (self.inward != 0.0) & (np.abs(model.whole_gradient) * room <= slight)
+        if model.free is not None:
+            # Values must vouch for a slope that is slight beside the curvature, or that comes from differences.
+            is_differenced = terrain.evaluator.by_values
+            doubtful = np.flatnonzero(~model.free & (self.inward != 0.0) & (self.weak | is_differenced))
+            for i in doubtful if is_differenced else doubtful[:MOST_FACES]:
+                self.weak[i] = not self._rises_steeply(i)
+        self.free: Mask = ~self.weak if model.free is None else model.free & ~self.weak
+
+    def _rises_steeply(self, i: int) -> bool:
+        terrain, model = self._terrain, self._model
+        step = CLOSE * self.inward * (np.arange(model.x.size) == i)
+        near, far = (terrain.probe(model.x + k * step).value - model.value for k in (1.0, 2.0))
+        return terrain.rounding(model) < near < far < STEEP * near
+
+    def belies_slopes(self) -> bool:
+        """Whether f falls off the bounds to which the gradient holds x."""
+        terrain, model = self._terrain, self._model
+        if not (step := CLOSE * self.inward * ~(self.free | self.weak)).any():
+            return False
+        fall = model.value - terrain.probe(model.x + step).value
+        return fall > terrain.rounding(model) and fall > terrain.noise(model)
+
+    def is_strict(self, within_gtol: bool) -> bool:
+        """Whether x would be a strict minimizer even without the weak bounds."""
+        terrain, loose = self._terrain, self._model.on_face(self.free | self.weak)
+        return not self.weak.any() or is_confirmed(
+            terrain, loose, loose.hessian_solver, terrain.rounding(loose), within_gtol=within_gtol
+        )
+
+    def lower_point(self) -> TaylorModel | None:
+        """If the Hessian curves down within the box, then so does the lowest eigenvector of some face."""
+        terrain = self._terrain
+        noise = terrain.noise(self._model)
+        for left in islice(self._sets(), MOST_FACES):
+            face = self._model.on_face(self.free | left)
+            split = Split(terrain, face, noise)
+            mixture = split.soft_part(self.inward * left * np.abs(generic_direction(left.size)))
+            for way in (split.soft[0], -split.soft[0], mixture):
+                way = np.where(way * self.inward < 0.0, 0.0, way)
+                if largest(way * left) > 0.0:
+                    walk = Floor(terrain, face, split, noise).walk(way)
+                    if walk.end is End.FALL and terrain.is_sound(walk.point):
+                        return walk.point
+        return None
+
+    def _sets(self) -> Iterator[Mask]:
+        """All weak bounds together, and then ever more of them, those of least curvature first."""
+        yield self.weak
+        curvatures = self._model.whole_hessian.diagonal() * self.inward**2
+        places = sorted(np.flatnonzero(self.weak), key=curvatures.__getitem__)
+        for count in range(1, len(places)):
+            for chosen in combinations(places, count):
+                yield np.isin(np.arange(self.weak.size), chosen)
