@@ -18,10 +18,13 @@ from almton_core.linalg.vectors import typical_size
 from almton_core.plugins.derivatives import supplied_derivatives
 from almton_core.taylor.objective import as_third, starting_point
 from almton_core.taylor.oracle import TaylorOracle
+from almton_core.taylor.scope import generic_step
 
 ORDERS = {"jac": 1, "hess": 2, "hessp": 2, "third": 3}
 # Relative distances to a second point, tried until f is defined. Zeros in x0 hide many mistakes.
 DISTANCES = (0.1, -0.1, 1e-3, -1e-3)
+# The relative distance to either side of a kink: clear of rounding, and too short for f to curve.
+SIDE_DISTANCE = 1e-9
 # An entry may also be off by this many of the reference's errors in the largest entries.
 ACCURACY_MARGIN = 10.0
 # The error of an exact reference, in roundings of f.
@@ -147,10 +150,25 @@ def _compare(
         accuracy = max(accuracy, reference.precision**0.5) ** (2 / 3)
     allowed = rtol * np.abs(expected) + ACCURACY_MARGIN * min(accuracy, LOOSEST) * scale / units
     excess = np.where(supplied == expected, 0.0, np.abs(supplied - expected) / allowed)
+    if excess.max() > 1.0 and not reference.hessian_accuracy:
+        excess[_between_sides(reference, order, x, size, indices, supplied, allowed)] = 0.0
     worst = int(np.argmax(excess := np.where(np.isnan(excess), math.inf, excess)))
     index = tuple(int(each[worst]) for each in indices)
     values = float(supplied[worst]), float(expected[worst])
     return excess[worst], Comparison(bool(excess[worst] <= 1.0), index, *values, x, reference.name)
+
+
+def _between_sides(
+    reference: TaylorOracle, order: int, x: Array, size: Array, indices: Any, supplied: Array, allowed: Array
+) -> Any:
+    """The entries that jump at x, and are given as on either side or as anything between."""
+    step, sides = generic_step(x, SIDE_DISTANCE * size), []
+    for point in (x + step, x - step):
+        if not math.isfinite(unless_undefined(reference.value, point, math.nan)):
+            return np.zeros(supplied.shape, bool)
+        side = _derivative(reference, order, point, size)
+        sides.append((sparse.csr_array(side) if sparse.issparse(side) else side)[indices])
+    return (np.minimum(*sides) - allowed <= supplied) & (supplied <= np.maximum(*sides) + allowed)
 
 
 def _derivative(oracle: TaylorOracle, order: int, x: Array, size: Array) -> Any:
