@@ -95,7 +95,7 @@ def where(test: Any, a: Any, b: Any) -> Node:
 
 
 def power(base: Any, exponent: Any) -> Any:
-    """Small whole powers are products, which cost a tenth as much and have no 0 * inf in their derivatives."""
+    """Small whole powers are products: a tenth of the cost, and no 0 * inf in their derivatives."""
     number = _number(exponent)
     if number is None or not (number.is_integer() and abs(number) <= LARGEST_PRODUCT):
         return sqrt(base) if number == 0.5 else _power(base, exponent)
@@ -113,6 +113,10 @@ def _power_by_base(y: Node, base: Node, exponent: Node) -> Any:
     return exponent * _power(base, exponent - 1.0)
 
 
+def _choose(test: Any, a: Any, b: Any) -> Any:
+    return np.where(test, a, b)[()]
+
+
 def _fails(test: Node) -> Node:
     return test.shared(logical_not, lambda: logical_not(test))
 
@@ -125,7 +129,7 @@ _PRODUCT = (lambda y, a, b: b, lambda y, a, b: a)
 TIMES = Op("times", fixed(operator.mul), _PRODUCT, careful=fixed(zero_wins))
 _WHERE = Op(
     "where",
-    fixed(lambda test, a, b: np.where(test, a, b)[()]),
+    fixed(_choose),
     (lambda *_: 0.0, lambda y, c, a, b: 1.0 - _fails(c), lambda y, c, a, b: _fails(c)),
     weight=3.0,
 )
@@ -174,10 +178,10 @@ _vanishing = rule("vanishing", zero_wins, *_PRODUCT)
 _power = _trigonometric("power", operator.pow, _power_by_base, lambda y, a, b: _vanishing(y, log(a)))
 _trigonometric("cbrt", np.cbrt, lambda y, a: reciprocal(square(y)) * (1 / 3))
 sin = _trigonometric("sin", np.sin, lambda y, a: cos(a))
-cos = _trigonometric("cos", np.cos, lambda y, a: -sin(a))
+cos: Kernel = _trigonometric("cos", np.cos, lambda y, a: -sin(a))
 _trigonometric("tan", np.tan, lambda y, a: 1.0 + square(y))
 sinh = _trigonometric("sinh", np.sinh, lambda y, a: cosh(a))
-cosh = _trigonometric("cosh", np.cosh, lambda y, a: sinh(a))
+cosh: Kernel = _trigonometric("cosh", np.cosh, lambda y, a: sinh(a))
 _trigonometric("tanh", np.tanh, lambda y, a: 1.0 - square(y))
 _trigonometric("arcsin", np.arcsin, lambda y, a: reciprocal(sqrt(_one_less_square(a))))
 _trigonometric("arccos", np.arccos, lambda y, a: -reciprocal(sqrt(_one_less_square(a))))
@@ -185,7 +189,7 @@ _trigonometric("arctan", np.arctan, lambda y, a: reciprocal(1.0 + square(a)))
 _trigonometric("arcsinh", np.arcsinh, lambda y, a: reciprocal(hypot(a, 1.0)))
 _trigonometric("arccosh", np.arccosh, lambda y, a: reciprocal(sqrt(-_one_less_square(a))))
 _trigonometric("arctanh", np.arctanh, lambda y, a: reciprocal(_one_less_square(a)))
-hypot = _trigonometric("hypot", np.hypot, lambda y, a, b: a / y, lambda y, a, b: b / y)
+hypot: Kernel = _trigonometric("hypot", np.hypot, lambda y, a, b: a / y, lambda y, a, b: b / y)
 _trigonometric(
     "arctan2",
     np.arctan2,

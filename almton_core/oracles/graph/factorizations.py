@@ -10,11 +10,17 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 
+from almton_core.linalg.vectors import EPS
+from almton_core.oracles.graph.elementwise import elementwise, square
 from almton_core.oracles.graph.linear import TRANSPOSE, reshape, total, transpose, unbroadcast
 from almton_core.oracles.graph.nodes import Kernel, Node, Op, constant, fixed, folded
 
 # Which part of a matrix is read: all of it, or one triangle.
 WHOLE, LOWER, UPPER = None, True, False
+# LAPACK's eigenvalues are off by at most this share of the largest.
+EIGENVALUE_ERROR = 64 * EPS
+# Dividing by a relative gap smaller than this would leave a Hessian fewer than seven digits.
+SAME_EIGENVALUE = 1e-9
 
 
 def _undefined_if_failed(kernel: Kernel, node: Node) -> Kernel:
@@ -173,13 +179,37 @@ def _eigh(_: None, a: Any) -> Any:
     return np.concatenate([vectors, values[..., None, :]], axis=-2)
 
 
+def _resolution(a: Any, b: Any) -> Any:
+    """The gap below which two eigenvalues count as one."""
+    return SAME_EIGENVALUE * np.maximum(abs(a), abs(b)) + EIGENVALUE_ERROR * abs(a).max(-1, keepdims=True)
+
+
+def _is_repeated(gaps: Any, resolution: Any) -> Any:
+    return abs(gaps) <= resolution
+
+
+def _invert_gaps(gaps: Any, resolution: Any, stays_repeated: Any) -> Any:
+    return np.where(stays_repeated, 0.0, np.where(_is_repeated(gaps, resolution), np.nan, 1.0 / gaps))
+
+
+_RESOLUTION = Op("resolution", fixed(_resolution), weight=4.0)
+_REPEATED = Op("repeated", fixed(_is_repeated), tied=fixed(_is_repeated), weight=2.0)
+_INVERSE_GAPS = Op("inverse gaps", fixed(_invert_gaps), (lambda y, *_: -square(y),), weight=8.0)
+
+
 def _inverse_gaps(values: Node) -> Any:
-    """1 / (w[j] - w[i]) off the diagonal."""
-    eye = constant(np.eye(values.shape[-1]))
-    return values.shared(
-        _inverse_gaps,
-        lambda: (1.0 - eye) / (_as_matrix(values, row=True) - _as_matrix(values, row=False) + eye),
-    )
+    """1 / (w[j] - w[i]).
+
+    It is 0 for eigenvalues that are also equal near x, as any basis of their space will do. It is NaN for
+    those that meet at x alone, where a gap of pure rounding would give a finite and wrong answer.
+    """
+
+    def build() -> Node:
+        row, column = _as_matrix(values, row=True), _as_matrix(values, row=False)
+        gaps, resolution = row - column, elementwise(_RESOLUTION, row, column)
+        return elementwise(_INVERSE_GAPS, gaps, resolution, elementwise(_REPEATED, gaps, resolution))
+
+    return values.shared(_inverse_gaps, build)
 
 
 def _turned(y: Node, da: Node) -> tuple[Node, Node, Any]:

@@ -87,7 +87,7 @@ def _summing(node: Node) -> Kernel:
         return lambda a: a.reshape(-1, length).dot(ones).reshape(*a.shape[:-1], 1)
     if axes == (-2,) and length <= SHORT_AXIS:
         return np.ones((1, node.inputs[0].shape[-2])).__matmul__
-    return lambda a: np.add.reduce(a, axes, None, None, True)
+    return lambda a: np.add.reduce(a, axes, keepdims=True)
 
 
 def unbroadcast(a: Node, shape: Shape) -> Node:
@@ -145,7 +145,8 @@ def _assembling(node: Node) -> Kernel:
 
 def _assembled_tangent(node: Node, *tangents: Node | None) -> Node:
     return assemble(
-        node.shape, [pair for pair in zip(node.data, tangents, strict=True) if pair[1] is not None]
+        node.shape,
+        [(index, part) for index, part in zip(node.data, tangents, strict=True) if part is not None],
     )
 
 

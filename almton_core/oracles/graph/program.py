@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.oracles.graph.nodes import CONSTANT, Kernel, Node, Op, ancestry
+from almton_core.oracles.graph.nodes import CONSTANT, SMOOTH, Kernel, Node, Op, ancestry
 
 
 def _counting(node: Node) -> Kernel:
@@ -14,6 +14,11 @@ def _counting(node: Node) -> Kernel:
 
 
 _TIES = Op("ties", _counting)
+
+
+def _can_tie(node: Node) -> bool:
+    """A decision on the outcomes of others has no ties of its own."""
+    return node.op.tied is not None and any(source.depends & SMOOTH for source in node.inputs)
 
 
 class Program:
@@ -31,7 +36,7 @@ class Program:
         counts_ties: bool = False,
     ) -> None:
         nodes = ancestry(outputs, inputs)
-        self.decisions = [node for node in nodes if node.op.tied] if counts_ties else []
+        self.decisions = [node for node in nodes if _can_tie(node)] if counts_ties else []
         if self.decisions:
             counts = {each: Node(_TIES, each.inputs, (), each.op.tied(each)) for each in self.decisions}  # type: ignore[misc]
             # Each count follows its decision at once, so that no array is kept waiting for it.
@@ -59,7 +64,7 @@ class Program:
                 self._start.append(None)
             slots[node] = free.pop()
             kernel = ((careful and node.op.careful) or node.op.kernel)(node)
-            if self.decisions and node.op.tied:
+            if self.decisions and _can_tie(node):
                 self._decided[len(self._code)] = len(self._decided)
             # One input is marked by -1, and more than two by -2.
             first, second = reads if len(reads) == 2 else (reads[0], -1) if len(reads) == 1 else (reads, -2)
@@ -83,6 +88,8 @@ class Program:
     def _untied(self, others: Sequence[Any]) -> list[tuple[Kernel, int, Any, int]]:
         def breaking(kernel: Kernel, node: Node, other: Any) -> Kernel:
             tied = node.op.tied(node)  # type: ignore[misc]
+            if not node.shape:
+                return lambda *inputs: other if np.any(tied(*inputs)) else kernel(*inputs)
             return lambda *inputs: np.where(tied(*inputs), other, kernel(*inputs))[()]
 
         code = list(self._code)

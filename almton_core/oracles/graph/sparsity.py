@@ -30,7 +30,7 @@ class _DenseError(Exception):
 
 
 def pattern(gradient: Node, x: Node, most: float) -> Any:
-    """The pattern of the Jacobian of a gradient, or None if that of some node has more than `most` entries."""
+    """The pattern of the Jacobian of a gradient, or None if that of some node has over `most` entries."""
     nodes = [node for node in ancestry([gradient], [x]) if node.depends & SMOOTH]
     uses = Counter(source for node in nodes for source in node.inputs)
     found = {x: sparse.eye_array(x.size, format="csr", dtype=bool)}
@@ -122,11 +122,11 @@ class Colouring:
         self._places = self.colours[self.columns] * degrees.size + self.rows
 
     def directions(self, groups: slice) -> Array:
-        return (self.colours == np.arange(self.count)[groups, None]) * 1.0
+        return np.asarray(self.colours == np.arange(self.count)[groups, None], np.float64)
 
     def entries(self, products: Array) -> Array:
         """The listed entries, from the products with all the directions."""
-        return products.ravel()[self._places]
+        return products.take(self._places)
 
     def triples(self) -> Indices:
         """Every i >= j >= k in which j and k both meet i. Only without hubs."""

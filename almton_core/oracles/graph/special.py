@@ -25,7 +25,7 @@ from almton_core.oracles.graph.elementwise import (
     where,
 )  # fmt: skip
 from almton_core.oracles.graph.linear import total
-from almton_core.oracles.graph.nodes import Node, Op, fixed
+from almton_core.oracles.graph.nodes import Kernel, Node, Op, fixed
 
 # The work for one entry, in multiplications.
 WEIGHT = 30.0
@@ -104,17 +104,19 @@ def _bell(a: Node, factor: float) -> Any:
 
 def _times_log(name: str, logarithm: Any, shift: float) -> Any:
     """a log(b + shift), which is zero where a is zero."""
-    quotient = lambda a, b: a * reciprocal(b + shift if shift else b)  # noqa: E731
     return _special(
-        name, getattr(special, name), lambda y, a, b: logarithm(b), lambda y, a, b: quotient(a, b)
+        name,
+        getattr(special, name),
+        lambda y, a, b: logarithm(b),
+        lambda y, a, b: a * reciprocal(b + shift if shift else b),
     )
 
 
 digamma, exprel, sinc = _family(_polygamma, 0), _family(_exprel, 0), _family(_sinc, 0)
-expit = rule("expit", special.expit, lambda y, a: y * expit(negative(a)), weight=10.0)
+expit: Kernel = rule("expit", special.expit, lambda y, a: y * expit(negative(a)), weight=10.0)
 logaddexp = _special("logaddexp", np.logaddexp, lambda y, a, b: expit(a - b), lambda y, a, b: expit(b - a))
 gap = _special("gap", _gap, lambda y, a: 1.0 - mills(a) * y)
-mills = _special("mills", _mills, lambda y, a: -(y * gap(a)))
+mills: Kernel = _special("mills", _mills, lambda y, a: -(y * gap(a)))
 xlogy = _times_log("xlogy", log, 0.0)
 _times_log("xlog1py", log1p, 1.0)
 _special("log_expit", special.log_expit, lambda y, a: expit(negative(a)))

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from almton_core.oracles.tracing.traced import as_array, numbers_of, on_numbers, tape_in
+from almton_core.oracles.tracing.dispatch import as_array, on_numbers
+from almton_core.oracles.tracing.traced import numbers_of, tape_in
 
 # What SciPy's own checks of the arguments cost in each call, and in freezing a distribution.
 CHECKING, FREEZING = 40_000.0, 400_000.0

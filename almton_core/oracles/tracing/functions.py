@@ -1,168 +1,15 @@
-"""NumPy's other functions: those that move entries about, make arrays, decide, or are short formulas."""
+"""NumPy's functions that make arrays, choose between values, or are short formulas."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_index
 
 from almton_core.oracles.graph import elementwise, special
-from almton_core.oracles.graph.linear import assemble, broadcast
-from almton_core.oracles.graph.nodes import CONSTANT
-from almton_core.oracles.tracing.tape import Tape
-from almton_core.oracles.tracing.traced import (
-    FUNCTIONS,
-    Traced,
-    as_array,
-    derived,
-    is_live,
-    lift,
-    note_dtype,
-    plain_index,
-    record,
-    settle,
-    tape_in,
-)  # fmt: skip
-
-_REARRANGE = """flip fliplr flipud rot90 tile repeat take take_along_axis delete diagonal resize"""
-_RESHAPE = "squeeze expand_dims"
-_TRANSPOSE = "transpose matrix_transpose swapaxes moveaxis rollaxis"
-_SPLIT = "split array_split hsplit vsplit"
-_EACH_ARGUMENT = "atleast_1d atleast_2d atleast_3d"
-_FILL_WITH_ZEROS = "diag diagflat tril triu"
-_DECIDE = "argmax argmin argsort nonzero flatnonzero argwhere count_nonzero"
-# A longer array is rolled by two slices, which is faster but hides the form of a sum of elements.
-SHORT_ROLL = 2000
-
-
-def _tape(*values: Any) -> Tape:
-    tape = tape_in(values)
-    assert tape is not None
-    return tape
-
-
-def _rearrange(function: Any, a: Any, *args: Any, **options: Any) -> Any:
-    if "out" in options or not isinstance(a, Traced):
-        raise TypeError("only its first argument may depend on x")
-    args = plain_index(args)
-    return a.moved(lambda array: function(array, *args, **options))
-
-
-def _reshape(function: Any, a: Traced, *args: Any, **options: Any) -> Any:
-    return a.reshape(function(a.value, *args, **options).shape)
-
-
-def _transpose(function: Any, a: Traced, *args: Any, **options: Any) -> Any:
-    # An array whose shape is (0, 1, 2, ...) shows the order of the axes.
-    return a.transpose(function(np.empty(range(a.ndim)), *args, **options).shape)
-
-
-def _split(function: Any, a: Traced, *args: Any, **options: Any) -> Any:
-    count = len(function(a.value, *args, **options))
-    return [a.moved(lambda array, k=k: function(array, *args, **options)[k]) for k in range(count)]  # type: ignore[misc]
-
-
-def _each_argument(function: Any, *arrays: Any) -> Any:
-    parts = [_reshape(function, lift(_tape(arrays), each)) for each in arrays]
-    return parts[0] if len(parts) == 1 else tuple(parts)
-
-
-def _join(arrays: Any, axis: int, dtype: Any, stacking: bool) -> Any:
-    tape = _tape(arrays)
-    parts = [lift(tape, each) for each in arrays]
-    value = (np.stack if stacking else np.concatenate)([part.value for part in parts], axis)
-    axis, placed, start = normalize_axis_index(axis, value.ndim), [], 0
-    before, after = (slice(None),) * axis, (slice(None),) * (value.ndim - axis - 1)
-    for part in parts:
-        stop = start + (1 if stacking else part.shape[axis])
-        if part.size and not (placed and part.node.op is CONSTANT and not part.node.data.any()):
-            placed.append(((*before, start if stacking else slice(start, stop), *after), part.node))
-        start = stop
-    joined = derived(tape, assemble(value.shape, placed), value) if placed else value
-    return joined if dtype is None else joined.astype(dtype)
-
-
-def _concatenate(arrays: Any, axis: Any = 0, *, dtype: Any = None) -> Any:
-    return _join(
-        [np.ravel(as_array(each)) for each in arrays] if axis is None else arrays, axis or 0, dtype, False
-    )
-
-
-def _hstack(arrays: Any, *, dtype: Any = None) -> Any:
-    parts = [np.atleast_1d(as_array(each)) for each in arrays]
-    return np.concatenate(parts, int(parts[0].ndim > 1), dtype=dtype)
-
-
-def _stacker(prepare: Any, axis: int) -> Any:
-    return lambda arrays, *, dtype=None: np.concatenate(
-        [prepare(as_array(a)) for a in arrays], axis, dtype=dtype
-    )
-
-
-def _block(arrays: Any, depth: int = 0) -> Any:
-    if not isinstance(arrays, list):
-        return np.atleast_2d(as_array(arrays)) if depth > 1 else np.atleast_1d(as_array(arrays))
-    if depth == 2:
-        raise TypeError("more than two levels of blocks")
-    is_innermost = not isinstance(arrays[0], list)
-    return np.concatenate([_block(each, depth + 1) for each in arrays], -1 if is_innermost else -2)
-
-
-def _roll(a: Traced, shift: Any, axis: Any = None) -> Any:
-    axis = 0 if axis is None and a.ndim == 1 else axis
-    if a.size <= SHORT_ROLL or axis is None or np.ndim(shift) or np.ndim(axis):
-        return _rearrange(np.roll, a, shift, axis)
-    before, cut = (slice(None),) * normalize_axis_index(axis, a.ndim), -int(shift) % a.shape[axis]
-    return np.concatenate([a[(*before, slice(cut, None))], a[(*before, slice(cut))]], axis)
-
-
-def _broadcast_to(a: Traced, shape: Any) -> Any:
-    target = np.broadcast_to(a.value, shape).shape
-    return a.moved(lambda array: np.broadcast_to(array, target), lambda node: broadcast(node, target))
-
-
-def _broadcast_arrays(*arrays: Any) -> Any:
-    shape = np.broadcast_shapes(*(np.shape(as_array(each)) for each in arrays))
-    return tuple(np.broadcast_to(as_array(each), shape) for each in arrays)
-
-
-def _meshgrid(*axes: Any, **options: Any) -> Any:
-    flat = [np.ravel(as_array(each)) for each in axes]
-    grids = np.meshgrid(*(np.arange(each.size) for each in flat), **options)
-    return tuple(each[grid] for each, grid in zip(flat, grids, strict=True))
-
-
-def _through_slots(function: Callable[..., Any], *arrays: Any) -> Any:
-    """A function that only moves the entries of several arrays."""
-    tape = _tape(arrays)
-    parts = [lift(tape, each) for each in arrays]
-    node = tape.resolve(function(*(tape.number(part.node) for part in parts)))
-    return derived(tape, node, function(*(np.asarray(part.value, dtype=float) for part in parts)))
-
-
-def _fill_with_zeros(function: Any, a: Traced, *args: Any, **options: Any) -> Any:
-    if function is np.diag and a.ndim == 2:
-        return np.diagonal(a, *args, *options.values())
-    if function in (np.tril, np.triu):
-        return where(function(np.ones(a.shape[-2:], bool), *args, **options), a, 0.0)
-    return _through_slots(lambda array, zero: function(array - zero, *args, **options) + zero, a, 0.0)
-
-
-def _pad(array: Any, pad_width: Any, mode: str = "constant", *, constant_values: Any = 0.0) -> Any:
-    if mode == "constant":
-        return _through_slots(
-            lambda a, edges: np.pad(a, pad_width, constant_values=edges), array, constant_values
-        )
-    if mode not in ("edge", "wrap", "reflect", "symmetric"):
-        raise TypeError(f"mode={mode!r}")
-    return _rearrange(np.pad, array, pad_width, mode)
-
-
-def _fill_diagonal(a: Traced, val: Any) -> None:
-    if not isinstance(a, Traced) or a.ndim != 2:
-        raise TypeError("it must be a matrix that was made inside fun")
-    a[np.diag_indices(min(a.shape))] = val
+from almton_core.oracles.graph.linear import broadcast
+from almton_core.oracles.tracing.dispatch import as_array, record
+from almton_core.oracles.tracing.tape import Tape, on_steps, repeats
+from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, is_live, lift, note_dtype, settle, tape_in
 
 
 def filled_like(tape: Tape | None, a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
@@ -182,6 +29,8 @@ def where(condition: Any, *branches: Any) -> Any:
     if not branches:
         return condition.decided(np.nonzero)
     a, b = branches
+    if is_live(condition) and condition.dtype != bool:
+        condition = condition != 0.0
     return record(elementwise.where, np.where, condition, a, b)
 
 
@@ -197,7 +46,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
     return default
 
 
-def _nan_to_num(x: Traced, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
+def _nan_to_num(x: Any, copy: bool = True, nan: Any = 0.0, posinf: Any = None, neginf: Any = None) -> Any:
     if not copy:
         raise TypeError("copy=False")
     largest = np.finfo(float).max
@@ -209,10 +58,10 @@ def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
     return (np.abs(np.subtract(a, b)) <= atol + rtol * np.abs(b)) & np.isfinite(b) | np.equal(a, b)
 
 
-def _decide(function: Any, a: Any, *args: Any, **options: Any) -> Any:
+def _decide(function: Any, tied: Any, a: Any, *args: Any, **options: Any) -> Any:
     if "out" in options or tape_in([args, *options.values()]):
         raise TypeError("only its first argument may depend on x")
-    return a.decided(lambda value: function(value, *args, **options))
+    return a.decided(lambda value: function(value, *args, **options), tied)
 
 
 def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
@@ -223,7 +72,7 @@ def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
     def places(values: Any) -> Any:
         return np.searchsorted(values[:size], values[size:].reshape(shape), side)  # type: ignore[call-overload]
 
-    return both.decided(places) if isinstance(both, Traced) else places(both)
+    return both.decided(places, repeats) if isinstance(both, Traced) else places(both)
 
 
 def _sort(a: Any, axis: int = -1, kind: Any = None) -> Any:
@@ -260,17 +109,13 @@ def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> An
     return np.multiply.outer(np.linspace(0.0, 1.0, num, endpoint), np.subtract(stop, start)) + start
 
 
-def _register(names: str, handler: Callable[..., Any]) -> None:
-    FUNCTIONS.update({getattr(np, name): partial(handler, getattr(np, name)) for name in names.split()})
-
-
-_register(_REARRANGE, _rearrange)
-_register(_RESHAPE, _reshape)
-_register(_TRANSPOSE, _transpose)
-_register(_SPLIT, _split)
-_register(_EACH_ARGUMENT, _each_argument)
-_register(_FILL_WITH_ZEROS, _fill_with_zeros)
-_register(_DECIDE, _decide)
+FUNCTIONS.update({each: partial(_decide, each, repeats) for each in (np.argmax, np.argmin, np.argsort)})
+FUNCTIONS.update(
+    {
+        each: partial(_decide, each, on_steps)
+        for each in (np.nonzero, np.flatnonzero, np.argwhere, np.count_nonzero)
+    }
+)
 FUNCTIONS.update(
     {
         np.shape: lambda a: a.shape,
@@ -284,28 +129,6 @@ FUNCTIONS.update(
         np.astype: lambda x, dtype, copy=True: x.astype(dtype, copy=copy),
         np.real: lambda val: val,
         np.copy: lambda a: a.__copy__(),
-        np.reshape: lambda a, shape, order="C": a.reshape(shape, order=order),
-        np.ravel: lambda a, order="C": a.reshape(-1, order=order),
-        np.concatenate: _concatenate,
-        np.stack: lambda arrays, axis=0, *, dtype=None: _join(arrays, axis, dtype, True),
-        np.hstack: _hstack,
-        np.vstack: _stacker(np.atleast_2d, 0),
-        np.dstack: _stacker(np.atleast_3d, 2),
-        np.column_stack: _stacker(lambda a: a.reshape(-1, 1) if a.ndim < 2 else a, 1),
-        np.block: _block,
-        np.roll: _roll,
-        np.broadcast_to: _broadcast_to,
-        np.broadcast_arrays: _broadcast_arrays,
-        np.meshgrid: _meshgrid,
-        np.compress: lambda condition, a, axis=None: np.take(
-            a if isinstance(a, Traced) else np.asarray(a), np.flatnonzero(condition), axis
-        ),
-        np.pad: _pad,
-        np.insert: lambda arr, obj, values, axis=None: _through_slots(
-            lambda a, v: np.insert(a, obj, v, axis), arr, values
-        ),
-        np.append: lambda arr, values, axis=None: _concatenate([arr, values], axis),
-        np.fill_diagonal: _fill_diagonal,
         np.full_like: partial(filled_like, None),
         np.zeros_like: lambda a, dtype=None, **options: filled_like(None, a, 0.0, dtype, **options),
         np.empty_like: lambda a, dtype=None, **options: filled_like(None, a, 0.0, dtype, **options),

@@ -9,8 +9,9 @@ import scipy.linalg
 
 from almton_core.oracles.graph import factorizations
 from almton_core.oracles.graph.factorizations import LOWER, UPPER, WHOLE
+from almton_core.oracles.tracing.dispatch import as_array, record
 from almton_core.oracles.tracing.products import product
-from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, as_array, record
+from almton_core.oracles.tracing.traced import FUNCTIONS, Traced
 
 # Padé's approximant of this degree is exact to rounding up to a norm of 5.37 (Higham, 2005).
 PADE_DEGREE, PADE_NORM = 13, 4.0
@@ -92,7 +93,7 @@ def expm(A: Any) -> Any:
     """By scaling and squaring, whose own derivatives are as exact as it is."""
     if not isinstance(a := _square(A), Traced):
         return scipy.linalg.expm(a)
-    m, squarings = PADE_DEGREE, a.decided(_squarings)
+    m, squarings = PADE_DEGREE, a.decided(_squarings, None)
     a, eye = a * 0.5**squarings, np.eye(a.shape[-1])
     square = a @ a
 

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from almton_core.oracles.graph.linear import by_sparse, matmul, reshape
 from almton_core.oracles.graph.nodes import Node
-from almton_core.oracles.tracing.traced import FUNCTIONS, UFUNCS, Traced, as_array, record
+from almton_core.oracles.tracing.dispatch import as_array, record
+from almton_core.oracles.tracing.traced import FUNCTIONS, UFUNCS, Traced
 
 
 def product(a: Any, b: Any) -> Any:

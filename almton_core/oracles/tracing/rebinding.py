@@ -15,11 +15,12 @@ import numpy as np
 
 from almton_core.oracles.graph.nodes import constant
 from almton_core.oracles.tracing.belongings import LIBRARIES, is_users
+from almton_core.oracles.tracing.dispatch import traced_call
 from almton_core.oracles.tracing.distributions import Distribution
 from almton_core.oracles.tracing.functions import filled_like
 from almton_core.oracles.tracing.replacements import REPLACEMENTS, SCALAR_TYPES, exact_sum
 from almton_core.oracles.tracing.tape import Tape
-from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, lift, tape_in, traced_call
+from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, lift, tape_in
 
 # The special methods that a class may define and still be reached through its attributes alone.
 PLAIN_METHODS = frozenset(
@@ -46,8 +47,8 @@ class Rebinder:
             (math.fsum, exact_sum),
             (np.full, lambda shape, fill_value, dtype=None: self._full(shape, fill_value, dtype)),
             (np.full_like, partial(filled_like, tape)),
-            (np.r_, _Concatenator(np.r_, np.hstack)),
-            (np.c_, _Concatenator(np.c_, np.column_stack)),
+            (np.r_, _Concatenator(np.r_, np.atleast_1d, 0)),
+            (np.c_, _Concatenator(np.c_, lambda a: np.reshape(a, (-1, 1)) if np.ndim(a) < 2 else a, -1)),
             *(
                 (each, partial(self._as_array, each))
                 for each in (np.asarray, np.asanyarray, np.ascontiguousarray)
@@ -203,11 +204,16 @@ def _with_lists_lifted(function: Any, /, *args: Any, **options: Any) -> Any:
 class _Concatenator:
     """np.r_ and np.c_."""
 
-    def __init__(self, real: Any, stack: Any) -> None:
-        self._real, self._stack = real, stack
+    def __init__(self, real: Any, prepare: Any, axis: int) -> None:
+        self._real, self._prepare, self._axis = real, prepare, axis
 
     def __getitem__(self, parts: Any) -> Any:
-        return self._real[parts] if tape_in(parts) is None else _with_lists_lifted(self._stack, parts)
+        if (tape := tape_in(parts)) is None:
+            return self._real[parts]
+        parts = parts if type(parts) is tuple else (parts,)
+        if any(isinstance(each, str | slice) for each in parts):
+            tape.refuse("fun gives np.r_ or np.c_ a string or a slice", final=True)
+        return np.concatenate([self._prepare(lift(tape, each)) for each in parts], self._axis)
 
 
 class _Globals(dict[str, Any]):

@@ -4,6 +4,8 @@ import linecache
 from types import TracebackType
 from typing import Any
 
+import numpy as np
+
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.oracles.base import summary
@@ -11,10 +13,10 @@ from almton_core.oracles.graph.linear import reshape
 from almton_core.oracles.graph.nodes import Node
 
 # Importing these fills the tables of what can be traced.
-from almton_core.oracles.tracing import functions, matrices, operators, products, reductions  # noqa: F401
+from almton_core.oracles.tracing import arrangements, functions, matrices, operators, products, reductions  # noqa: F401
 from almton_core.oracles.tracing.belongings import LIBRARIES, Belongings
 from almton_core.oracles.tracing.rebinding import Rebinder
-from almton_core.oracles.tracing.tape import Tape
+from almton_core.oracles.tracing.tape import STALE_ARRAY, Tape
 from almton_core.oracles.tracing.traced import Traced, lift
 from almton_core.taylor.objective import Objective
 
@@ -34,7 +36,7 @@ def record(objective: Objective, x: Array, *, frugal: bool, rebound_first: bool 
             reason = tape.refusal or f"fun failed on a traced array ({summary(error)})"
             reason += "" if tape.is_over_budget else _culprit(error.__traceback__)
         finally:
-            tape.closed = True
+            tape.close()
             belongings.restore()
         if tape.is_final:
             break
@@ -44,7 +46,10 @@ def record(objective: Objective, x: Array, *, frugal: bool, rebound_first: bool 
 def _run(objective: Objective, x: Array, tape: Tape, rebind: Any) -> Node:
     stand_in = Traced(tape, x.reshape(objective.shape).copy(), reshape(tape.input, objective.shape))
     returned = rebind(objective.fun)(stand_in, *map(rebind, objective.args))
-    return lift(tape, returned[0] if objective.jac is True else returned).node
+    output = lift(tape, returned[0] if objective.jac is True else returned)
+    if tape.abandoned and np.isnan(output.value).any():
+        tape.refuse(STALE_ARRAY)
+    return output.node
 
 
 def _culprit(traceback: TracebackType | None) -> str:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
+from scipy import sparse
 
 from almton_core.oracles.graph.linear import running_sum, total
 from almton_core.oracles.graph.special import extreme
+from almton_core.oracles.tracing.dispatch import as_array, record
 from almton_core.oracles.tracing.functions import where
-from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, as_array, note_dtype, record, settle
+from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, is_live, note_dtype, settle
 
 # These may be regrouped, so that a few operations on long vectors replace many on short ones.
 ASSOCIATIVE = frozenset({np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.logaddexp, np.hypot})
@@ -19,7 +21,7 @@ ASSOCIATIVE = frozenset({np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, 
 
 def reduce(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bool = False) -> Any:
     """ufunc.reduce."""
-    if not isinstance(a := settle(a), Traced):
+    if not is_live(a := settle(a)):
         return ufunc.reduce(a, axis, dtype, keepdims=keepdims)
     note_dtype(a.tape, dtype)
     everything = tuple(range(a.ndim))
@@ -44,10 +46,10 @@ def reduce(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bo
 
 def accumulate(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None) -> Any:
     """ufunc.accumulate."""
-    if not isinstance(a := settle(a), Traced):
+    if not is_live(a := settle(a)):
         return ufunc.accumulate(np.ravel(a) if axis is None else a, axis or 0, dtype)
     note_dtype(a.tape, dtype)
-    result = np.ravel(a) if axis is None else np.moveaxis(a, axis, -1)
+    result: Any = np.ravel(a) if axis is None else np.moveaxis(a, axis, -1)
     if ufunc is np.add:
         result = record(running_sum, lambda values: values.cumsum(-1), result)
     elif ufunc in ASSOCIATIVE:
@@ -74,8 +76,6 @@ def _at(ufunc: Any, target: Any, index: Any, values: Any) -> None:
 
 
 def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
-    from scipy import sparse
-
     x = np.asarray(x)
     shape = max(minlength, int(x.max()) + 1), x.size
     return sparse.csr_array((np.ones(x.size), (x, np.arange(x.size))), shape=shape) @ weights

@@ -9,8 +9,9 @@ from scipy import special
 
 from almton_core.oracles.graph.elementwise import frozen
 from almton_core.oracles.tracing import matrices, reductions
+from almton_core.oracles.tracing.dispatch import as_array, record
 from almton_core.oracles.tracing.functions import polyval
-from almton_core.oracles.tracing.traced import Traced, apply, as_array, lift, record, tape_in
+from almton_core.oracles.tracing.traced import Traced, apply, lift, tape_in
 
 
 def _rosen(x: Any) -> Any:
@@ -41,7 +42,8 @@ def _scalar_function(ufunc: Any) -> Any:
     return lambda *inputs: apply(ufunc, *inputs)
 
 
-_SAME_NAME = "exp expm1 exp2 log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh fabs copysign fmod degrees radians isnan isinf isfinite"
+_SAME_NAME = """exp expm1 exp2 log1p log2 log10 sqrt cbrt sin cos tan sinh cosh tanh fabs copysign fmod
+    degrees radians isnan isinf isfinite"""
 _MATH = {
     **{name: _scalar_function(getattr(np, name)) for name in _SAME_NAME.split()},
     **{

@@ -2,6 +2,8 @@
 
 import math
 from bisect import bisect_right
+from dataclasses import replace
+from functools import cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,7 +12,7 @@ from almton_core.arrays import Array, Indices
 from almton_core.linalg.memory import memory_budget
 from almton_core.linalg.vectors import EPS
 from almton_core.oracles.graph.linear import assemble, gather, reshape, view
-from almton_core.oracles.graph.nodes import AT_X, SMOOTH, Kernel, Node, Op, constant, variable
+from almton_core.oracles.graph.nodes import AT_X, SMOOTH, Kernel, Node, Op, constant, fixed, variable
 from almton_core.taylor.costs import ARRAY_CALL, FLOP, SCALAR_CALL, secant_iterations
 from almton_core.taylor.scope import check_deadline
 
@@ -29,6 +31,10 @@ ALLOWANCE = 15e6
 STEADY_GUARDS = 16
 # The clock is read once in this many operations.
 OPERATIONS_PER_CHECK = 256
+# An operation with this much work takes long enough to be worth a reading of its own.
+LONG_OPERATION = 1e5
+
+STALE_ARRAY = "fun writes values that depend on x into an ordinary array, by out= or under another name"
 
 
 class UntraceableError(Exception):
@@ -54,6 +60,18 @@ class Tape:
         self._sources: list[Node] = []
         self._starts: list[int] = []
         self._numbered: dict[Node, int] = {}
+        self.abandoned: list[tuple[Array, Array]] = []
+
+    def abandon(self, array: Array) -> None:
+        """Fill an array that a traced one has replaced with NaN until the end, so that any use shows."""
+        self.abandoned.append((array, array.copy()))
+        array[...] = np.nan
+
+    def close(self) -> None:
+        self.closed = True
+        while self.abandoned:
+            array, before = self.abandoned.pop()
+            np.copyto(array, before, where=array != array)
 
     def refuse(self, reason: str, *, final: bool = False) -> NoReturn:
         """Stop the trace. The reason is kept, in case the function catches the exception and goes on.
@@ -93,7 +111,7 @@ class Tape:
             )
         if self._entries > self._most_entries:
             self.refuse("the arrays that fun makes are too large to keep", final=True)
-        if not self._operations % OPERATIONS_PER_CHECK:
+        if own > LONG_OPERATION or not self._operations % OPERATIONS_PER_CHECK:
             check_deadline()
 
     @property
@@ -105,16 +123,18 @@ class Tape:
         self.work += work
         self._loss -= (self._iterations + self._n) * (self._n + 1) * work
 
-    def guard(self, node: Node, decide: Kernel, outcome: Any) -> None:
+    def guard(self, node: Node, decide: Kernel, outcome: Any, tied: Kernel | None) -> None:
         """Record that the function went on from this outcome of `decide` on the node's value."""
 
         def differs(value: Any) -> bool:
-            return not np.array_equal(decide(value), kept)
+            try:
+                return not np.array_equal(decide(value), kept) if kept.shape else decide(value) != outcome
+            # As int(nan) does, at a point where an earlier guard fails.
+            except (ValueError, OverflowError):
+                return True
 
         kept = np.array(outcome)
-        self.guards.append(
-            Node(_GUARD, (node,), (), differs if kept.shape else lambda value: decide(value) != outcome)
-        )
+        self.guards.append(Node(_GUARD if tied is None else _guard_with_ties(tied), (node,), (), differs))
 
     def number(self, node: Node) -> Indices:
         """A slot for each entry of the node. NumPy moves slots about exactly as it would move numbers."""
@@ -155,6 +175,21 @@ def rearranged(node: Node, positions: Indices) -> Node:
     if positions.size == node.size and np.array_equal(positions.ravel(), np.arange(node.size)):
         return reshape(node, positions.shape)
     return gather(reshape(node, (node.size,)), np.ascontiguousarray(positions).reshape(positions.shape))
+
+
+def on_steps(value: Any) -> Any:
+    """The ties of rounding in any direction, and of a test for zero."""
+    return value % 0.5 == 0.0
+
+
+def repeats(value: Any) -> Any:
+    """The ties of sorting and searching."""
+    return np.diff(np.sort(value, axis=None)) == 0.0
+
+
+@cache
+def _guard_with_ties(tied: Kernel) -> Op:
+    return replace(_GUARD, tied=fixed(tied))
 
 
 _GUARD = Op("guard", lambda node: node.data)

@@ -118,7 +118,8 @@ class Trace:
         for arrays.careful in (True,) if was_careful else (False, True):
             if _is_finite(result := compute(x)):
                 return result
-            lengths, around = AROUND * typical_size(x), []
+            around: list[Any] = []
+            lengths = AROUND * typical_size(x)
             for step in (generic_step(x, lengths), generic_step(x, -lengths), abs(generic_step(x, lengths))):
                 if (len(around) < 1 + both_sides) and _is_finite(found := compute(x + step)):
                     around.append(found)

@@ -2,26 +2,19 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from almton_core.oracles.graph.linear import broadcast, gather, reshape, transpose, view
 from almton_core.oracles.graph.nodes import Node, constant
-from almton_core.oracles.tracing.tape import Tape, rearranged
+from almton_core.oracles.tracing.tape import Tape, on_steps, rearranged
 
 # How to trace each ufunc (by name) and each other NumPy function. Filled by the modules that define them.
 UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 # Larger data are not copied: memory matters more, and the check of the trace notices if they change.
 LARGEST_COPY = 1_000_000
-
-_SAME_AS_FUNCTION = frozenset({
-    "sum", "mean", "prod", "var", "std", "max", "min", "cumsum", "cumprod", "dot", "trace", "clip", "all",
-    "any", "ravel", "squeeze", "swapaxes", "diagonal", "repeat", "take", "copy", "conj", "conjugate",
-    "argmax", "argmin", "argsort", "nonzero", "round",
-})  # fmt: skip
 
 # A rearrangement, as a function of arrays and as a function of nodes.
 Move: TypeAlias = tuple[Callable[[Any], Any], Callable[[Node], Node]]
@@ -30,13 +23,20 @@ Move: TypeAlias = tuple[Callable[[Any], Any], Callable[[Node], Node]]
 class Traced:
     """An array that records what is done to it. Once the trace is over it acts as its numbers.
 
-    A view keeps its `_parent` and the move that makes it. An array that is assigned to in part keeps `_slots`,
-    and builds a node from them when it is next read. `_writes` tells its views that their nodes are stale.
+    A view keeps its `_parent` and the move that makes it. An array that is assigned to in part keeps
+    `_slots`, and builds a node from them when it is next read. `_writes` tells its views that they are stale.
     """
 
     __slots__ = ("_move", "_node", "_parent", "_root", "_slots", "_writes", "tape", "value")
     __hash__ = None  # type: ignore[assignment]
     __array_priority__ = __pandas_priority__ = 10_000
+
+    _move: Move
+    _parent: "Traced"
+
+    if TYPE_CHECKING:
+        # These and the operators are attached by `dispatch` and `operators`.
+        def __getattr__(self, name: str) -> Any: ...
 
     def __init__(self, tape: Tape, value: Any, node: Node | None) -> None:
         self.tape, self.value, self._node, self._writes = tape, value, node, 0
@@ -88,40 +88,15 @@ class Traced:
             self.tape.refuse(reason)
         return self.value
 
-    def decided(self, decide: Callable[[Any], Any]) -> Any:
-        """The outcome of a function that is constant in pieces. A guard checks that it stays the same."""
+    def decided(self, decide: Callable[[Any], Any], tied: Callable[[Any], Any] | None = on_steps) -> Any:
+        """The outcome of a function that is constant in pieces. A guard checks that it stays the same.
+
+        `tied` marks the entries that may lie where two pieces meet.
+        """
         outcome = decide(self.value)
         if not self.tape.closed and self.node.depends:
-            self.tape.guard(self.node, decide, outcome)
+            self.tape.guard(self.node, decide, outcome, tied)
         return outcome
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        name, out = ufunc.__name__, options.pop("out", (None,))[0]
-        if method == "__call__" and name in UFUNCS and options.keys() <= {"dtype"}:
-            result = apply(ufunc, *inputs)
-            result = result if options.get("dtype") is None else result.astype(options["dtype"])
-        elif method in FUNCTIONS and not self.tape.closed:
-            result = FUNCTIONS[method](ufunc, *inputs, **options)
-        else:
-            result = on_numbers(
-                getattr(ufunc, method), name if method == "__call__" else f"{name}.{method}", inputs, options
-            )
-        if out is None:
-            return result
-        if isinstance(out, Traced) or not isinstance(result, Traced):
-            out[...] = result
-            return out
-        # `total += x` rebinds its name to what is returned. Any other name for that memory would be left behind.
-        if out is not inputs[0] or out.base is not None:
-            self.tape.refuse(
-                "fun writes values that depend on x into an ordinary array, by out= or through a view"
-            )
-        return result
-
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        if function in FUNCTIONS and not self.tape.closed:
-            return traced_call(FUNCTIONS[function], function, args, options)
-        return on_numbers(function, f"{function.__module__}.{function.__name__}", args, options)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         if self.tape.closed or not self.node.depends:
@@ -138,13 +113,6 @@ class Traced:
         for index in np.ndindex(objects.shape):
             objects[index] = Scalar(self[index])
         return objects
-
-    def __getattr__(self, name: str) -> Any:
-        if name in _SAME_AS_FUNCTION:
-            return lambda *args, **options: getattr(np, name)(self, *args, **options)
-        if name.startswith("_") or not hasattr(np.ndarray, name):
-            raise AttributeError(f"'numpy.ndarray' object has no attribute {name!r}")
-        return getattr(self.numbers(f"fun uses the array's .{name}"), name)
 
     shape = property(lambda self: self.value.shape)
     ndim = property(lambda self: self.value.ndim)
@@ -197,6 +165,9 @@ class Traced:
         root._writes += 1
 
     def reshape(self, *shape: Any, order: Any = "C") -> Any:
+        if order not in ("C", "F"):
+            self.numbers(f"fun reshapes with order={order!r}")
+            return self.value.reshape(*shape, order=order)
         target = self.value.reshape(*shape).shape
         return self.moved(
             lambda a: a.reshape(target, order=order),
@@ -350,27 +321,6 @@ def numbers_of(value: Any) -> Any:
     return value.value if type(value) is Traced else value
 
 
-def on_numbers(function: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
-    """A call that cannot be traced. It ends the trace if an argument depends on x."""
-
-    def plain(value: Any) -> Any:
-        if type(value) is Traced:
-            if is_live(value):
-                value.tape.refuse(f"fun calls {name}, which cannot be traced", final=True)
-            return value.value
-        return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
-
-    return function(*plain(args), **{key: plain(value) for key, value in options.items()})
-
-
-def traced_call(handler: Any, real: Any, args: Any, options: dict[str, Any]) -> Any:
-    """The traceable version of a function. Arguments that it does not know are refused, never ignored."""
-    try:
-        return handler(*args, **options)
-    except TypeError as error:
-        return on_numbers(real, f"{real.__name__} in this way ({error})", args, options)
-
-
 def data(tape: Tape, value: Any) -> Node:
     """A node for the user's numbers, which may change later."""
     if type(value) in (float, int, np.float64):
@@ -409,20 +359,3 @@ def apply(ufunc: Any, *inputs: Any) -> Any:
         if type(value) is Traced:
             return UFUNCS[ufunc.__name__](ufunc, value.tape, *settled)
     return ufunc(*settled)
-
-
-def as_array(value: Any) -> Any:
-    """A traced array if the value depends on x, and otherwise a NumPy or sparse one."""
-    value = settle(value)
-    return value if type(value) is Traced or sparse.issparse(value) else np.asarray(value)
-
-
-def record(build: Callable[..., Node], compute: Callable[..., Any], *inputs: Any) -> Any:
-    """One operation: `build` makes its node from those of the inputs, and `compute` its numbers."""
-    inputs = tuple(map(as_array, inputs))
-    if (tape := tape_in(inputs)) is None:
-        return compute(*inputs)
-    node = build(*[each.node if type(each) is Traced else data(tape, each) for each in inputs])
-    tape.charge(node, node.size)
-    value = np.asarray(compute(*map(numbers_of, inputs)))[()]
-    return Traced(tape, value, reshape(node, value.shape)) if value.size else value

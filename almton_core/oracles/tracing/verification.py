@@ -35,13 +35,19 @@ def _steps(objective: Objective, x: Array) -> Iterator[tuple[float, Array]]:
 
 
 def disagreement(
-    objective: Objective, traced: Callable[[Array], tuple[float, Array]], x: Array, f: float, precision: float, may_kink: bool
-) -> str:  # fmt: skip
+    objective: Objective,
+    traced: Callable[[Array], tuple[float, Array]],
+    x: Array,
+    f: float,
+    precision: float,
+    may_kink: bool,
+) -> str:
     """How the values and gradient of a trace differ from fun, whose value at x is f. Empty if they do not.
 
     If `may_kink`, the slope may jump anywhere between the two points.
     """
-    gradient, noise, misses = None, -1.0, {}
+    misses: dict[bool, float] = {}
+    gradient, noise = None, -1.0
     for distance, step in _steps(objective, x):
         if math.isnan(f_y := objective.probe(y := x + step)):
             continue
@@ -81,7 +87,8 @@ def has_wrong_hessian(
     objective: Objective, gradient: Callable[[Array], Array], product: Callable[[Array], Array], x: Array
 ) -> bool:
     """Whether the Hessian is wrong at x alone, as when its formula cancels near a 0 / 0."""
-    here, misses = gradient(x), {}
+    misses: dict[bool, Array] = {}
+    here = gradient(x)
     for distance, step in _steps(objective, x):
         claimed = product(step) / distance
         miss = np.abs((gradient(x + step) - here) / distance - claimed) * np.abs(step)
