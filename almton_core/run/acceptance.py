@@ -35,7 +35,8 @@ def judge(terrain: Terrain, strategy: Strategy, model: TaylorModel, trial: Trial
         terrain, model, trial := model.lifted(trial), actual, rho >= strategy.eta
     ):
         return Judgement(rho, reached if rho >= strategy.eta else None)
-    if _gradient_falls(model, reached, trial):
+    # Among jumps, a rise is real although it says nothing of the model.
+    if not (terrain.evaluator.jumps and actual < 0.0) and _gradient_falls(model, reached, trial):
         return Judgement(1.0, reached, in_noise=True)
     return Judgement(0.0, in_noise=True)
 

@@ -3,12 +3,10 @@
 import math
 from functools import partial
 
-import numpy as np
-
 from almton_core.arrays import Array
 from almton_core.errors import BadStartError
 from almton_core.linalg.products import ProductMatrix
-from almton_core.linalg.vectors import EPS, all_finite, typical_size
+from almton_core.linalg.vectors import EPS, all_finite
 from almton_core.plugins.registry import resolve
 from almton_core.result import Status
 from almton_core.run.loop import Run
@@ -35,8 +33,6 @@ MAX_REFINEMENTS = 30
 SHORT_NEWTON_STEP = 1e-5
 # Steps with one true Hessian. Each gains about five digits.
 MAX_POLISHES = 3
-# A start is moved off a bound by this share of its size, which leaves room for differences.
-OFF_BOUND = 1e-3
 # Findings that small jumps in f can bring about.
 ROUGH = Finding.STALLED, Finding.NOISY, Finding.JUMPS, Finding.KINK, Finding.WRONG_DERIVATIVES
 # A sampled point replaces the last iterate if it is lower by this many roundings, and this near.
@@ -46,13 +42,12 @@ ROUNDINGS, NEARBY = 1e3, 0.1
 def start_at(purchase: Purchase, evaluator: Evaluator, x: Array) -> TaylorModel:
     """The first model. A start on a bound where f is not smooth, as x log x is at 0, is moved a little inside."""
     box = evaluator.box
-    if box is None or not (sides := box.sides(x) * ~box.fixed).any():
+    if box is None or not box.sides(x).any():
         return _checked(purchase.renewed(evaluator, x))
     model = purchase.first_model(evaluator, x, evaluator.value_or_nan(x))
     if not math.isnan(model.value) and model.is_smooth():
         return model
-    inside = x - OFF_BOUND * sides * np.minimum(typical_size(x), box.upper - box.lower)
-    return _checked(purchase.renewed(evaluator, inside))
+    return _checked(purchase.renewed(evaluator, box.well_inside(x)))
 
 
 def _checked(model: TaylorModel) -> TaylorModel:
@@ -107,7 +102,7 @@ def _has_better_model(run: Run, purchase: Purchase, rest: Rest, maxiter: int) ->
         run.model = purchase.factorizing(evaluator, model)
         return True
     if model.order == 1:
-        if getattr(model, "is_stalled", False) and _widen_differences(run, purchase):
+        if (rest is Rest.STUCK and not model.is_spent or getattr(model, "is_stalled", False)) and _widen_differences(run, purchase):
             return True
         if not (evaluator.jumps or _finish_estimate(run, maxiter) or rest is Rest.RAN_AWAY):
             return True

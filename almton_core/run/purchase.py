@@ -33,6 +33,8 @@ VECTOR_PASSES = 10
 FULL_DISCOUNT, KRYLOV_SURCHARGE, CHEAP = 0.7, 2.0, 2e6
 # True Hessians after which progress counts as slow: from values, and from an exact gradient.
 HESSIANS_BY_VALUES, HESSIANS_BY_GRADIENTS = 2, 12
+# From values a Hessian costs n gradients, so one more is allowed for each this many variables.
+FEW_VARIABLES = 8
 # The full model is then affordable if its iteration costs no more than this many with a Hessian alone.
 AFFORDABLE = 12
 
@@ -145,7 +147,7 @@ def _schedule(costs: Costs, x: Array, evaluator: Evaluator, *, estimates: bool) 
     )
     # Calls are what counts for a function that can only be called, and most such runs need no second Hessian.
     patience = max(patience, 2.0 * secant_iterations(n)) if evaluator.by_values else min(patience, 1e6)
-    hessians = evaluator.nhev + (HESSIANS_BY_VALUES if evaluator.by_values else HESSIANS_BY_GRADIENTS)
+    hessians = evaluator.nhev + (HESSIANS_BY_VALUES + n // FEW_VARIABLES if evaluator.by_values else HESSIANS_BY_GRADIENTS)
     affordable = costs.third <= AFFORDABLE * (costs.hessian + point)
     return Schedule(
         math.ceil(patience),

@@ -4,9 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from almton_core.arrays import Array, Mask
+from almton_core.linalg.vectors import typical_size
 
 # A distance from zero at which the first three derivatives of a root do not yet overflow.
 NEXT_TO_NOTHING = 1e-100
+# A share of a variable's size that is several steps of a difference.
+OFF_BOUND = 1e-3
 
 
 class Box:
@@ -40,6 +43,10 @@ class Box:
     def just_inside(self, x: Array) -> Array:
         """x, with each variable that is on a bound moved off it by next to nothing."""
         return self.clip(x - self.sides(x) * np.maximum(np.spacing(np.abs(x)), NEXT_TO_NOTHING))
+
+    def well_inside(self, x: Array) -> Array:
+        """The same, by enough to leave room for differences."""
+        return x - OFF_BOUND * self.sides(x) * np.minimum(typical_size(x), self.upper - self.lower)
 
     def fences(self, way: Array) -> bool:
         """Whether a bound lies somewhere along this way."""

@@ -21,6 +21,8 @@ LEAST_STEP, EXACT_REACH, DIFFERENCED_REACH = 1e-10, 1e-9, 2e-4
 ROUGH_PROMISE = 1e-12
 # Trials from one point after which the estimate is not to be trusted.
 MAX_TRIALS = 10
+# A factor between the lengths of two steps at which even a kink gives clearly different rises.
+MUCH_SHORTER = 5.0
 # Eigenvalues of a Hessian with unit diagonal are raised to this for a start of the updates.
 LEAST_CURVATURE = 1e-8
 
@@ -110,6 +112,7 @@ class SecantModel(NewtonModel):
     ) -> None:
         super().__init__(evaluator, x, value, schedule)
         self._last, self._age, self._trials, self._is_guess = last, age, 0, False
+        self._refused, self._meets_jump = (0.0, 0.0), False
 
     @classmethod
     def first(
@@ -171,8 +174,8 @@ class SecantModel(NewtonModel):
 
     @property
     def is_stalled(self) -> bool:
-        """Whether f has refused every step that was tried from here."""
-        return self._trials >= MAX_TRIALS
+        """Whether f has refused every step that was tried from here, or jumps between here and them."""
+        return self._trials >= MAX_TRIALS or self._meets_jump
 
     @property
     def is_spent(self) -> bool:  # type: ignore[override]
@@ -184,7 +187,11 @@ class SecantModel(NewtonModel):
         return is_faint or (not self._is_guess and self._schedule.is_within(step, self.x, LEAST_STEP))
 
     def successor(self, x: Array, value: float) -> TaylorModel:
-        self._trials += 1
+        # Each step that follows a refusal is shorter. A smooth f rises much less over it, and a jump does not.
+        rise, length = value - self.value, norm(x - self.x)
+        is_much_shorter = MUCH_SHORTER * length < self._refused[1]
+        self._meets_jump = is_much_shorter and 0.5 * self._refused[0] < rise < 2.0 * self._refused[0] < abs(self.value)
+        self._trials, self._refused = self._trials + 1, (rise, length)
         if self._age >= self._schedule.patience:
             return NewtonModel(self._evaluator, x, value, self._schedule)
         return self.estimate(x, value, self._age + 1)

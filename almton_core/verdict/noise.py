@@ -52,13 +52,23 @@ def measure_noise(
 
 
 def measure_roughness(value: Callable[[Array], float], x: Array, spread: Array) -> float:
-    """The deviation of f from a cubic over the spread, if that is due to jumps; 0 if it is f's own shape."""
-    # Not from x itself, which may lie at a kink.
-    wide, narrow = (
-        np.array([value(x + (t + OFFSETS[1]) * side) for t in OFFSETS]) for side in (spread, spread / STEADY)
-    )
-    is_rough = CLEAR * CLEAR * EPS * largest(wide) < _deviation(wide) < CLEAR * _deviation(narrow)
-    return _deviation(wide) if is_rough and _deviation(wide) < largest(wide) / STEADY else 0.0
+    """The deviation of f from a cubic between x - spread and x + spread, if that is due to jumps; else 0."""
+    places = 2.0 * OFFSETS - 1.0
+    samples = np.array([value(x + t * spread) for t in places])
+    if not CLEAR * CLEAR * EPS * largest(samples) < _deviation(samples) < float(np.median(np.abs(samples))):
+        return 0.0
+    # The step that stands out most from the usual slope keeps its height when halved, if it is a jump.
+    slope = np.median(np.diff(samples) / np.diff(places))
+    heights = samples - slope * places
+    i = int(np.abs(np.diff(heights)).argmax())
+    left, right = (places[i], heights[i]), (places[i + 1], heights[i + 1])
+    for _ in range(MAX_RESPACINGS):
+        t = 0.5 * (left[0] + right[0])
+        middle = t, value(x + t * spread) - slope * t
+        left, right = (left, middle) if abs(middle[1] - left[1]) > abs(middle[1] - right[1]) else (middle, right)
+        if not STEADY * abs(right[1] - left[1]) > abs(heights[i + 1] - heights[i]):
+            return 0.0
+    return _deviation(samples)
 
 
 class _Line:

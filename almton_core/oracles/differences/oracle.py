@@ -156,6 +156,8 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         reach = self.precision ** (1 / 3 if self.by_values else 1 / 2) * norm(self._size(x))
 
         def product(v: Array) -> Array:
+            if not all_finite(v):
+                return v * math.nan
             t = reach / (norm(v) or 1.0)
             # What would leave the box is taken from the other side.
             back = np.zeros(x.size) if box is None else v * (box.clip(x + t * v) != x + t * v)

@@ -9,7 +9,7 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError
-from almton_core.linalg.vectors import typical_size
+from almton_core.linalg.vectors import all_finite, typical_size
 from almton_core.once import once
 from almton_core.oracles.base import ObjectiveOracle, leave_to_differences, require_function, summary
 from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
@@ -46,7 +46,7 @@ class TracedOracle(ObjectiveOracle):
         trace = self._record(x0, objective.automatic and current_scope().frugal)
         self.precision = trace.precision
         try:
-            problem = disagreement(objective, self._value_and_gradient, x0, f, self.precision, may_kink=False)
+            problem = self._disagreement(x0, f, may_kink=False)
         except (MemoryError, BadReturnError, UnsupportedObjectiveError):
             raise
         # Differences can still serve.
@@ -150,13 +150,20 @@ class TracedOracle(ObjectiveOracle):
         fallback.note = f"Not {self.name}: away from the point of the trace, {problem}."
         return fallback
 
+    def _disagreement(self, x: Array, f: float, *, may_kink: bool) -> str:
+        """At x, or a little inside the box if a slope on its bound is infinite."""
+        box = current_scope().box
+        if box is not None and box.sides(x).any() and not all_finite(self.derive_gradient(x)):
+            f = self.objective.probe(x := box.well_inside(x))
+        return disagreement(self.objective, self._value_and_gradient, x, f, self.precision, may_kink)
+
     def _problem(self, x: Array) -> str:
         if math.isnan(f := self.objective.probe(x)):
             return ""
         if (trace := self._at(x)) is None:
             return "fun takes a branch that cannot be traced"
         may_kink = trace.scalars is None or trace.guard_count > 0
-        problem = disagreement(self.objective, self._value_and_gradient, x, f, self.precision, may_kink)
+        problem = self._disagreement(x, f, may_kink=may_kink)
         last = self._last_hessian
         if problem or last is None or not np.array_equal(last[0], x):
             return problem

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from almton_core.arrays import Array
 from almton_core.linalg.third import ThirdDerivative
 from almton_core.linalg.vectors import all_finite, generic_direction, typical_size
@@ -16,7 +18,7 @@ from almton_core.oracles.scalars.elements import NotElementalError, split
 from almton_core.oracles.scalars.operations import is_translatable
 from almton_core.oracles.tracing.tape import Tape
 from almton_core.taylor.costs import Costs
-from almton_core.taylor.scope import generic_step
+from almton_core.taylor.scope import current_scope, generic_step
 
 # CasADi tabulates elements of up to this many steps over all rows. Beyond it, NumPy's long loops win.
 MOST_ELEMENT_STEPS = 40_000
@@ -31,6 +33,13 @@ def _is_finite(result: Any) -> bool:
     if isinstance(result, tuple):
         return math.isfinite(result[0]) and all_finite(result[1])
     return all_finite(result if hasattr(result, "ndim") else result.data)
+
+
+def _is_steep_on_bound(result: Any, x: Array) -> bool:
+    """Whether a derivative is truly infinite, as a root's is. The model takes its limit."""
+    if (box := current_scope().box) is None or isinstance(result, tuple) or not box.sides(x).any():
+        return False
+    return bool(np.isinf(result if isinstance(result, np.ndarray) else result.data).any())
 
 
 def _mean(a: Any, b: Any) -> Any:
@@ -116,7 +125,7 @@ class Trace:
         arrays = self.arrays
         was_careful = arrays.careful
         for arrays.careful in (True,) if was_careful else (False, True):
-            if _is_finite(result := compute(x)):
+            if _is_finite(result := compute(x)) or _is_steep_on_bound(result, x):
                 return result
             around: list[Any] = []
             lengths = AROUND * typical_size(x)

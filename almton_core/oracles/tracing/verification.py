@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import all_finite, dot
+from almton_core.linalg.vectors import TINY, all_finite, dot
 from almton_core.oracles.precision import local_noise
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.scope import generic_step
@@ -63,7 +63,7 @@ def disagreement(
             - SLOPE_SHARE * abs(change)
             - may_kink * 0.5 * abs(slopes[0] - slopes[1])
         )
-        allowed = ROUNDINGS * precision * (abs(f) + abs(f_y) + dot(np.abs(gradient_y), np.abs(y)))
+        allowed = ROUNDINGS * precision * (abs(f) + abs(f_y) + dot(np.abs(gradient_y), np.abs(y))) + TINY
         if not value_error <= allowed or (misses and not slope_error <= allowed):
             if noise < 0.0:
                 if abs(objective.probe(y) - f_y) > allowed:
