@@ -107,6 +107,15 @@ def power(base: Any, exponent: Any) -> Any:
     return multiply(even, base) if number % 2 else even
 
 
+def around_zeros(root: Callable[..., Node], base: Node, *others: Node) -> Node:
+    """A root or fractional power of an array with zeros, such as each point's distance from itself.
+
+    Where a zero stays one as x moves, the derivatives are zero, and the infinite slope is never formed.
+    """
+    is_zero = BUILDERS["equal"](base, 0.0)
+    return where(is_zero, 0.0, root(where(is_zero, 1.0, base), *others))
+
+
 def _power_by_base(y: Node, base: Node, exponent: Node) -> Any:
     if exponent.op is CONSTANT:
         return exponent * power(base, np.where(exponent.data == 0.0, 0.0, exponent.data - 1.0)[()])

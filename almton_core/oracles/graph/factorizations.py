@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 
 from almton_core.linalg.vectors import EPS
-from almton_core.oracles.graph.elementwise import elementwise, square
+from almton_core.oracles.graph.elementwise import absolute, elementwise, square
 from almton_core.oracles.graph.linear import TRANSPOSE, reshape, total, transpose, unbroadcast
 from almton_core.oracles.graph.nodes import Kernel, Node, Op, constant, fixed, folded
 
@@ -21,6 +21,8 @@ WHOLE, LOWER, UPPER = None, True, False
 EIGENVALUE_ERROR = 64 * EPS
 # Dividing by a relative gap smaller than this would leave a Hessian fewer than seven digits.
 SAME_EIGENVALUE = 1e-9
+# So would a determinant with a larger condition number.
+SINGULAR = 1e9
 
 
 def _undefined_if_failed(kernel: Kernel, node: Node) -> Kernel:
@@ -138,7 +140,30 @@ def _log_slope(y: Node) -> Node:
     return transpose(inverse(y.inputs[0]))
 
 
-determinant = partial(_of_matrix, _determinant_op("det", np.linalg.det, lambda y: y * _log_slope(y)))
+def _is_singular(condition: Any) -> Any:
+    return condition > SINGULAR
+
+
+def _undefined_if_singular(condition: Any, stays_singular: Any) -> Any:
+    return np.where(_is_singular(condition) & ~stays_singular, np.nan, 1.0)
+
+
+_SINGULAR = Op("singular", fixed(_is_singular), tied=fixed(_is_singular))
+_UNDEFINED_IF_SINGULAR = Op("undefined if singular", fixed(_undefined_if_singular))
+
+
+def _cofactors(y: Node) -> Any:
+    """Where the matrix is singular at x alone, their derivatives are NaN, not what cancellation leaves."""
+
+    def slope(_: Node, inverted: Node) -> Node:
+        condition = total(absolute(y.inputs[0] * inverted), (-2, -1))
+        return elementwise(_UNDEFINED_IF_SINGULAR, condition, elementwise(_SINGULAR, condition))
+
+    checked = Op("checked inverse", fixed(np.asarray), (slope,), weight=0.0)
+    return y.shared(_cofactors, lambda: y * elementwise(checked, _log_slope(y)))
+
+
+determinant = partial(_of_matrix, _determinant_op("det", np.linalg.det, _cofactors))
 log_determinant = partial(
     _of_matrix, _determinant_op("log det", lambda a: np.linalg.slogdet(a)[1], _log_slope)
 )

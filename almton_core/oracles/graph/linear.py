@@ -287,8 +287,8 @@ def sources(node: Node, position: int = 0) -> Indices:
 
 
 def targets(node: Node) -> list[Indices]:
-    """For a sum or an assembly: the flat position to which each entry of each input is added."""
+    """For a reduction or an assembly: the flat position to which each entry of each input goes."""
     positions = np.arange(node.size).reshape(node.shape)
-    if node.op is SUM:
+    if node.op is not ASSEMBLE:
         return [np.broadcast_to(positions, _input_shape(node)).ravel()]
     return [np.ravel(positions[index]) for index in node.data]

@@ -63,7 +63,7 @@ def _through(node: Node, position: int, rows: Any, most: float) -> Any:
         if np.diff(rows.indptr)[picked].sum() > most:
             raise _DenseError
         return rows[picked]
-    if op in (SUM, ASSEMBLE):
+    if op in (SUM, ASSEMBLE) or op.name == "extreme":
         places = targets(node)[position]
         links = sparse.csc_array(
             (np.ones(source.size, bool), places, np.arange(source.size + 1)), (node.size, source.size)
@@ -126,7 +126,7 @@ class Colouring:
 
     def entries(self, products: Array) -> Array:
         """The listed entries, from the products with all the directions."""
-        return products.take(self._places)
+        return np.asarray(products.take(self._places))
 
     def triples(self) -> Indices:
         """Every i >= j >= k in which j and k both meet i. Only without hubs."""

@@ -193,6 +193,7 @@ class Belongings:
     """The containers and attributes that can be reached from some objects, as they are now."""
 
     def __init__(self, *roots: Any) -> None:
+        self._was_alone = threading.active_count() == 1
         self._containers: list[tuple[Any, Any, list[Any]]] = []
         self._places: list[_Place] = []
         self._classes: list[tuple[type, set[str]]] = []
@@ -249,7 +250,7 @@ class Belongings:
 
     def restore(self) -> None:
         """Undo every change. If other threads may have made some, only take the stand-ins out."""
-        is_alone, scrub = threading.active_count() == 1, _Scrubber()
+        is_alone, scrub = self._was_alone and threading.active_count() == 1, _Scrubber()
         for kind, names in self._classes:
             for name in _class_vars(kind).keys() - names:
                 self._places.append(place := _of_class(kind, name))

@@ -7,8 +7,8 @@ import numpy as np
 
 # Importing this adds the special functions to the builders.
 from almton_core.oracles.graph import special  # noqa: F401
-from almton_core.oracles.graph.elementwise import BUILDERS
-from almton_core.oracles.graph.nodes import constant
+from almton_core.oracles.graph.elementwise import BUILDERS, around_zeros
+from almton_core.oracles.graph.nodes import CONSTANT, Node, constant
 from almton_core.oracles.tracing.tape import Tape
 from almton_core.oracles.tracing.traced import UFUNCS, Scalar, Traced, apply, data, derived, lift
 
@@ -17,6 +17,7 @@ LOGICAL = {
     "add": "logical_or", "bitwise_or": "logical_or", "bitwise_and": "logical_and",
     "bitwise_xor": "logical_xor", "invert": "logical_not",
 }  # fmt: skip
+_ROOTS = frozenset({"sqrt", "cbrt", "power", "float_power"})
 _NUMBERS = frozenset({float, int, np.float64})
 
 
@@ -31,7 +32,15 @@ def _elementwise(ufunc: Any, tape: Tape, *inputs: Any) -> Any:
     name = LOGICAL.get(ufunc.__name__, ufunc.__name__) if value.dtype == bool else ufunc.__name__
     if name not in BUILDERS:
         tape.refuse(f"fun calls {name} on integers that depend on x", final=True)
+    if name in _ROOTS and value.ndim and _is_root(nodes) and not value.all():
+        return derived(tape, around_zeros(BUILDERS[name], *nodes), value)
     return derived(tape, BUILDERS[name](*nodes), value)
+
+
+def _is_root(nodes: list[Node]) -> bool:
+    return all(
+        each.op is CONSTANT and not each.shape and each.data > 0.0 and each.data % 1.0 for each in nodes[1:]
+    )
 
 
 UFUNCS.update(dict.fromkeys([*BUILDERS, *LOGICAL], _elementwise))

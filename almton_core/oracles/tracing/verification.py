@@ -24,6 +24,8 @@ SLOPE_SHARE, CURVATURE_SHARE = 1e-4, 1e-3
 # A miss that is due to the length of the step falls a hundredfold from one distance to the next, and one
 # due to rounding grows as much. A wrong derivative misses by the same, to within this factor.
 SAME = 3.0
+# f is one straight line through both sides of x if it bends by less than this share of the miss at x.
+BESIDE_SHARE = 0.01
 
 WRONG_HESSIAN = "the traced Hessian does not match the changes in the gradient"
 
@@ -47,6 +49,8 @@ def disagreement(
     If `may_kink`, the slope may jump anywhere between the two points.
     """
     misses: dict[bool, float] = {}
+    # The changes in f that the slope beside x explains, and the slope at x does not.
+    beside: dict[float, float] = {}
     gradient, noise = None, -1.0
     for distance, step in _steps(objective, x):
         if math.isnan(f_y := objective.probe(y := x + step)):
@@ -79,6 +83,12 @@ def disagreement(
             or SAME * miss < before
         ):
             return ""
+        if abs(change - slopes[1]) < (jump := BESIDE_SHARE * abs(change - slopes[0])) and not math.isnan(
+            before
+        ):
+            beside[distance] = change
+            if abs(change + beside.get(-distance, math.nan)) < jump:
+                return "fun has a special case so narrow that its slope says nothing of the points around"
         misses[distance > 0.0] = miss if math.isnan(before) or slope_error > allowed else before
     return "the traced gradient does not give the slope of fun" if misses else ""
 
