@@ -3,6 +3,7 @@ import pytest
 from scipy import optimize
 
 import almton_core as almton
+from almton_core.oracles.tracing import recording
 
 START = np.array([-1.2, 1.0])
 
@@ -136,15 +137,12 @@ def test_basinhopping_finds_the_global_minimum_and_prints_briefly():
     assert "Iteration(" not in repr(result)
 
 
-def test_basinhopping_on_an_oracle_traces_once():
-    traces = []
-
-    def counted(x):
-        if not (isinstance(x, np.ndarray) and x.dtype == float):
-            traces.append(x)
-        return wells(x)
-
-    oracle = almton.taylor_oracle(counted, [4.0])
+def test_basinhopping_on_an_oracle_traces_once(monkeypatch):
+    traces, record = [], recording.record
+    monkeypatch.setattr(
+        recording, "record", lambda *args, **options: traces.append(1) or record(*args, **options)
+    )
+    oracle = almton.taylor_oracle(wells, [4.0])
     assert traces
     traces.clear()
     assert hop(oracle).fun == pytest.approx(-1.0, abs=1e-14)

@@ -35,7 +35,7 @@ def test_a_wrong_gradient_is_not_hidden_by_the_trace():
 
 
 @pytest.mark.parametrize("options", [{}, {"hess": rosen_hess}, {"derivatives": "finite-differences"}])
-def test_with_jac_true_fun_is_called_once_at_each_point(options):
+def test_with_jac_true_only_the_final_call_repeats_a_point(options):
     points = []
 
     def both(x):
@@ -43,7 +43,9 @@ def test_with_jac_true_fun_is_called_once_at_each_point(options):
             points.append(x.tobytes())
         return rosen(x), rosen_der(x)
 
-    assert minimize(both, X0, jac=True, gtol=1e-6, **options).success
+    result = minimize(both, X0, jac=True, gtol=1e-6, **options)
+    assert result.success
+    assert points.pop() == result.x.tobytes()
     assert len(points) == len(set(points))
 
 

@@ -19,7 +19,7 @@ def assert_solves(name, answer, *args, **options):
 def test_auto_imports_no_optional_library():
     code = (
         "import math, sys, almton_core\n"
-        "almton_core.taylor_oracle(lambda x: math.cos(x[0]), [1.0])\n"
+        "almton_core.taylor_oracle(lambda x: math.cos(abs(x[0] + 1j)), [1.0])\n"
         "print(sorted({'jax', 'torch', 'sympy', 'casadi'} & sys.modules.keys()))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -1,13 +1,17 @@
 """A trace that is wrong, or cannot be made, is never used; and making one leaves nothing behind."""
 
 import math
+import queue
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy import special
 
 from almton_core import UnsupportedObjectiveError, minimize, taylor_oracle
-from almton_core.oracles.tracing import tape, traced
+from almton_core.oracles.graph import elementwise
+from almton_core.oracles.graph.nodes import Op, fixed
+from almton_core.oracles.tracing import recording, tape
 
 pytestmark = pytest.mark.filterwarnings("error")
 BUFFER = np.zeros(2)
@@ -38,18 +42,30 @@ def iterates(x):
 
 
 @pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: math.cosh(x[0] - 1) + math.cosh(x[1] - 2),
+        lambda x: bowl(x) if x[0] > 0.5 else 10.0 - x[0] + (x[1] - 2) ** 2,
+        lambda x: max(bowl(x), 1.0),
+        lambda x: np.sum(np.cosh(x - [1.0, 2.0])[x > -9]),
+        lambda x: np.sum(special.i0(x - [1.0, 2.0])),
+        swallows_errors,
+        iterates,
+    ],
+)
+def test_scalar_code_and_branches_trace_to_the_right_answer(f):
+    result = minimize(f, [0.0, 0.0], derivatives="traced")
+    assert (result.success, result.derivatives) == (True, "traced")
+    np.testing.assert_allclose(result.x, [1.0, 2.0], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
     ("f", "reason"),
     [
-        (lambda x: math.cosh(x[0] - 1) + math.cosh(x[1] - 2), "math"),
-        (lambda x: bowl(x) if x[0] > 0.5 else 10.0 - x[0] + (x[1] - 2) ** 2, "branches"),
-        (lambda x: max(bowl(x), 1.0), "branches"),
-        (lambda x: np.sum(np.cosh(x - [1.0, 2.0])[x > -9]), "condition"),
-        (lambda x: np.sum(special.i0(x - [1.0, 2.0])), "i0"),
+        (lambda x: 9 * bowl(x) + special.dawsn(bowl(x)), "dawsn"),
         (lambda x: np.sum(np.abs(x - [1.0, 2.0] + 1j) ** 2), "complex"),
         (lambda x: bowl(x) if isinstance(x, np.ndarray) else bowl(2 * x), "values"),
-        (swallows_errors, "math"),
-        (writes_to_outer_buffer, "values"),
-        (iterates, "branches"),
+        (writes_to_outer_buffer, "out="),
     ],
 )
 def test_falls_back_to_the_right_answer_and_says_why(f, reason):
@@ -75,10 +91,8 @@ def test_a_trace_that_is_right_only_near_the_start_is_replaced_at_the_answer():
 
 
 def test_a_wrong_rule_of_differentiation_is_caught_by_the_slope(monkeypatch):
-    # The values stay right to 1e-13, while most of the derivative is lost.
-    monkeypatch.setitem(
-        traced.UFUNCS, "sinh", lambda a: np.floor(2.0**50 * (np.exp(a) - np.exp(-a))) / 2.0**51
-    )
+    wrong = Op("wrong", fixed(np.sinh), (lambda y, a: y,))
+    monkeypatch.setitem(elementwise.BUILDERS, "sinh", partial(elementwise.elementwise, wrong))
     assert "slope" in taylor_oracle(lambda x: np.sinh(x[0]), [1.0]).note
 
 
@@ -91,15 +105,14 @@ def test_a_reused_oracle_follows_changes_in_the_data():
     np.testing.assert_allclose(result.x, target, rtol=1e-12)
 
 
-def test_a_reused_oracle_is_not_traced_again():
-    kinds = []
-    oracle = taylor_oracle(lambda x: kinds.append(type(x)) or bowl(x), [0.0, 0.0])
-    kinds.clear()
+def test_a_reused_oracle_is_not_traced_again(monkeypatch):
+    oracle, traces = taylor_oracle(bowl, [0.0, 0.0]), []
+    monkeypatch.setattr(recording, "record", lambda *args, **options: traces.append(args))
     assert all(minimize(oracle, start).success for start in ([5.0, 5.0], [-3.0, 0.0], [1.0, 2.0]))
-    assert set(kinds) == {np.ndarray}
+    assert not traces
 
 
-def test_falls_back_where_the_formula_is_singular_but_f_is_smooth():
+def test_moves_off_a_point_where_the_formula_is_singular_but_f_is_smooth():
     result = minimize(lambda x: np.cosh(np.linalg.norm(x)) - x[0], [0.0, 0.0])
     assert result.success
     assert "not finite" in result.derivatives_note
@@ -111,14 +124,15 @@ def test_random_numbers_are_not_frozen_into_a_trace():
     assert "different values" in taylor_oracle(lambda x: bowl(x) + 1e-6 * random.normal(), [0.0, 0.0]).note
 
 
-def test_what_the_function_keeps_of_a_trace_acts_as_numbers():
-    log = []
+def test_what_is_kept_out_of_reach_acts_as_numbers():
+    hidden = queue.SimpleQueue()
 
     def f(x):
-        log.append((x.copy(), bowl(x)))
-        return log[-1][1]
+        hidden.put((x.copy(), value := bowl(x)))
+        return value
 
     assert minimize(f, [0.5, 0.0]).derivatives == "traced"
+    log = [hidden.get() for _ in range(hidden.qsize())]
     assert any(not isinstance(x, np.ndarray) for x, _ in log)
     points, values = (np.array(each, dtype=float) for each in zip(*log, strict=True))
     np.testing.assert_allclose(values, [bowl(x) for x in points])
@@ -126,15 +140,15 @@ def test_what_the_function_keeps_of_a_trace_acts_as_numbers():
 
 
 def test_no_name_is_rebound_for_other_code():
-    seen = []
-    look = {"at": lambda: seen.append((np.asarray, np.zeros, float))}
+    seen = queue.SimpleQueue()
+    look = {"at": lambda: seen.put((np.asarray, np.zeros, float))}
 
     def f(x):
         look["at"]()
         return bowl(np.asarray(x, dtype=float))
 
     assert taylor_oracle(f, [0.0, 0.0]).name == "traced"
-    assert set(seen) == {(np.asarray, np.zeros, float)}
+    assert {seen.get() for _ in range(seen.qsize())} == {(np.asarray, np.zeros, float)}
 
 
 def test_a_very_long_loop_is_given_up(monkeypatch):
