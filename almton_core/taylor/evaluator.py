@@ -91,6 +91,10 @@ class Evaluator:
     def by_values(self) -> bool:
         return isinstance(self.oracle, FlexibleOracle) and self.oracle.by_values
 
+    @property
+    def jumps(self) -> float:
+        return self.oracle.jumps if isinstance(self.oracle, FlexibleOracle) else 0.0
+
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
         """The function from v to H v. Each product counts as one Hessian, as in SciPy."""
         oracle = self.oracle
@@ -128,6 +132,13 @@ class Evaluator:
         if self._third_is_supplied and self.ntev == 1 and self.box is None:
             raise ValueError("The result of third at x0 is not finite. Check it, or leave it out.")
         return zero_third(x.size)
+
+    def third_along(self, x: Array, d: Array) -> Array:
+        """T[d, d], for a run that forms no matrix."""
+        if not isinstance(self.oracle, FlexibleOracle):
+            return self.third(x).vector(d, d)
+        self.ntev += 1
+        return self.oracle.third_along(x, d)
 
     def local_min(self, cubic: Cubic, decide: bool) -> CubicSolution:
         self.check_time()

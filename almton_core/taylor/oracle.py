@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS
 from almton_core.taylor.costs import Costs
+from almton_core.taylor.objective import as_third
 from almton_core.taylor.plugin import Plugin
 
 
@@ -71,6 +72,9 @@ class FlexibleOracle(TaylorOracle):
     is_automatic: bool = False
     """Whether it was chosen by `derivatives="auto"`. One that was asked for by name is used in full."""
 
+    jumps: float = 0.0
+    """The size of the jumps in f, for an oracle from `above_jumps`."""
+
     def costs(self) -> Costs | None:
         """None if the full model is the one to use."""
         return None
@@ -79,6 +83,10 @@ class FlexibleOracle(TaylorOracle):
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
         """The function from v to H v."""
 
+    def third_along(self, x: Array, d: Array) -> Array:
+        """T[d, d], in memory for a few vectors."""
+        return as_third(self.third(x), x.shape, "The oracle's third").vector(d, d)
+
     def first_slopes(self, x: Array, value: float) -> tuple[Array, Array] | None:
         """If `by_values`: a gradient and the Hessian's diagonal in 2n calls, or None if f is too rough."""
         return None
@@ -86,6 +94,10 @@ class FlexibleOracle(TaylorOracle):
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         """A cheaper gradient, given f(x) and about the Hessian's diagonal."""
         return self.gradient(x)
+
+    def above_jumps(self, x: Array, value: float) -> "FlexibleOracle | None":
+        """If `by_values` and f has small jumps near x: an oracle whose differences are wide enough."""
+        return None
 
     def leave_at(self, x: Array) -> None:
         """Make the last call of the user's function at x, for objects that keep their parameters."""

@@ -34,6 +34,8 @@ def find_fault(terrain: Terrain, model: TaylorModel, noise: float) -> Finding | 
     """
     generic = terrain.size(model.x) * generic_direction(model.x.size)
     uphill = np.copysign(generic, np.where(model.gradient == 0.0, generic, model.gradient))
+    if model.box is not None:
+        uphill *= np.minimum(model.x - model.box.lower, model.box.upper - model.x) > CLOSE * np.abs(uphill)
     claimed = dot(model.gradient, uphill)
     # An error in the gradient that hardly moves the answer is let pass.
     allowed = (CLOSE + terrain.accuracy) * abs(dot(uphill, model.hessian @ uphill)) + AGREEMENT * claimed
@@ -46,8 +48,6 @@ def find_fault(terrain: Terrain, model: TaylorModel, noise: float) -> Finding | 
         error, blur = abs(slope - claimed), noise + EPS * abs(slope)
         if math.isnan(bend) or bend > max(0.5 * last_bend, MARGIN * blur):
             seen.append(Finding.JUMPS if bend <= jump else Finding.EDGE)
-            if h < CLOSE and seen[-1] is seen[-2]:
-                break
         elif bend > max(0.05 * last_bend, MARGIN * blur):
             seen.append(Finding.KINK)
         elif error * h > blur and error > allowed and abs(slope - last_slope) <= AGREEMENT * error:
@@ -55,6 +55,9 @@ def find_fault(terrain: Terrain, model: TaylorModel, noise: float) -> Finding | 
         elif bend > MARGIN * blur or (error > allowed and error * h > blur):
             seen.append(None)
         else:
+            break
+        # A run stalls this near a kink or an edge, without reaching it.
+        if h <= CLOSE and seen[-1] is seen[-2] and seen[-1] in (Finding.KINK, Finding.EDGE, Finding.JUMPS):
             break
         last_bend, last_slope = bend, slope
     # What shows only once may be chance.

@@ -19,6 +19,13 @@ class Finding(Enum):
             "found along its flat directions, but other points may be as good."
         ),
     )
+    BY_PRODUCTS = (
+        Status.CONVERGED,
+        (
+            "Converged to a local minimizer, as far as products with the Hessian show: they found no way "
+            'down. For the full second-order test, give model="full".'
+        ),
+    )
     MAX_ITERATIONS = (
         Status.MAX_ITERATIONS,
         (
@@ -94,7 +101,7 @@ class Finding(Enum):
     JUMPS = (
         Status.NOISY,
         (
-            "f is noisy: it has small jumps, and x is the best point found among them. Compute f more "
+            "f is noisy: it has jumps of about $noise, and x is the best point found among them. Compute f more "
             "precisely, for example with a smaller rtol in an ODE solver."
         ),
     )

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import Array
+from almton_core.arrays import Array, Mask
 from almton_core.errors import unless_undefined
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.third import MatrixFreeThird, SparseThird, zero_third
 from almton_core.linalg.vectors import EPS, TINY, all_finite, norm, symmetrized, typical_size
 from almton_core.oracles.base import ObjectiveOracle, require_function
-from almton_core.oracles.differences.edges import inside_domain, walled
+from almton_core.oracles.differences.edges import inside_domain, one_sided_rows, walled
 from almton_core.oracles.differences.rough import first_slopes, rough_gradient
 from almton_core.oracles.differences.stencils import (
     Sampler,
@@ -26,9 +26,10 @@ from almton_core.oracles.differences.stencils import (
     second_differences,
     third_differences,
 )
-from almton_core.oracles.differences.steps import Stencil, find_stencil, first_step, power_of_two
+from almton_core.oracles.differences.steps import Stencil, chord, find_stencil, first_step, power_of_two
 from almton_core.oracles.differences.supplied import first_difference
 from almton_core.oracles.precision import (
+    DEVIATIONS,
     ORDINARY_ROUNDING,
     derivative_precision,
     inspect_hessian,
@@ -37,7 +38,8 @@ from almton_core.oracles.precision import (
 )
 from almton_core.taylor.costs import STEP_MATRICES, Costs, by_calls
 from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import current_scope
+from almton_core.taylor.scope import current_scope, generic_step
+from almton_core.verdict.noise import measure_roughness
 
 # Up to these sizes all of T costs no more calls than the products that one step asks for.
 WHOLE_FROM_HESSIANS, WHOLE_FROM_LOWER = 6, 24
@@ -53,6 +55,8 @@ FAINT_WIDENING = 16.0
 FEW_ULPS = 8.0
 # No accuracy is stated as worse than this: it would excuse any mismatch.
 WORST_ACCURACY = 1e-2
+# Over this relative distance a smooth f is nearly a cubic, and an adaptive solver changes its steps.
+JUMP_SPREAD = 1e-3
 # What f does along a variable that cannot move.
 FIXED = Stencil(1.0, 0.0, 0.0, 0.0, 0.0)
 
@@ -130,7 +134,20 @@ class FiniteDifferenceOracle(ObjectiveOracle):
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         noise = max(self.precision * abs(value), min(self._state.noise, self._state.noise_share * abs(value)))
-        return rough_gradient(self._values, x, value, curvatures, self._size(x), noise, central)
+        return rough_gradient(
+            self._values, x, value, curvatures, self._size(x), noise, central or bool(self.jumps)
+        )
+
+    def above_jumps(self, x: Array, value: float) -> "FiniteDifferenceOracle | None":
+        if self.jumps or not (self.by_values and self._is_frugal):
+            return None
+        if not (jumps := measure_roughness(self._value, x, generic_step(x, JUMP_SPREAD * self._size(x)))):
+            return None
+        wide = FiniteDifferenceOracle(
+            self.objective, precision=min(DEVIATIONS * jumps / abs(value), WORST_ACCURACY)
+        )
+        wide.jumps, wide.note = DEVIATIONS * jumps, self.note
+        return wide
 
     def derive_product(self, x: Array) -> Callable[[Array], Array]:
         """Differences of the gradient on one side."""
@@ -149,6 +166,17 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             return (ahead - behind) / t
 
         return product
+
+    def third_along(self, x: Array, d: Array) -> Array:
+        """A second difference of the gradient. NaN where that would leave the domain."""
+        if self.objective.third is not None:
+            return super().third_along(x, d)
+        gradient = self.gradient if self.by_values else self._gradient
+        t = self.precision ** (1 / 6 if self.by_values else 1 / 4) * norm(self._size(x)) / (norm(d) or 1.0)
+        box = current_scope().box
+        if box is not None and not (box.contains(x + t * d) and box.contains(x - t * d)):
+            return np.full(x.size, math.nan)
+        return (gradient(x + t * d) - 2.0 * gradient(x) + gradient(x - t * d)) / (t * t)
 
     def inner_calls(self) -> tuple[int, int, int]:
         fun, jac, hess = self._state.calls
@@ -185,7 +213,12 @@ class FiniteDifferenceOracle(ObjectiveOracle):
                 return near
             return (4.0 * near - self._side_by_side(second_differences, value, y, 2.0 * h)) / 3.0
 
-        return inside_domain(hessian, x, steps, sides)
+        whole = inside_domain(hessian, x, steps, sides)
+        if (held := self._held(x)).any():
+            inward = [each.step * (each.side or 1.0) for each in self._stencils(x)]
+            whole[held] = one_sided_rows(_along_movable(self._known_value, x), x, np.array(inward), held)
+            whole[:, held] = whole[held].T
+        return whole
 
     @np.errstate(all="ignore")
     def derive_third(self, x: Array) -> Any:
@@ -261,7 +294,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         found = self._found(x)
         if "stencils" not in found:
             f, size = self._kept(x), self._size(x).tolist()
-            noise = local_noise(self._value, x, f, self._typical)
+            noise = self.jumps or local_noise(self._value, x, f, self._typical)
             if not self._is_measured and not 0.0 < noise <= ORDINARY_ROUNDING * EPS * abs(f):
                 self._is_measured = True
                 self._take_precision(*value_precision(self.objective))
@@ -284,14 +317,24 @@ class FiniteDifferenceOracle(ObjectiveOracle):
                 else find_stencil(partial(change, i), position, size[i], noise, self.precision)
                 for i, position in enumerate(x.tolist())
             ]
+            for i in () if box is None else np.flatnonzero(box.sides(x)):
+                if not math.isfinite(found["stencils"][i].slope):
+                    found["stencils"][i] = chord(partial(change, i), -int(box.sides(x)[i]), size[i])
         return list(found["stencils"])
 
     def _sampling(self, x: Array) -> tuple[Sampler, Array, Array]:
-        """f with NaN beyond any wall near x, and each variable's step and side."""
+        """f with NaN beyond any wall near x, and each variable's step and side. Held variables do not move."""
         stencils, found = self._stencils(x), self._found(x)
         usual = found["noise"] + sum(abs(each.far_odd) + abs(each.far_even) for each in stencils)
         steps, sides = np.array([(each.step, each.side) for each in stencils]).T
-        return _along_movable(walled(self._known_value, x, found["value"], usual), x), steps, sides
+        value, held = walled(self._known_value, x, found["value"], usual), self._held(x)
+        return _along_movable(value, x, held), steps, np.where(held, 0.0, sides)
+
+    def _held(self, x: Array) -> Mask:
+        """The variables that their slope holds on a bound. Differences in the others need not leave it."""
+        if (box := current_scope().box) is None:
+            return np.zeros(x.size, bool)
+        return box.held(x, self.derive_gradient(x)) & ~box.fixed
 
     def _gradient_differences(self, x: Array) -> tuple[Array, Array, Array]:
         """The Hessian from the user's gradient, and each variable's step and side for T to borrow."""
@@ -369,10 +412,11 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         return result if all_finite(result if isinstance(result, np.ndarray) else result.data) else None
 
 
-def _along_movable(function: Sampler, x: Array) -> Sampler:
-    """The function as if it did not depend on the variables that equal bounds fix."""
-    box = current_scope().box
-    return function if box is None or not box.fixed.any() else lambda y: function(np.where(box.fixed, x, y))
+def _along_movable(function: Sampler, x: Array, held: Mask | bool = False) -> Sampler:
+    """The function as if it did not depend on these variables, or on those that equal bounds fix."""
+    if (box := current_scope().box) is None or not (still := box.fixed | held).any():
+        return function
+    return lambda y: function(np.where(still, x, y))
 
 
 def _own(array: Any) -> Any:
