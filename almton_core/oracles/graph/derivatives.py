@@ -164,11 +164,8 @@ class ArrayDerivatives:
         product = stage.at(x.copy())
 
         def finite(u: Array, v: Array) -> Array:
-            return (
-                result
-                if all_finite(result := product(u, v))
-                else np.nan_to_num(result, posinf=0.0, neginf=0.0)
-            )
+            result: Array = product(u, v)
+            return result if all_finite(result) else np.nan_to_num(result, posinf=0.0, neginf=0.0)
 
         count = colouring.count if colouring else n
         if count**2 > WHOLE_THIRD_DIRECTIONS or (colouring.has_hubs if colouring else count**2 > stage.block):
