@@ -1,7 +1,9 @@
-"""Smooth unconstrained minimization by a third-order Newton method. Start with `minimize`."""
+"""Smooth minimization and curve fitting by a third-order Newton method. Start with `minimize`."""
 
 from almton_core.arrays import Array, Indices
+from almton_core.calls.curves import curve_fit
 from almton_core.calls.derivative_check import check_derivatives
+from almton_core.calls.fits import least_squares
 from almton_core.calls.minimization import minimize
 from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.calls.scipy_adapter import scipy_method
@@ -44,7 +46,9 @@ __all__ = [
     "UnsupportedObjectiveError",
     "check_derivatives",
     "cubic_local_min",
+    "curve_fit",
     "hookimpl",
+    "least_squares",
     "minimize",
     "multistart",
     "plot_convergence",

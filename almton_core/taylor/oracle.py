@@ -87,5 +87,9 @@ class FlexibleOracle(TaylorOracle):
         """A cheaper gradient, given f(x) and about the Hessian's diagonal."""
         return self.gradient(x)
 
+    def own_model(self, evaluator: Any, x: Array, value: float) -> tuple[str, Any] | None:
+        """The name and first model of a kind that suits this f. It sets `evaluator.true_model`."""
+        return None
+
     def leave_at(self, x: Array) -> None:
         """Make the last call of the user's function at x, for objects that keep their parameters."""

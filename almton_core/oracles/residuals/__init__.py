@@ -1,0 +1,1 @@
+"""Derivatives of half a sum of squares, from the vector of residuals."""

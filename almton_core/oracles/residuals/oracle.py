@@ -1,0 +1,153 @@
+"""The oracle for half a sum of squares. Its Hessian is J'J plus the residuals' own curvature."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from almton_core.arrays import Array
+from almton_core.errors import unless_undefined
+from almton_core.linalg.third import zero_third
+from almton_core.linalg.vectors import EPS, TINY, dot, norm, typical_size
+from almton_core.oracles.residuals.differences import Differences, Sample
+from almton_core.taylor.evaluator import Evaluator
+from almton_core.taylor.gauss_newton import FitOracle, first_model
+from almton_core.taylor.model import TaylorModel
+from almton_core.taylor.residuals import Residuals
+from almton_core.taylor.scope import current_scope
+
+# Within these shares of the steps of its differences, a Jacobian has changed too little to matter: to the
+# gradient, which the curvature corrects; and to a covariance.
+HOLDS_FOR_GRADIENT, HOLDS_FOR_COVARIANCE = 1.0, 0.05
+# Noise in f beyond this share of it is not stated. The verdict measures it, with more care.
+COARSEST = 1e-10
+# No accuracy is stated as worse than this: it would excuse any mismatch.
+WORST_ACCURACY = 1e-3
+# A difference of the user's Jacobian moves the residuals by this share of them, but the variable by no less
+# and no more than these shares of its size.
+RESIDUAL_SHARE, SHORTEST, LONGEST = 1e-5, 1e3 * EPS, 1e-6
+# The relative error of such a difference, and of a column of the user's Jacobian.
+SUPPLIED_CURVATURE, SUPPLIED = 1e-5, 100.0 * EPS
+
+
+class _Anchor(NamedTuple):
+    """The last point with a true Hessian."""
+
+    x: Array
+    jacobian: Any
+    errors: Array
+    curvature: Any
+    hessian: Any
+    steps: Array
+
+    def holds_at(self, x: Array, share: float) -> bool:
+        return bool((np.abs(x - self.x) <= share * self.steps).all())
+
+
+class ResidualOracle(FitOracle):
+    """Serves one fit, from the user's Jacobian or else from differences."""
+
+    name = "residuals"
+
+    def __init__(self, residuals: Residuals) -> None:
+        self.residuals, self.by_values = residuals, residuals.objective.jac is None
+        self._differences = Differences(residuals)
+        self._anchor: _Anchor | None = None
+        self._latest: tuple[bytes, Array, Sample] | None = None
+
+    def own_model(self, evaluator: Evaluator, x: Array, value: float) -> tuple[str, TaylorModel]:
+        return "gauss-newton", first_model(evaluator, self, x, value)
+
+    def value(self, x: Array) -> float:
+        r = self.residuals.at(x)
+        current_scope().note(x, value := 0.5 * dot(r, r))
+        return value
+
+    def rough_jacobian(self, x: Array, r: Array) -> Any:
+        return self._differences.forward(x, r) if self.by_values else self._sample(x)[1].jacobian
+
+    def jacobian(self, x: Array) -> tuple[Any, Array]:
+        """The Jacobian for a covariance, and the relative error of each column."""
+        anchor = self._anchor
+        if self.by_values and anchor is not None and anchor.holds_at(x, HOLDS_FOR_COVARIANCE):
+            return anchor.jacobian, anchor.errors
+        sample = self._sample(x)[1]
+        return sample.jacobian, sample.errors
+
+    def gradient(self, x: Array) -> Array:
+        anchor = self._anchor
+        if self.by_values and anchor is not None and anchor.holds_at(x, HOLDS_FOR_GRADIENT):
+            return np.asarray(self.residuals.at(x) @ anchor.jacobian + anchor.curvature @ (x - anchor.x))
+        r, sample = self._sample(x)
+        return np.asarray(r @ sample.jacobian)
+
+    def hessian(self, x: Array) -> Any:
+        if self._anchor is not None and self._anchor.holds_at(x, HOLDS_FOR_GRADIENT):
+            return self._anchor.hessian
+        r, sample = self._sample(x)
+        squares = sample.jacobian.T @ sample.jacobian
+        curvature, steps = (self._from_values if self.by_values else self._from_jacobians)(
+            x, r, sample, squares.diagonal()
+        )
+        self._anchor = _Anchor(
+            x.copy(), sample.jacobian, sample.errors, curvature, squares + curvature, steps
+        )
+        return self._anchor.hessian
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array]:
+        product: Callable[[Array], Array] = self.hessian(x).__matmul__
+        return product
+
+    def third(self, x: Array) -> Any:
+        return zero_third(x.size)
+
+    def _sample(self, x: Array) -> tuple[Array, Sample]:
+        if self._latest is None or self._latest[0] != x.tobytes():
+            r = self.residuals.at(x)
+            sample = (
+                self._differences.accurate(x, r)
+                if self.by_values
+                else Sample(self.residuals.jacobian(x), np.full(x.size, SUPPLIED), EPS * np.abs(r), {})
+            )
+            self._latest = x.tobytes(), r, sample
+        return self._latest[1:]
+
+    def _from_values(self, x: Array, r: Array, sample: Sample, diagonal: Array) -> tuple[Array, Array]:
+        """The curvature, and the steps that gave it."""
+        curvature, steps = self._differences.curvature(x, r, sample), np.zeros(x.size)
+        noise, error = norm(r * sample.noise), EPS
+        for j, column in sample.columns.items():
+            steps[j], own = abs(column.step), abs(curvature[j, j])
+            if 0.0 < column.size < math.inf:
+                # Four values make a mixed difference, on one side.
+                blur = 2.0 * noise / column.step / column.step + min(column.bend, 1.0) * own
+                error = max(error, blur / (diagonal[j] + own + TINY))
+        # Beside an edge of the domain that no bound marks, a pair of steps may cross it.
+        curvature[~np.isfinite(curvature)] = 0.0
+        self.precision = min(max(noise / (0.5 * dot(r, r) + TINY), EPS), COARSEST)
+        self.hessian_accuracy = min(error, WORST_ACCURACY)
+        return curvature, steps
+
+    def _from_jacobians(self, x: Array, r: Array, sample: Sample, diagonal: Array) -> tuple[Any, Array]:
+        """The same from the change in J'r with r held. It stays sparse if J is."""
+        box, size = current_scope().box, np.maximum(np.abs(x), typical_size(self.residuals.objective.x0))
+        steps = np.fmax(
+            np.fmin(RESIDUAL_SHARE * norm(r) / np.sqrt(diagonal), LONGEST * size), SHORTEST * size
+        )
+        moves = steps if box is None else box.inward(x, steps)
+        is_sparse, centre, rows = sparse.issparse(sample.jacobian), r @ sample.jacobian, []
+        for j in range(x.size):
+            row = np.zeros(x.size)
+            for move in (moves[j], -moves[j]):
+                (point := x.copy())[j] += move
+                moved = None if point[j] == x[j] else unless_undefined(self.residuals.jacobian, point, None)
+                if moved is not None and math.isfinite((change := r @ moved - centre)[j]):
+                    row = np.where(np.isfinite(change), change, 0.0) / (point[j] - x[j])
+                    break
+            rows.append(sparse.csr_array(row[None]) if is_sparse else row)
+        matrix = sparse.vstack(rows, format="csr") if is_sparse else np.array(rows)
+        own = np.abs(matrix.diagonal())
+        self.hessian_accuracy = SUPPLIED_CURVATURE * float(np.nan_to_num(own / (diagonal + own + TINY)).max())
+        return 0.5 * (matrix + matrix.T), steps

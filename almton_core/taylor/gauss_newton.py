@@ -1,0 +1,176 @@
+"""Models of half a sum of squares: Gauss and Newton's, bent by the residuals at a trial point, and the true."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from almton_core.arrays import Array
+from almton_core.linalg.layouts import dense_layout
+from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric
+from almton_core.linalg.vectors import TINY, dot, largest, norm
+from almton_core.once import once
+from almton_core.taylor.evaluator import Evaluator
+from almton_core.taylor.model import TaylorModel, Trial
+from almton_core.taylor.oracle import FlexibleOracle
+from almton_core.taylor.residuals import Residuals
+
+# A step below this share of each variable, or a promise below this share of f, is left to the true Hessian.
+ROUGH_STEP, ROUGH_PROMISE = 1e-6, 1e-13
+# Trials from one point after which the Jacobian is not to be trusted.
+MAX_TRIALS = 12
+# J'J is singular to rounding without this share of its diagonal.
+RIDGE = 1e-14
+# A step that gains less than this share of its promise is bent, at most this often. A bend must promise at
+# least this share of what the step did, and be no longer than this share of it.
+GOOD_GAIN, MAX_BENDS, WORTH_A_CALL, LONGEST_BEND = 0.75, 3, 0.1, 0.5
+# Progress is slow when a step promises less than the first share of f, yet more than the second of what the
+# step before did. The residuals' own curvature is then what is missing.
+LARGE_RESIDUAL, CONTRACTION = 1e-2, 0.05
+# Slow steps after which true Hessians take over, apart from those that one such Hessian costs.
+SLOW_STEPS = 2
+# A true Hessian is followed by another for as long as its steps are shorter than this share of x.
+NEAR = 1e-3
+
+
+class FitOracle(FlexibleOracle):
+    """What these models need of an oracle."""
+
+    residuals: Residuals
+
+    @abstractmethod
+    def rough_jacobian(self, x: Array, r: Array) -> Any:
+        """The Jacobian where the residuals are r, as cheaply as it can be had."""
+
+
+@dataclass
+class Progress:
+    """What the models of one fit share. True Hessians take over after `patience` slow steps."""
+
+    oracle: FitOracle
+    patience: float
+    slow_steps: int = 0
+
+    @property
+    def is_slow(self) -> bool:
+        return self.slow_steps >= self.patience
+
+
+def first_model(evaluator: Evaluator, oracle: FitOracle, x: Array, value: float) -> TaylorModel:
+    progress = Progress(oracle, SLOW_STEPS + x.size * (0.5 if oracle.by_values else 1.0))
+    evaluator.true_model = partial(TrueFitModel, progress=progress)
+    return GaussNewtonModel(evaluator, x, value, progress, np.inf)
+
+
+class TrueFitModel(TaylorModel):
+    """The true Hessian, and no third derivative."""
+
+    order = 2
+
+    def __init__(self, evaluator: Evaluator, x: Array, value: float, progress: Progress) -> None:
+        super().__init__(evaluator, x, value)
+        self._progress, self._trial = progress, Trial(0.0)
+
+    def successor(self, x: Array, value: float) -> TaylorModel:
+        progress = self._progress
+        if progress.is_slow or _is_within(x - self.x, x, NEAR) or self.value - value <= ROUGH_STEP * value:
+            return TrueFitModel(self._evaluator, x, value, progress)
+        return GaussNewtonModel(self._evaluator, x, value, progress, np.inf)
+
+
+class GaussNewtonModel(TaylorModel):
+    """J'J for the Hessian. `promised` is what the model before this one did promise."""
+
+    order = 1
+
+    def __init__(
+        self, evaluator: Evaluator, x: Array, value: float, progress: Progress, promised: float
+    ) -> None:
+        super().__init__(evaluator, x, value)
+        self._progress, self._promised, self._trials, self._trial = progress, promised, 0, Trial(0.0)
+        self._residuals = progress.oracle.residuals.at(x)
+
+    @once
+    def _jacobian(self) -> Any:
+        self._evaluator.njev += 1
+        return self._progress.oracle.rough_jacobian(self.x, self._residuals)
+
+    @once
+    def whole_gradient(self) -> Array:
+        return np.asarray(self._residuals @ self._jacobian)
+
+    @once
+    def whole_hessian(self) -> SymmetricMatrix:
+        squares, n = self._jacobian.T @ self._jacobian, self.x.size
+        if not isinstance(squares, np.ndarray):
+            return as_symmetric(squares).shifted(RIDGE * squares.diagonal() + TINY)
+        data = squares.ravel()
+        data[:: n + 1] = (1.0 + RIDGE) * data[:: n + 1] + TINY
+        return SymmetricMatrix(dense_layout(n), data)
+
+    @once
+    def _promise(self) -> float:
+        """Twice the fall in f that the whole step promises."""
+        if (step := self.newton_step) is None:
+            return np.inf
+        promise = -dot(self.gradient, step)
+        if CONTRACTION * self._promised < promise < LARGE_RESIDUAL * self.value:
+            self._progress.slow_steps += 1
+        return promise
+
+    @property
+    def is_spent(self) -> bool:  # type: ignore[override]
+        if self._trials >= MAX_TRIALS or self._promise <= ROUGH_PROMISE * self.value:
+            return True
+        step = self.newton_step
+        return self._progress.is_slow or (step is not None and _is_within(step, self.x, ROUGH_STEP))
+
+    def solve(self, sigma: float, *, weights: Array | None = None, decide: bool = True) -> Trial:
+        self._trial = super().solve(sigma, weights=weights, decide=decide)
+        self._trials += self._trial.step is not None
+        return self._trial
+
+    def after(self, step: Array) -> TaylorModel:
+        """Where the step does poorly, bend it to take off what the residuals there have beyond the linear.
+
+        The first bend is the geodesic acceleration, from a difference as long as the step.
+        """
+        reached, solve = super().after(step), self._trial.solve
+        if solve is None or self.value - reached.value >= GOOD_GAIN * self._trial.taylor_decrease:
+            return reached
+        # A short step that fails shows that the Jacobian is wrong, which no shorter one will mend.
+        self._trials += MAX_TRIALS // 2 * _is_within(step, self.x, 10.0 * ROUGH_STEP)
+        jacobian, bend = self._jacobian, np.zeros(step.size)
+        linear = self._residuals + jacobian @ step
+        units = np.sqrt(self.whole_hessian.diagonal())
+        for _ in range(MAX_BENDS):
+            if not isinstance(reached, GaussNewtonModel):
+                break
+            pull = (linear - reached._residuals) @ jacobian
+            if self.box is not None:
+                pull[self.box.sides(reached.x) != 0] = 0.0
+            bend = bend + (change := solve(pull))
+            hoped = reached._residuals + jacobian @ change
+            worth = min(self.value, reached.value) - WORTH_A_CALL * self._trial.taylor_decrease
+            if not (
+                0.5 * dot(hoped, hoped) < worth and norm(units * bend) <= LONGEST_BEND * norm(units * step)
+            ):
+                break
+            if not (bent := super().after(step + bend)).value < reached.value:
+                break
+            reached = bent
+        return reached
+
+    def successor(self, x: Array, value: float) -> TaylorModel:
+        if np.isnan(value):
+            return TrueFitModel(self._evaluator, x, value, self._progress)
+        return GaussNewtonModel(self._evaluator, x, value, self._progress, self._promise)
+
+    def true(self) -> TaylorModel:
+        return TrueFitModel(self._evaluator, self.x, self.value, self._progress)
+
+
+def _is_within(step: Array, x: Array, share: float) -> bool:
+    return largest(step / (np.abs(x) + TINY)) <= share
