@@ -1,5 +1,6 @@
 """Models of half a sum of squares: Gauss and Newton's, bent by the residuals at a trial point, and the true."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +11,7 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric
-from almton_core.linalg.vectors import TINY, dot, largest, norm
+from almton_core.linalg.vectors import EPS, TINY, dot, largest, norm
 from almton_core.once import once
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel, Trial
@@ -19,19 +20,25 @@ from almton_core.taylor.residuals import Residuals
 
 # A step below this share of each variable, or a promise below this share of f, is left to the true Hessian.
 ROUGH_STEP, ROUGH_PROMISE = 1e-6, 1e-13
+# The error of the residuals, as a share of the terms that make them up.
+ROUNDING = 4.0 * EPS
+# An unregularized step beyond this multiple of the size of a variable may land in any basin, or on a plateau.
+# It counts only if the residuals there miss their linear model by less than this share of their change.
+LEAP, STRAIGHT = 1.0, 0.25
 # Trials from one point after which the Jacobian is not to be trusted.
 MAX_TRIALS = 12
 # J'J is singular to rounding without this share of its diagonal.
 RIDGE = 1e-14
 # A step that gains less than this share of its promise is bent, at most this often. A bend must promise at
 # least this share of what the step did, and be no longer than this share of it.
-GOOD_GAIN, MAX_BENDS, WORTH_A_CALL, LONGEST_BEND = 0.75, 3, 0.1, 0.5
+GOOD_GAIN, MAX_BENDS, WORTH_A_CALL, LONGEST_BEND = 0.5, 3, 0.1, 0.5
 # Progress is slow when a step promises less than the first share of f, yet more than the second of what the
 # step before did. The residuals' own curvature is then what is missing.
 LARGE_RESIDUAL, CONTRACTION = 1e-2, 0.05
 # Slow steps after which true Hessians take over, apart from those that one such Hessian costs.
 SLOW_STEPS = 2
-# A true Hessian is followed by another for as long as its steps are shorter than this share of x.
+# A true Hessian is followed by another for as long as its steps are shorter than this share of x, or gain
+# next to nothing.
 NEAR = 1e-3
 
 
@@ -61,7 +68,7 @@ class Progress:
 def first_model(evaluator: Evaluator, oracle: FitOracle, x: Array, value: float) -> TaylorModel:
     progress = Progress(oracle, SLOW_STEPS + x.size * (0.5 if oracle.by_values else 1.0))
     evaluator.true_model = partial(TrueFitModel, progress=progress)
-    return GaussNewtonModel(evaluator, x, value, progress, np.inf)
+    return GaussNewtonModel(evaluator, x, value, progress, math.inf)
 
 
 class TrueFitModel(TaylorModel):
@@ -71,13 +78,13 @@ class TrueFitModel(TaylorModel):
 
     def __init__(self, evaluator: Evaluator, x: Array, value: float, progress: Progress) -> None:
         super().__init__(evaluator, x, value)
-        self._progress, self._trial = progress, Trial(0.0)
+        self._progress = progress
 
     def successor(self, x: Array, value: float) -> TaylorModel:
         progress = self._progress
-        if progress.is_slow or _is_within(x - self.x, x, NEAR) or self.value - value <= ROUGH_STEP * value:
+        if progress.is_slow or _is_within(x - self.x, x, NEAR) or not self.value - value > ROUGH_STEP * value:
             return TrueFitModel(self._evaluator, x, value, progress)
-        return GaussNewtonModel(self._evaluator, x, value, progress, np.inf)
+        return GaussNewtonModel(self._evaluator, x, value, progress, math.inf)
 
 
 class GaussNewtonModel(TaylorModel):
@@ -114,7 +121,7 @@ class GaussNewtonModel(TaylorModel):
     def _promise(self) -> float:
         """Twice the fall in f that the whole step promises."""
         if (step := self.newton_step) is None:
-            return np.inf
+            return math.inf
         promise = -dot(self.gradient, step)
         if CONTRACTION * self._promised < promise < LARGE_RESIDUAL * self.value:
             self._progress.slow_steps += 1
@@ -124,8 +131,12 @@ class GaussNewtonModel(TaylorModel):
     def is_spent(self) -> bool:  # type: ignore[override]
         if self._trials >= MAX_TRIALS or self._promise <= ROUGH_PROMISE * self.value:
             return True
-        step = self.newton_step
-        return self._progress.is_slow or (step is not None and _is_within(step, self.x, ROUGH_STEP))
+        if (step := self.newton_step) is None:
+            return False
+        # While the residuals fall towards zero, these steps do better than Newton's, down to their rounding.
+        if self._promise > LARGE_RESIDUAL * self.value:
+            return self._promise <= ROUNDING**2 * dot(self.whole_hessian.diagonal() * self.x, self.x)
+        return _is_within(step, self.x, ROUGH_STEP)
 
     def solve(self, sigma: float, *, weights: Array | None = None, decide: bool = True) -> Trial:
         self._trial = super().solve(sigma, weights=weights, decide=decide)
@@ -138,6 +149,8 @@ class GaussNewtonModel(TaylorModel):
         The first bend is the geodesic acceleration, from a difference as long as the step.
         """
         reached, solve = super().after(step), self._trial.solve
+        if self._is_wild(step, reached):
+            return self.successor(reached.x, math.nan)
         if solve is None or self.value - reached.value >= GOOD_GAIN * self._trial.taylor_decrease:
             return reached
         # A short step that fails shows that the Jacobian is wrong, which no shorter one will mend.
@@ -163,8 +176,16 @@ class GaussNewtonModel(TaylorModel):
             reached = bent
         return reached
 
+    def _is_wild(self, step: Array, reached: TaylorModel) -> bool:
+        if self._trial.sigma or not isinstance(reached, GaussNewtonModel) or _is_within(step, self.x, LEAP):
+            return False
+        if _is_within(step, self.typical_size, LEAP):
+            return False
+        change = self._jacobian @ step
+        return norm(reached._residuals - self._residuals - change) > STRAIGHT * norm(change)
+
     def successor(self, x: Array, value: float) -> TaylorModel:
-        if np.isnan(value):
+        if math.isnan(value) or self._progress.is_slow:
             return TrueFitModel(self._evaluator, x, value, self._progress)
         return GaussNewtonModel(self._evaluator, x, value, self._progress, self._promise)
 

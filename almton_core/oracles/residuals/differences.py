@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from almton_core.arrays import Array, Indices
-from almton_core.linalg.vectors import EPS, TINY, norm, typical_size
+from almton_core.linalg.vectors import EPS, TINY, largest, norm, typical_size
 from almton_core.taylor.residuals import Residuals
 from almton_core.taylor.scope import current_scope
 
@@ -16,6 +16,8 @@ STEP, FORWARD = 2e-5, 1e-3
 OFFSET = 1e4
 # A forward difference below this share of the largest has lost half of its digits.
 FAINT = 1e-5
+# A step that was searched for is searched for again once its slope has changed by this factor.
+STALE = 30.0
 # A step is good if the third difference is below the first share of the first difference. It may reach the
 # second if it is within this factor of what the curvature explains: the formula takes that part off.
 CLEAN, CURVED, EXPLAINED = 3e-8, 3e-6, 30.0
@@ -63,20 +65,27 @@ class Sample(NamedTuple):
     columns: dict[int, Column]
 
 
+class _Lesson(NamedTuple):
+    """For a variable whose size proved no guide: its two steps, and the largest slope that they found."""
+
+    step: float
+    forward: float
+    slope: float
+
+
 class Differences:
     """Serves one fit. The column of a variable that equal bounds fix is zero."""
 
     def __init__(self, residuals: Residuals) -> None:
         self._residuals = residuals
-        # For each variable whose size proved no guide: its step, and the share of that to go forward by.
-        self._learnt: dict[int, tuple[float, float]] = {}
+        self._learnt: dict[int, _Lesson] = {}
         self._is_first = True
 
     def forward(self, x: Array, r: Array) -> Array:
         """The Jacobian to about half the digits, in n calls unless a step has to be searched for."""
         box, steps = current_scope().box, STEP * FORWARD * typical_size(x)
-        for j, (step, share) in self._learnt.items():
-            steps[j] = max(step * share, SHORTEST * abs(x[j]))
+        for j, lesson in self._learnt.items():
+            steps[j] = max(lesson.forward, SHORTEST * abs(x[j]))
         points = x + np.diag(steps if box is None else box.inward(x, steps))
         steps = points.diagonal() - x
         if steps.all():
@@ -87,10 +96,17 @@ class Differences:
         sizes = np.abs(changes).max(axis=1).tolist()
         least = FAINT * max([STEP * FORWARD * norm(r), *filter(math.isfinite, sizes)])
         for j, step in enumerate(steps.tolist()):
-            is_doubtful = sizes[j] <= least or (self._is_first and abs(x[j]) > OFFSET)
-            if step and (not sizes[j] < math.inf or (is_doubtful and j not in self._learnt)):
-                column = self._searched(x, r, j, self._columns(x, r, np.array([j]), self._steps(x)[[j]])[0])
-                self._learn(j, column)
+            if j in self._learnt:
+                expected = self._learnt[j].slope * abs(step)
+                is_sound = expected / STALE <= sizes[j] <= expected * STALE
+            else:
+                is_sound = least < sizes[j] < math.inf and not (self._is_first and abs(x[j]) > OFFSET)
+            if step and not is_sound:
+                self._learnt.pop(j, None)
+                [first] = self._columns(x, r, np.array([j]), self._steps(x)[[j]])
+                column = self._searched(x, r, j, first)
+                if column is not first or not least < sizes[j] < math.inf:
+                    self._learn(j, column)
                 changes[j], steps[j] = column.differences[0], column.step
         self._is_first = False
         steps[steps == 0.0] = 1.0
@@ -135,14 +151,15 @@ class Differences:
 
     def _steps(self, x: Array) -> Array:
         steps = STEP * typical_size(x)
-        for j, (step, _) in self._learnt.items():
-            steps[j] = max(step, SHORTEST * abs(x[j]))
+        for j, lesson in self._learnt.items():
+            steps[j] = max(lesson.step, SHORTEST * abs(x[j]))
         return steps
 
     def _learn(self, j: int, column: Column) -> None:
         # The best forward step is to the central one as the fourth root of that one's error.
         is_noisy = not column.is_good and column.size > 0.0
-        self._learnt[j] = abs(column.step), min(column.roughness**0.25, 1.0) if is_noisy else FORWARD
+        step, share = abs(column.step), min(column.roughness**0.25, 1.0) if is_noisy else FORWARD
+        self._learnt[j] = _Lesson(step, share * step, largest(column.differences[0]) / step)
 
     def _searched(self, x: Array, r: Array, j: int, first: Column) -> Column:
         """The smoothest column among longer steps, which clear noise, and shorter ones."""

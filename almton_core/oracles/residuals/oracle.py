@@ -10,8 +10,8 @@ from scipy import sparse
 from almton_core.arrays import Array
 from almton_core.errors import unless_undefined
 from almton_core.linalg.third import zero_third
-from almton_core.linalg.vectors import EPS, TINY, dot, norm, typical_size
-from almton_core.oracles.residuals.differences import Differences, Sample
+from almton_core.linalg.vectors import EPS, TINY, dot, largest, norm, typical_size
+from almton_core.oracles.residuals.differences import OFFSET, Differences, Sample
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.gauss_newton import FitOracle, first_model
 from almton_core.taylor.model import TaylorModel
@@ -21,6 +21,8 @@ from almton_core.taylor.scope import current_scope
 # Within these shares of the steps of its differences, a Jacobian has changed too little to matter: to the
 # gradient, which the curvature corrects; and to a covariance.
 HOLDS_FOR_GRADIENT, HOLDS_FOR_COVARIANCE = 1.0, 0.05
+# Residuals below this share of the terms that make them up are rounding, and add nothing to the Hessian.
+EXACT_FIT = 10.0 * EPS
 # Noise in f beyond this share of it is not stated. The verdict measures it, with more care.
 COARSEST = 1e-10
 # No accuracy is stated as worse than this: it would excuse any mismatch.
@@ -88,9 +90,13 @@ class ResidualOracle(FitOracle):
             return self._anchor.hessian
         r, sample = self._sample(x)
         squares = sample.jacobian.T @ sample.jacobian
-        curvature, steps = (self._from_values if self.by_values else self._from_jacobians)(
-            x, r, sample, squares.diagonal()
-        )
+        diagonal = squares.diagonal()
+        if norm(r) <= EXACT_FIT * largest(np.sqrt(diagonal) * np.minimum(np.abs(x), OFFSET)):
+            curvature, steps = 0.0 * squares, SHORTEST * np.minimum(np.abs(x), OFFSET)
+        elif self.by_values:
+            curvature, steps = self._from_values(x, r, sample, diagonal)
+        else:
+            curvature, steps = self._from_jacobians(x, r, sample, diagonal)
         self._anchor = _Anchor(
             x.copy(), sample.jacobian, sample.errors, curvature, squares + curvature, steps
         )
