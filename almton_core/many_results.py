@@ -96,6 +96,9 @@ class MultistartResult(Sequence[Result]):
 def _uncertainty(result: Result, spread: Array) -> Array:
     """How far each variable may be from the minimizer that the run was approaching."""
     x, gradient, hessian = result.x.ravel(), result.jac.ravel(), as_symmetric(result.hess)
+    # A variable on a bound is exactly there, whatever its slope and curvature.
+    if not (free := np.ravel(result.get("active_mask", 0)) == 0).all():
+        gradient, hessian = np.where(free, gradient, 0.0), hessian.restricted(free, np.ones(x.size))
     solve = hessian.factorize()
     # A singular Hessian leaves only its diagonal to go by.
     step = gradient / typical_size(hessian.diagonal()) if solve is None else solve(gradient)

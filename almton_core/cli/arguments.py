@@ -20,6 +20,7 @@ EPILOG = f"""examples:
   {EXAMPLE}
   almton minimize "rate - 2ln(rate)" --x0 rate=5 --json
   almton minimize "(x^2+y-11)^2 + (x+y^2-7)^2" --box -5:5 --plot minima.png
+  almton minimize "(x+1)^2 + (y-2)^2" --x0 1,1 --bounds x=0:
   almton minimize model.py:loss --x0 1,0,0
 
 A formula has numbers, variables, pi, e, + - * /, ^ or **, products such as 2x, and the functions
@@ -111,6 +112,7 @@ def _parser() -> tuple[argparse.ArgumentParser, set[str]]:
         start(
             "--box", metavar="RANGES", help="draw many starts from -5:5, -5:5,0:1 or x=-5:5,y=0:1; not bounds"
         ),
+        start("--bounds", metavar="RANGES", help="keep the variables within 0:1, 0:,:5 or x=0:,y=-1:1"),
         start(
             "--starts", metavar="N", type=_whole(1, MOST_STARTS), help=f"how many (default {DEFAULT_STARTS})"
         ),

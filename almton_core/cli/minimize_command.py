@@ -29,7 +29,8 @@ def main(argv: list[str]) -> int:
     settings = {name: value for name in SETTINGS if (value := getattr(options, name)) is not None}
     # With --json, the table and whatever the user's file prints must stay out of the document.
     with output_to_stderr() if options.json else nullcontext():
-        problem = read_problem(options.objective, options.x0, options.box)
+        problem = read_problem(options.objective, options.x0, options.box, options.bounds)
+        settings["bounds"] = problem.bounds
         if problem.box is None:
             best, search, interrupted = _one_run(problem, options.verbose, settings), None, False
         else:

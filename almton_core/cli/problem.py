@@ -9,13 +9,13 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.cli.console import InputError
 from almton_core.cli.formula import parse_formula
-from almton_core.cli.starts import PerVariable, read_box, read_point
+from almton_core.cli.starts import PerVariable, read_bounds, read_box, read_point
 from almton_core.cli.user_file import load_function, split_reference
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`text` is the objective as typed. `box` has a row (low, high) for each variable."""
+    """`text` is the objective as typed. `box` and `bounds` have a row (low, high) for each variable."""
 
     text: str
     fun: Any
@@ -23,9 +23,12 @@ class Problem:
     variables: tuple[str, ...]
     x0: Array | None
     box: Array | None
+    bounds: Array | None = None
 
 
-def read_problem(text: str, x0_text: str | None, box_text: str | None) -> Problem:
+def read_problem(
+    text: str, x0_text: str | None, box_text: str | None, bounds_text: str | None = None
+) -> Problem:
     x0 = None if x0_text is None else read_point(x0_text)
     box = None if box_text is None else read_box(box_text)
     given: list[PerVariable[Any]] = [option for option in (x0, box) if option is not None]
@@ -47,9 +50,20 @@ def read_problem(text: str, x0_text: str | None, box_text: str | None) -> Proble
 
     if box is not None and box.names is None and len(box.values) == 1:
         box = PerVariable(box.values * len(variables), None)
-    return Problem(
-        text, fun, file, variables, _in_order("--x0", x0, variables), _in_order("--box", box, variables)
-    )
+    start, ranges = _in_order("--x0", x0, variables), _in_order("--box", box, variables)
+    bounds = None if bounds_text is None else _bounds(read_bounds(bounds_text), variables)
+    return Problem(text, fun, file, variables, start, ranges, bounds)
+
+
+def _bounds(given: PerVariable[tuple[float, float]], variables: tuple[str, ...]) -> Array | None:
+    """One range serves every variable. With names, those that are left out have no bounds."""
+    if given.names is None:
+        values = given.values * len(variables) if len(given.values) == 1 else given.values
+        return _in_order("--bounds", PerVariable(values, None), variables)
+    if unknown := [name for name in given.names if name not in variables]:
+        raise InputError(f"--bounds names {unknown[0]}, but the variables are {_listed(variables)}.")
+    by_name = dict(zip(given.names, given.values, strict=True))
+    return np.array([by_name.get(name, (-np.inf, np.inf)) for name in variables])
 
 
 def _in_order(option: str, given: PerVariable[Any] | None, variables: tuple[str, ...]) -> Array | None:

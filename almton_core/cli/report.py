@@ -12,6 +12,7 @@ from almton_core.cli.problem import Problem
 from almton_core.linalg.vectors import norm
 from almton_core.result import Result
 from almton_core.result_text import COUNTS, WIDTH
+from almton_core.taylor.box import Box
 
 # The text lists this many minima, and this many variables of each. JSON has all.
 MOST_MINIMA, MOST_COLUMNS = 20, 6
@@ -46,10 +47,12 @@ def print_as_json(problem: Problem, best: Result, search: Search | None) -> None
         "success": best.success,
         "status": best.status.name,
         "message": best.message,
-        "gradient_norm": _gradient_norm(best),
+        "gradient_norm": _gradient_norm(problem, best),
     }
     names = ("min_eigenvalue", *COUNTS, "derivatives", "derivatives_note", "strategy", "backend")
     fields |= {name: best.get(name) for name in names}
+    if problem.bounds is not None:
+        fields |= {"bounds": problem.bounds.tolist(), "active_mask": _sides(problem, best)}
     if search is not None and problem.box is not None:
         fields["starts"] = {
             "count": len(search.runs),
@@ -61,9 +64,17 @@ def print_as_json(problem: Problem, best: Result, search: Search | None) -> None
     print_json("minimize", fields)
 
 
-def _gradient_norm(result: Result) -> float:
-    gradient = result.get("jac")
-    return float(result.get("gradient_norm", np.nan)) if gradient is None else norm(gradient)
+def _sides(problem: Problem, result: Result) -> list[int]:
+    return [0] * result.x.size if problem.bounds is None else Box(*problem.bounds.T).sides(result.x).tolist()
+
+
+def _gradient_norm(problem: Problem, result: Result) -> float:
+    """Without the variables that a bound holds."""
+    if (gradient := result.get("jac")) is None:
+        return float(result.get("gradient_norm", np.nan))
+    if problem.bounds is not None:
+        gradient = np.where(Box(*problem.bounds.T).held(result.x, gradient), 0.0, gradient)
+    return norm(gradient)
 
 
 def _run_text(problem: Problem, result: Result) -> str:
@@ -73,11 +84,13 @@ def _run_text(problem: Problem, result: Result) -> str:
     width = max(len(name) for name, _ in values)
     # Adding zero turns -0.0 into 0.0.
     lines = [f"  {name:<{width}} = {value + 0.0:.15g}" for name, value in values]
+    for index, side in enumerate(_sides(problem, result)):
+        lines[index] += f"  (on its {'upper' if side > 0 else 'lower'} bound)" if side else ""
     lines = [textwrap.fill(verdict, WIDTH), "", *lines]
     if result.get("strategy"):
         lines += [
             "",
-            f"gradient norm {_gradient_norm(result):.2g}, least eigenvalue {result.min_eigenvalue:.3g}",
+            f"gradient norm {_gradient_norm(problem, result):.2g}, least eigenvalue {result.min_eigenvalue:.3g}",
             f"iterations {result.nit}, evaluations of f {result.nfev} "
             f"(strategy {result.strategy}, backend {result.backend}, derivatives {result.derivatives})",
         ]

@@ -1,4 +1,4 @@
-"""Reading --x0 and --box."""
+"""Reading --x0, --box and --bounds."""
 
 import math
 import re
@@ -34,6 +34,11 @@ def read_box(text: str) -> PerVariable[tuple[float, float]]:
     return _read("--box", text, _interval)
 
 
+def read_bounds(text: str) -> PerVariable[tuple[float, float]]:
+    """--bounds: like --box, and an end may be left open, as in `0:` or `x=:5`."""
+    return _read("--bounds", text, _limits)
+
+
 def sample(box: Array, count: int, seed: int) -> Array:
     """A Latin hypercube, which covers each variable's range evenly however few the starts."""
     from scipy.stats import qmc
@@ -49,6 +54,17 @@ def _interval(text: str) -> tuple[float, float]:
     low, high = map(parse_number, ends)
     if not 0.0 <= high - low < math.inf:
         raise InputError("A range goes from low to high, and its width must be finite.")
+    return low, high
+
+
+def _limits(text: str) -> tuple[float, float]:
+    ends = text.translate(PLAIN).split(":")
+    if len(ends) != 2:
+        raise InputError("Write each range as low:high, such as 0:1, or as 0: or :1 with an open end.")
+    low = -math.inf if ends[0] in ("", "-inf") else parse_number(ends[0])
+    high = math.inf if ends[1] in ("", "inf", "+inf") else parse_number(ends[1])
+    if low > high:
+        raise InputError("A range goes from low to high.")
     return low, high
 
 

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
+from scipy.optimize import Bounds
 
 from almton_core.arrays import Array, real_array
+from almton_core.calls.arguments import box_from_pairs, with_options
 from almton_core.calls.minimization import minimize
 from almton_core.calls.outcome import result_without_run
 from almton_core.calls.reusable_oracle import taylor_oracle
@@ -19,6 +21,7 @@ from almton_core.plugins.registry import registry, require_available, resolve
 from almton_core.pools.batching import Lost, Workers, worker_count
 from almton_core.result import Result, Status
 from almton_core.taylor.oracle import TaylorOracle
+from almton_core.taylor.scope import Scope
 
 # The options of minimize that go into the oracle.
 ORACLE_OPTIONS = ("args", "jac", "hess", "hessp", "third", "derivatives")
@@ -36,7 +39,8 @@ def multistart(
     fun, **options
         As for `minimize`. Limits such as `maxtime` apply to each start.
     starts
-        One start in each row. A flat sequence is that many starts in one variable.
+        One start in each row. A flat sequence is that many starts in one variable. A start outside
+        `bounds` is moved onto them.
     workers
         The number of local processes, or -1 for one on each core. By default the starts run in this
         process. With `executor`, how many workers to keep busy; by default, as many as it has.
@@ -51,6 +55,10 @@ def multistart(
         sequence as `.result`.
     """
     points = _starting_points(starts)
+    options = _spread(options)
+    if (box := box_from_pairs(options.pop("bounds", None), points[0].size)) is not None:
+        options["bounds"] = Bounds(box.lower, box.upper)
+        points = box.clip(points.reshape(len(points), -1)).reshape(points.shape)
     names = _check_options(points[0].shape, options)
     count = worker_count(workers)
     results: dict[int, Result] = {}
@@ -116,7 +124,7 @@ class _Job:
         try:
             oracle = self._oracle(first)
             if index is None:
-                minimize(oracle, starts[first], maxiter=0)
+                minimize(oracle, starts[first], maxiter=0, bounds=options.get("bounds"))
                 return None
             return minimize(oracle, starts[index], **others)
         except (Exception, SystemExit) as error:
@@ -128,7 +136,8 @@ class _Job:
         with self._lock, np.errstate(all="ignore"):
             if self._built is None or self._built[0] != first:
                 given = {name: options[name] for name in ORACLE_OPTIONS if name in options}
-                self._built = first, taylor_oracle(fun, starts[first], **given)
+                with Scope(box=box_from_pairs(options.get("bounds"), starts[first].size)):
+                    self._built = first, taylor_oracle(fun, starts[first], **given)
             return self._built[1]
 
 
@@ -139,6 +148,19 @@ def _starting_points(starts: Any) -> Array:
             f"starts must hold one start in each row, and at least one. Its shape is {points.shape}."
         )
     return points[:, None] if points.ndim == 1 else points
+
+
+def _spread(options: dict[str, Any]) -> dict[str, Any]:
+    """With the entries of SciPy's dictionary `options` among the rest, since some go into the oracle."""
+    if options.get("options") is None:
+        return options
+    defaults = {name: each.default for name, each in inspect.signature(minimize).parameters.items()}
+    merged = options | with_options(minimize, defaults | options)
+    return {
+        name: value
+        for name, value in merged.items()
+        if name != "options" and (name in options or value is not defaults[name])
+    }
 
 
 class _Accepted(Exception):

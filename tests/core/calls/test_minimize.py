@@ -126,7 +126,7 @@ def test_a_matrix_start_keeps_its_shape(shape):
         ({"x_scale": [1, 0]}, "x_scale"),
         ({"x_scale": [1, 1, 1]}, "x_scale"),
         ({"callback": 3}, "callback"),
-        ({"bounds": [(0, 1), (0, 1)]}, "cannot honour bounds"),
+        ({"bounds": [(0, 1), (1, 0)]}, "bounds of variable 1"),
         ({"constraints": {"type": "eq", "fun": np.sum}}, "cannot honour constraints"),
         ({"strategy": Valley}, r"Write Valley\(\)"),
         ({"strategy": "vally"}, "Did you mean 'valley'.*heuristic-s2"),

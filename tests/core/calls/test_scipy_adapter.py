@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -108,15 +110,44 @@ def test_unknown_options_warn_at_the_callers_line():
 @pytest.mark.parametrize(
     "keywords",
     [
-        {"bounds": [(0, 1), (0, 1)]},
-        {"bounds": optimize.Bounds(0, 1)},
         {"constraints": {"type": "eq", "fun": sum}},
         {"constraints": [optimize.LinearConstraint([1, 1], 0, 1)]},
     ],
 )
-def test_refuses_bounds_and_constraints(keywords):
+def test_refuses_constraints(keywords):
     with pytest.raises(ValueError, match=f"cannot honour {next(iter(keywords))}"):
         run(**keywords)
+
+
+@pytest.mark.parametrize("bounds", [[(None, 0.5), (None, None)], optimize.Bounds([-2, -2], [0.5, 2])])
+def test_takes_bounds(bounds):
+    result = run(bounds=bounds)
+    assert result.success
+    assert result.x == pytest.approx([0.5, 0.25])
+    assert result.active_mask.tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("fun", "keywords", "value"),
+    [
+        (lambda x: x[0] - np.log(x[0]), {}, math.inf),
+        (lambda x: x[0] - np.log(x[0]), {"options": {"derivatives": "traced"}}, math.inf),
+        (lambda x: x[0] - math.log(x[0]), {}, math.inf),
+        (lambda x: 1 / float(x[0] + 2), {"bounds": [(None, -2)]}, math.inf),
+        (lambda x: x[0] ** 2, {"jac": np.sqrt}, 1.0),
+        (lambda x: x[0] ** 2, {"jac": lambda x: math.sqrt(x[0])}, 1.0),
+    ],
+)
+def test_a_start_outside_the_domain_gives_a_failed_result(fun, keywords, value):
+    result = run(fun, [-1.0], **keywords)
+    assert (result.success, result.status, result.fun) == (False, almton.Status.ERROR, value)
+    assert "x0" in result.message
+
+
+@pytest.mark.parametrize("keywords", [{"options": {"maxiter": -1}}, {"bounds": [(1, 0)]}])
+def test_a_mistake_is_raised_even_at_such_a_start(keywords):
+    with pytest.raises(ValueError, match=r"maxiter|bounds"):
+        run(lambda x: math.log(x[0]), [-1.0], **keywords)
 
 
 def wells(x):

@@ -112,7 +112,7 @@ def test_a_start_outside_the_domain_does_not_cost_the_others_their_trace():
         ({"derivatives": "nope"}, ValueError, "Unknown derivatives"),
         ({"gtol": -1}, ValueError, "gtol"),
         ({"x_scale": [1, 2, 3]}, ValueError, "x_scale"),
-        ({"bounds": [(0, 1)] * 2}, ValueError, "bounds"),
+        ({"bounds": [(1, 0)] * 2}, ValueError, "bounds"),
         ({"gtoll": 1}, TypeError, "no option 'gtoll'"),
         ({"workers": 0}, ValueError, "workers"),
         ({"workers": 1.5}, TypeError, "workers"),
