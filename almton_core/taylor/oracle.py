@@ -71,6 +71,9 @@ class FlexibleOracle(TaylorOracle):
     is_automatic: bool = False
     """Whether it was chosen by `derivatives="auto"`. One that was asked for by name is used in full."""
 
+    jumps: float = 0.0
+    """The size of the jumps in f, for an oracle from `above_jumps`."""
+
     def costs(self) -> Costs | None:
         """None if the full model is the one to use."""
         return None
@@ -89,6 +92,10 @@ class FlexibleOracle(TaylorOracle):
 
     def own_model(self, evaluator: Any, x: Array, value: float) -> tuple[str, Any] | None:
         """The name and first model of a kind that suits this f. It sets `evaluator.true_model`."""
+        return None
+
+    def above_jumps(self, x: Array, value: float) -> "FlexibleOracle | None":
+        """If `by_values` and f has small jumps near x: an oracle whose differences are wide enough."""
         return None
 
     def leave_at(self, x: Array) -> None:
