@@ -70,7 +70,7 @@ def _complete(x: Array | None, y: Array) -> Any:
     if x is not None and (missing.any() or np.isnan(x).any()):
         if x.shape[-y.ndim :] != y.shape:
             raise ValueError(
-                f'nan_policy="omit" needs the shape of xdata, {x.shape}, to end with that of ydata, {y.shape}.'
+                f'nan_policy="omit" needs the shape of xdata, {x.shape}, to end as ydata does, {y.shape}.'
             )
         missing |= np.isnan(x).reshape(-1, *y.shape).any(axis=0)
     return ~missing

@@ -98,22 +98,26 @@ def fit(
     options = options | {"bounds": box and Bounds(box.lower, box.upper)}
     if (found := _as_plain_function(residuals, options)) is None:
         found = minimize(oracle, x.reshape(shape), **options)
-        found["nfev"] = 0
+    else:
+        residuals.calls = found.nfev
     return _fit_result(found, residuals, oracle.jacobian, box, absolute)
 
 
 def _as_plain_function(residuals: Residuals, options: dict[str, Any]) -> Result | None:
     """The run on the sum of squares itself, if that was asked for or if it is large and can be traced."""
     objective = residuals.objective
-    run = partial(
-        minimize, _half_sum, objective.x0.reshape(objective.shape), (objective.fun, *objective.args)
-    )
+    x0, args = objective.x0.reshape(objective.shape), (objective.fun, *objective.args)
     is_asked = any(options.get(name, "auto") != "auto" for name in ("derivatives", "model"))
     if is_asked or ("strategy" in options and resolve("strategy", options["strategy"]).needs_full_model):
-        return run(jac=objective.jac and partial(_gradient, residuals), **options)
-    if objective.x0.size > FEW_PARAMETERS and objective.jac is None:
+        return minimize(_half_sum, x0, args, jac=objective.jac and partial(_gradient, residuals), **options)
+
+    def counted(x: Any, *given: Any) -> Any:
+        residuals.calls += type(x) is np.ndarray
+        return _half_sum(x, *given)
+
+    if x0.size > FEW_PARAMETERS and objective.jac is None:
         with suppress(UnsupportedObjectiveError):
-            return run(**options | {"derivatives": "traced"})
+            return minimize(counted, x0, args, **options | {"derivatives": "traced"})
     return None
 
 
@@ -170,7 +174,7 @@ def _fit_result(
     # The last call is at the answer, for objects that keep their parameters.
     with np.errstate(all="ignore"):
         result["fun"] = residuals.evaluate(x)
-    result["nfev"] += residuals.calls
+    result["nfev"] = residuals.calls
     if residuals.objective.jac is not None:
         result["njev"] = residuals.jacobian_calls
     return result

@@ -90,7 +90,8 @@ def _run_text(problem: Problem, result: Result) -> str:
     if result.get("strategy"):
         lines += [
             "",
-            f"gradient norm {_gradient_norm(problem, result):.2g}, least eigenvalue {result.min_eigenvalue:.3g}",
+            f"gradient norm {_gradient_norm(problem, result):.2g}, "
+            f"least eigenvalue {result.min_eigenvalue:.3g}",
             f"iterations {result.nit}, evaluations of f {result.nfev} "
             f"(strategy {result.strategy}, backend {result.backend}, derivatives {result.derivatives})",
         ]

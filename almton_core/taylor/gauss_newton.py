@@ -1,4 +1,4 @@
-"""Models of half a sum of squares: Gauss and Newton's, bent by the residuals at a trial point, and the true."""
+"""Models of half a sum of squares: the Gauss-Newton model, whose steps can bend, and the true one."""
 
 import math
 from abc import abstractmethod
@@ -51,6 +51,10 @@ class FitOracle(FlexibleOracle):
     def rough_jacobian(self, x: Array, r: Array) -> Any:
         """The Jacobian where the residuals are r, as cheaply as it can be had."""
 
+    @abstractmethod
+    def knows_hessian(self, x: Array) -> bool:
+        """Whether the last true Hessian still holds at x."""
+
 
 @dataclass
 class Progress:
@@ -82,6 +86,10 @@ class TrueFitModel(TaylorModel):
 
     def successor(self, x: Array, value: float) -> TaylorModel:
         progress = self._progress
+        if progress.oracle.knows_hessian(x):
+            model = TrueFitModel(self._evaluator, x, value, progress)
+            vars(model)["whole_hessian"] = self.whole_hessian
+            return model
         if progress.is_slow or _is_within(x - self.x, x, NEAR) or not self.value - value > ROUGH_STEP * value:
             return TrueFitModel(self._evaluator, x, value, progress)
         return GaussNewtonModel(self._evaluator, x, value, progress, math.inf)
@@ -96,7 +104,7 @@ class GaussNewtonModel(TaylorModel):
         self, evaluator: Evaluator, x: Array, value: float, progress: Progress, promised: float
     ) -> None:
         super().__init__(evaluator, x, value)
-        self._progress, self._promised, self._trials, self._trial = progress, promised, 0, Trial(0.0)
+        self._progress, self._promised = progress, promised
         self._residuals = progress.oracle.residuals.at(x)
 
     @once
@@ -129,7 +137,7 @@ class GaussNewtonModel(TaylorModel):
 
     @property
     def is_spent(self) -> bool:  # type: ignore[override]
-        if self._trials >= MAX_TRIALS or self._promise <= ROUGH_PROMISE * self.value:
+        if self.view.trials >= MAX_TRIALS or self._promise <= ROUGH_PROMISE * self.value:
             return True
         if (step := self.newton_step) is None:
             return False
@@ -138,23 +146,22 @@ class GaussNewtonModel(TaylorModel):
             return self._promise <= ROUNDING**2 * dot(self.whole_hessian.diagonal() * self.x, self.x)
         return _is_within(step, self.x, ROUGH_STEP)
 
-    def solve(self, sigma: float, *, weights: Array | None = None, decide: bool = True) -> Trial:
-        self._trial = super().solve(sigma, weights=weights, decide=decide)
-        self._trials += self._trial.step is not None
-        return self._trial
+    @once
+    def view(self) -> "_Quadratic":  # type: ignore[override]
+        return _Quadratic(self)
 
     def after(self, step: Array) -> TaylorModel:
         """Where the step does poorly, bend it to take off what the residuals there have beyond the linear.
 
         The first bend is the geodesic acceleration, from a difference as long as the step.
         """
-        reached, solve = super().after(step), self._trial.solve
+        reached, solve = super().after(step), self.view.trial.solve
         if self._is_wild(step, reached):
             return self.successor(reached.x, math.nan)
-        if solve is None or self.value - reached.value >= GOOD_GAIN * self._trial.taylor_decrease:
+        if solve is None or self.value - reached.value >= GOOD_GAIN * self.view.trial.taylor_decrease:
             return reached
         # A short step that fails shows that the Jacobian is wrong, which no shorter one will mend.
-        self._trials += MAX_TRIALS // 2 * _is_within(step, self.x, 10.0 * ROUGH_STEP)
+        self.view.trials += MAX_TRIALS // 2 * _is_within(step, self.x, 10.0 * ROUGH_STEP)
         jacobian, bend = self._jacobian, np.zeros(step.size)
         linear = self._residuals + jacobian @ step
         units = np.sqrt(self.whole_hessian.diagonal())
@@ -166,7 +173,7 @@ class GaussNewtonModel(TaylorModel):
                 pull[self.box.sides(reached.x) != 0] = 0.0
             bend = bend + (change := solve(pull))
             hoped = reached._residuals + jacobian @ change
-            worth = min(self.value, reached.value) - WORTH_A_CALL * self._trial.taylor_decrease
+            worth = min(self.value, reached.value) - WORTH_A_CALL * self.view.trial.taylor_decrease
             if not (
                 0.5 * dot(hoped, hoped) < worth and norm(units * bend) <= LONGEST_BEND * norm(units * step)
             ):
@@ -177,7 +184,11 @@ class GaussNewtonModel(TaylorModel):
         return reached
 
     def _is_wild(self, step: Array, reached: TaylorModel) -> bool:
-        if self._trial.sigma or not isinstance(reached, GaussNewtonModel) or _is_within(step, self.x, LEAP):
+        if (
+            self.view.trial.sigma
+            or not isinstance(reached, GaussNewtonModel)
+            or _is_within(step, self.x, LEAP)
+        ):
             return False
         if _is_within(step, self.typical_size, LEAP):
             return False
@@ -191,6 +202,23 @@ class GaussNewtonModel(TaylorModel):
 
     def true(self) -> TaylorModel:
         return TrueFitModel(self._evaluator, self.x, self.value, self._progress)
+
+
+class _Quadratic(TaylorModel):
+    """What the strategy sees. Unlike a secant estimate, J'J needs its steps regularized, not shortened."""
+
+    order = 2
+
+    def __init__(self, model: GaussNewtonModel) -> None:
+        super().__init__(model._evaluator, model.x, model.value)
+        self.trial, self.trials = Trial(0.0), 0
+        shared = "whole_gradient", "whole_hessian", "free", "gradient", "hessian", "_newton"
+        vars(self).update({name: getattr(model, name) for name in shared})
+
+    def solve(self, sigma: float, *, weights: Array | None = None, decide: bool = True) -> Trial:
+        self.trial = super().solve(sigma, weights=weights, decide=decide)
+        self.trials += self.trial.step is not None
+        return self.trial
 
 
 def _is_within(step: Array, x: Array, share: float) -> bool:

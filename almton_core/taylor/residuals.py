@@ -1,4 +1,4 @@
-"""The user's residuals and their Jacobian: counted, checked on return, and never called outside the bounds."""
+"""The user's residuals and their Jacobian: counted, checked, and never called outside the bounds."""
 
 import math
 from contextlib import suppress
@@ -80,7 +80,7 @@ class Residuals:
                 matrix = matrix.reshape(shape)
         if matrix.shape != shape:
             raise BadReturnError(
-                f"jac must return a matrix of shape {shape}, with a row for each residual, not {matrix.shape}."
+                f"jac must return a matrix of shape {shape}, a row for each residual, not {matrix.shape}."
             )
         return matrix
 

@@ -134,18 +134,18 @@ class Differences:
                 errors[j] = min(max(left, level / column.size), 1.0)
         return Sample(jacobian.T, errors, noise, columns)
 
-    def curvature(self, x: Array, r: Array, sample: Sample) -> Array:
-        """The sum of each residual times its Hessian, in one more call for each pair of variables."""
+    def curvature(self, x: Array, r: Array, weights: Array, sample: Sample) -> Array:
+        """The weighted sum of the residuals' Hessians, in one more call for each pair of variables."""
         matrix, order = np.zeros((x.size, x.size)), np.array([*sample.columns], np.intp)
         steps = np.array([column.step for column in sample.columns.values()])
         changes = np.array([column.change for column in sample.columns.values()])
         for k, (j, column) in enumerate(sample.columns.items()):
-            matrix[j, j] = column.differences[1].dot(r) / column.step / column.step
+            matrix[j, j] = column.differences[1].dot(weights) / column.step / column.step
             if k:
                 points = np.repeat(x[None], k, axis=0)
                 points[:, j] += column.step
                 points[np.arange(k), order[:k]] += steps[:k]
-                mixed = (self._residuals.rows(points) - r - column.change - changes[:k]).dot(r)
+                mixed = (self._residuals.rows(points) - r - column.change - changes[:k]).dot(weights)
                 matrix[j, order[:k]] = matrix[order[:k], j] = mixed / steps[:k] / column.step
         return matrix
 

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dposv
 
 from almton_core.arrays import Array
 from almton_core.errors import unless_undefined
 from almton_core.linalg.third import zero_third
-from almton_core.linalg.vectors import EPS, TINY, dot, largest, norm, typical_size
+from almton_core.linalg.vectors import EPS, TINY, dot, norm, typical_size
 from almton_core.oracles.residuals.differences import OFFSET, Differences, Sample
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.gauss_newton import FitOracle, first_model
@@ -70,6 +71,9 @@ class ResidualOracle(FitOracle):
     def rough_jacobian(self, x: Array, r: Array) -> Any:
         return self._differences.forward(x, r) if self.by_values else self._sample(x)[1].jacobian
 
+    def knows_hessian(self, x: Array) -> bool:
+        return self._anchor is not None and self._anchor.holds_at(x, HOLDS_FOR_GRADIENT)
+
     def jacobian(self, x: Array) -> tuple[Any, Array]:
         """The Jacobian for a covariance, and the relative error of each column."""
         anchor = self._anchor
@@ -86,17 +90,19 @@ class ResidualOracle(FitOracle):
         return np.asarray(r @ sample.jacobian)
 
     def hessian(self, x: Array) -> Any:
-        if self._anchor is not None and self._anchor.holds_at(x, HOLDS_FOR_GRADIENT):
+        if self._anchor is not None and self.knows_hessian(x):
             return self._anchor.hessian
         r, sample = self._sample(x)
         squares = sample.jacobian.T @ sample.jacobian
         diagonal = squares.diagonal()
-        if norm(r) <= EXACT_FIT * largest(np.sqrt(diagonal) * np.minimum(np.abs(x), OFFSET)):
-            curvature, steps = 0.0 * squares, SHORTEST * np.minimum(np.abs(x), OFFSET)
+        steps = self._steps(x, r, sample, diagonal)
+        left = _left_over(x, r, sample.jacobian, squares, steps)
+        if norm(left) <= EXACT_FIT * norm(np.sqrt(diagonal) * np.minimum(np.abs(x), OFFSET)):
+            curvature = 0.0 * squares
         elif self.by_values:
-            curvature, steps = self._from_values(x, r, sample, diagonal)
+            curvature = self._from_values(x, r, left, sample, diagonal)
         else:
-            curvature, steps = self._from_jacobians(x, r, sample, diagonal)
+            curvature = self._from_jacobians(x, left, steps, sample.jacobian, diagonal)
         self._anchor = _Anchor(
             x.copy(), sample.jacobian, sample.errors, curvature, squares + curvature, steps
         )
@@ -120,40 +126,61 @@ class ResidualOracle(FitOracle):
             self._latest = x.tobytes(), r, sample
         return self._latest[1:]
 
-    def _from_values(self, x: Array, r: Array, sample: Sample, diagonal: Array) -> tuple[Array, Array]:
-        """The curvature, and the steps that gave it."""
-        curvature, steps = self._differences.curvature(x, r, sample), np.zeros(x.size)
-        noise, error = norm(r * sample.noise), EPS
-        for j, column in sample.columns.items():
-            steps[j], own = abs(column.step), abs(curvature[j, j])
-            if 0.0 < column.size < math.inf:
-                # Four values make a mixed difference, on one side.
-                blur = 2.0 * noise / column.step / column.step + min(column.bend, 1.0) * own
-                error = max(error, blur / (diagonal[j] + own + TINY))
+    def _steps(self, x: Array, r: Array, sample: Sample, diagonal: Array) -> Array:
+        """The length of the difference in each variable."""
+        if self.by_values:
+            steps = np.zeros(x.size)
+            steps[[*sample.columns]] = [abs(column.step) for column in sample.columns.values()]
+            return steps
+        size = np.maximum(np.abs(x), typical_size(self.residuals.objective.x0))
+        return np.fmax(np.fmin(RESIDUAL_SHARE * norm(r) / np.sqrt(diagonal), LONGEST * size), SHORTEST * size)
+
+    def _from_values(self, x: Array, r: Array, weights: Array, sample: Sample, diagonal: Array) -> Array:
+        """The sum of the residuals' Hessians, with these weights."""
+        curvature = self._differences.curvature(x, r, weights, sample)
         # Beside an edge of the domain that no bound marks, a pair of steps may cross it.
         curvature[~np.isfinite(curvature)] = 0.0
+        noise, error = norm(r * sample.noise), EPS
+        for j, column in sample.columns.items():
+            if 0.0 < column.size < math.inf:
+                # Four values make a mixed difference, on one side.
+                own = abs(curvature[j, j])
+                blur = 2.0 * noise / column.step / column.step + min(column.bend, 1.0) * own
+                error = max(error, blur / (diagonal[j] + own + TINY))
         self.precision = min(max(noise / (0.5 * dot(r, r) + TINY), EPS), COARSEST)
         self.hessian_accuracy = min(error, WORST_ACCURACY)
-        return curvature, steps
+        return curvature
 
-    def _from_jacobians(self, x: Array, r: Array, sample: Sample, diagonal: Array) -> tuple[Any, Array]:
-        """The same from the change in J'r with r held. It stays sparse if J is."""
-        box, size = current_scope().box, np.maximum(np.abs(x), typical_size(self.residuals.objective.x0))
-        steps = np.fmax(
-            np.fmin(RESIDUAL_SHARE * norm(r) / np.sqrt(diagonal), LONGEST * size), SHORTEST * size
-        )
+    def _from_jacobians(self, x: Array, weights: Array, steps: Array, jacobian: Any, diagonal: Array) -> Any:
+        """The same from the changes in the user's Jacobian. It stays sparse if that is."""
+        box = current_scope().box
         moves = steps if box is None else box.inward(x, steps)
-        is_sparse, centre, rows = sparse.issparse(sample.jacobian), r @ sample.jacobian, []
+        is_sparse, centre, rows = sparse.issparse(jacobian), weights @ jacobian, []
         for j in range(x.size):
             row = np.zeros(x.size)
             for move in (moves[j], -moves[j]):
                 (point := x.copy())[j] += move
                 moved = None if point[j] == x[j] else unless_undefined(self.residuals.jacobian, point, None)
-                if moved is not None and math.isfinite((change := r @ moved - centre)[j]):
+                if moved is not None and math.isfinite((change := weights @ moved - centre)[j]):
                     row = np.where(np.isfinite(change), change, 0.0) / (point[j] - x[j])
                     break
             rows.append(sparse.csr_array(row[None]) if is_sparse else row)
         matrix = sparse.vstack(rows, format="csr") if is_sparse else np.array(rows)
         own = np.abs(matrix.diagonal())
         self.hessian_accuracy = SUPPLIED_CURVATURE * float(np.nan_to_num(own / (diagonal + own + TINY)).max())
-        return 0.5 * (matrix + matrix.T), steps
+        return 0.5 * (matrix + matrix.T)
+
+
+def _left_over(x: Array, r: Array, jacobian: Any, squares: Any, steps: Array) -> Array:
+    """The residuals after the Gauss-Newton step, if the Hessian will be used at its end; or else r.
+
+    In an ill-conditioned fit, even so short a step changes their curvature by more than the least eigenvalue.
+    """
+    if not isinstance(squares, np.ndarray):
+        return r
+    box, gradient = current_scope().box, r @ jacobian
+    if box is not None and (held := box.held(x, gradient)).any():
+        squares, gradient = np.where(held | held[:, None], np.eye(x.size), squares), gradient * ~held
+    _, uphill, failed = dposv(squares, gradient)
+    is_short = not failed and (np.abs(uphill) <= HOLDS_FOR_GRADIENT * steps).all()
+    return np.asarray(r - jacobian @ uphill) if is_short else r

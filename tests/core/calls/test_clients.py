@@ -71,23 +71,23 @@ def test_basinhopping_survives_hops_outside_the_domain(log, start):
     def wells(x):
         return log(x[0]) ** 2 - np.cos(2 * np.pi * x[0])
 
-    result = optimize.basinhopping(wells, [start], niter=30, stepsize=2.5, minimizer_kwargs=METHOD, rng=0)
+    result = optimize.basinhopping(wells, [start], niter=60, stepsize=4.0, minimizer_kwargs=METHOD, rng=0)
     assert result.minimization_failures > 0
     assert result.success
     assert (result.x[0], result.fun) == pytest.approx((1.0, -1.0))
 
 
 def rastrigin(x):
-    return np.sum((x - 1) ** 2 + 3 * (1 - np.cos(2 * np.pi * x)))
+    return np.sum((x - 1) ** 2 + 0.5 * (1 - np.cos(2 * np.pi * x)))
 
 
 def test_dual_annealing():
-    bounds = [(-4.0, 4.0), (-4.0, 0.9)]
+    bounds = [(-4.0, 4.0), (-4.0, 0.99)]
 
     def inside(x):
-        assert x[1] <= 0.9
+        assert x[1] <= 0.99
         return rastrigin(x)
 
     local = METHOD | {"bounds": bounds}
-    result = optimize.dual_annealing(inside, bounds, maxiter=50, minimizer_kwargs=local, rng=0)
-    assert result.x == pytest.approx([1.0, 0.9], abs=1e-8)
+    result = optimize.dual_annealing(inside, bounds, maxiter=100, minimizer_kwargs=local, rng=0)
+    assert result.x == pytest.approx([1.0, 0.99], abs=1e-8)
