@@ -116,8 +116,9 @@ def _as_plain_function(residuals: Residuals, options: dict[str, Any]) -> Result 
         return _half_sum(x, *given)
 
     if x0.size > FEW_PARAMETERS and objective.jac is None:
+        traced: dict[str, Any] = options | {"derivatives": "traced"}
         with suppress(UnsupportedObjectiveError):
-            return minimize(counted, x0, args, **options | {"derivatives": "traced"})
+            return minimize(counted, x0, args, **traced)
     return None
 
 
@@ -154,7 +155,8 @@ def _fit_result(
     def covariance() -> Array:
         if status not in AT_MINIMIZER:
             return np.full((x.size, x.size), np.nan)
-        return of_jacobian(*jacobian(), free, None if absolute else 2.0 * cost)
+        matrix, errors = jacobian()
+        return of_jacobian(matrix, errors, free, None if absolute else 2.0 * cost)
 
     later: dict[str, Callable[[], Any]] = {
         "jac": lambda: jacobian()[0],
@@ -163,7 +165,8 @@ def _fit_result(
         "undetermined": lambda: np.isinf(covariance().diagonal()).reshape(shape),
     }
     result = FitResult(found.items(), cost=cost, grad=found.jac, on_bound=~free.reshape(shape))
-    vars(result).update(vars(found))
+    for name in vars(found).get("deferred", ()):
+        result.defer(name, partial(found.__getitem__, name))
     result.setdefault("active_mask", np.zeros(shape, int))
     result["optimality"] = float(np.abs(found.jac.ravel()[free]).max(initial=0.0))
     del result["jac"]

@@ -92,7 +92,7 @@ class Purchase:
             return TaylorModel(evaluator, x, value)
         if isinstance(oracle, FlexibleOracle) and (own := oracle.own_model(evaluator, x, value)):
             self.choice = Choice(own[0], "")
-            return own[1]  # type: ignore[no-any-return]
+            return own[1]
         self.choice = model, _, costs, work = choose(oracle, n, self._strategy, self._asked)
         if model == "full":
             return TaylorModel(evaluator, x, value)

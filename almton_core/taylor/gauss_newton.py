@@ -147,7 +147,7 @@ class GaussNewtonModel(TaylorModel):
         return _is_within(step, self.x, ROUGH_STEP)
 
     @once
-    def view(self) -> "_Quadratic":  # type: ignore[override]
+    def view(self) -> "_Quadratic":
         return _Quadratic(self)
 
     def after(self, step: Array) -> TaylorModel:

@@ -1,4 +1,5 @@
 import math
+import queue
 
 import numpy as np
 import pytest
@@ -168,18 +169,18 @@ def test_basinhopping_finds_the_global_minimum_and_prints_briefly():
 
 
 def test_basinhopping_on_an_oracle_traces_once():
-    traces = []
+    # A trace puts back the lists that a function changes.
+    traces = queue.SimpleQueue()
 
     def counted(x):
         if not (isinstance(x, np.ndarray) and x.dtype == float):
-            traces.append(x)
+            traces.put(None)
         return wells(x)
 
     oracle = almton.taylor_oracle(counted, [4.0])
-    assert traces
-    traces.clear()
+    built = traces.qsize()
     assert hop(oracle).fun == pytest.approx(-1.0, abs=1e-14)
-    assert not traces
+    assert traces.qsize() == built > 0
 
 
 def test_a_function_whose_data_changed_is_not_answered_from_an_old_trace():
