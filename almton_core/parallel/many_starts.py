@@ -64,9 +64,10 @@ def multistart(
     results: dict[int, Result] = {}
 
     def collected() -> MultistartResult:
-        unfinished = Status.INTERRUPTED, "Interrupted before this start had finished."
+        reason = "Interrupted before this start had finished."
         ordered = [
-            results.get(i) or result_without_run(x, *unfinished, **names) for i, x in enumerate(points)
+            results.get(i) or result_without_run(x, Status.INTERRUPTED, reason, **names)
+            for i, x in enumerate(points)
         ]
         return MultistartResult(ordered, points)
 
