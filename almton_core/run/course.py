@@ -102,7 +102,9 @@ def _has_better_model(run: Run, purchase: Purchase, rest: Rest, maxiter: int) ->
         run.model = purchase.factorizing(evaluator, model)
         return True
     if model.order == 1:
-        if (rest is Rest.STUCK and not model.is_spent or getattr(model, "is_stalled", False)) and _widen_differences(run, purchase):
+        if (
+            rest is Rest.STUCK and not model.is_spent or getattr(model, "is_stalled", False)
+        ) and _widen_differences(run, purchase):
             return True
         if not (evaluator.jumps or _finish_estimate(run, maxiter) or rest is Rest.RAN_AWAY):
             return True

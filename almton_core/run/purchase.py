@@ -92,6 +92,9 @@ class Purchase:
         evaluator.true_model = TaylorModel
         if not math.isfinite(value):
             return TaylorModel(evaluator, x, value)
+        if isinstance(oracle, FlexibleOracle) and (own := oracle.own_model(evaluator, x, value)):
+            self.choice = Choice(own[0], "")
+            return own[1]
         self.choice = model, _, costs, work = choose(oracle, n, self._strategy, self._asked)
         if model == "full":
             return TaylorModel(evaluator, x, value)
@@ -147,7 +150,9 @@ def _schedule(costs: Costs, x: Array, evaluator: Evaluator, *, estimates: bool) 
     )
     # Calls are what counts for a function that can only be called, and most such runs need no second Hessian.
     patience = max(patience, 2.0 * secant_iterations(n)) if evaluator.by_values else min(patience, 1e6)
-    hessians = evaluator.nhev + (HESSIANS_BY_VALUES + n // FEW_VARIABLES if evaluator.by_values else HESSIANS_BY_GRADIENTS)
+    hessians = evaluator.nhev + (
+        HESSIANS_BY_VALUES + n // FEW_VARIABLES if evaluator.by_values else HESSIANS_BY_GRADIENTS
+    )
     affordable = costs.third <= AFFORDABLE * (costs.hessian + point)
     return Schedule(
         math.ceil(patience),

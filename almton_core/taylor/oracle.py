@@ -95,6 +95,10 @@ class FlexibleOracle(TaylorOracle):
         """A cheaper gradient, given f(x) and about the Hessian's diagonal."""
         return self.gradient(x)
 
+    def own_model(self, evaluator: Any, x: Array, value: float) -> tuple[str, Any] | None:
+        """The name and first model of a kind that suits this f. It sets `evaluator.true_model`."""
+        return None
+
     def above_jumps(self, x: Array, value: float) -> "FlexibleOracle | None":
         """If `by_values` and f has small jumps near x: an oracle whose differences are wide enough."""
         return None

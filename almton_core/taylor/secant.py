@@ -190,7 +190,9 @@ class SecantModel(NewtonModel):
         # Each step that follows a refusal is shorter. A smooth f rises much less over it, and a jump does not.
         rise, length = value - self.value, norm(x - self.x)
         is_much_shorter = MUCH_SHORTER * length < self._refused[1]
-        self._meets_jump = is_much_shorter and 0.5 * self._refused[0] < rise < 2.0 * self._refused[0] < abs(self.value)
+        self._meets_jump = is_much_shorter and 0.5 * self._refused[0] < rise < 2.0 * self._refused[0] < abs(
+            self.value
+        )
         self._trials, self._refused = self._trials + 1, (rise, length)
         if self._age >= self._schedule.patience:
             return NewtonModel(self._evaluator, x, value, self._schedule)

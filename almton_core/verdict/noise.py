@@ -65,7 +65,9 @@ def measure_roughness(value: Callable[[Array], float], x: Array, spread: Array) 
     for _ in range(MAX_RESPACINGS):
         t = 0.5 * (left[0] + right[0])
         middle = t, value(x + t * spread) - slope * t
-        left, right = (left, middle) if abs(middle[1] - left[1]) > abs(middle[1] - right[1]) else (middle, right)
+        left, right = (
+            (left, middle) if abs(middle[1] - left[1]) > abs(middle[1] - right[1]) else (middle, right)
+        )
         if not STEADY * abs(right[1] - left[1]) > abs(heights[i + 1] - heights[i]):
             return 0.0
     return _deviation(samples)

@@ -112,6 +112,6 @@ class Valley(Strategy):
 
 def _is_quadratic(model: TaylorModel) -> bool:
     """Whether the cubic term is small all the way to Newton's point."""
-    if (d := model.newton_step) is None:
+    if model.order < 3 or (d := model.newton_step) is None:
         return False
     return abs(dot(d, model.third.vector(d, d))) <= -NEARLY_QUADRATIC * dot(model.gradient, d)

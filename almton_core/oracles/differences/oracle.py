@@ -57,6 +57,8 @@ FEW_ULPS = 8.0
 WORST_ACCURACY = 1e-2
 # Over this relative distance a smooth f is nearly a cubic, and an adaptive solver changes its steps.
 JUMP_SPREAD = 1e-3
+# Among jumps, steps start as for this precision, at a few percent: further off, an ODE may turn stiff.
+JUMP_PRECISION = 1e-7
 # What f does along a variable that cannot move.
 FIXED = Stencil(1.0, 0.0, 0.0, 0.0, 0.0)
 
@@ -307,16 +309,15 @@ class FiniteDifferenceOracle(ObjectiveOracle):
                 return self._kept(moved(x, i, t)) - f
 
             found["value"], found["noise"] = f, noise
+            precision = min(self.precision, JUMP_PRECISION) if self.jumps else self.precision
             fixed = np.zeros(x.size, bool) if (box := current_scope().box) is None else box.fixed
             if current_scope().map is not None:
-                firsts = [first_step(each, self.precision) for each in size]
+                firsts = [first_step(each, precision) for each in size]
                 self._fetch(
                     [moved(x, i, k * firsts[i]) for i in np.flatnonzero(~fixed) for k in (1, -1, 2, -2)]
                 )
             found["stencils"] = [
-                FIXED
-                if fixed[i]
-                else find_stencil(partial(change, i), position, size[i], noise, self.precision)
+                FIXED if fixed[i] else find_stencil(partial(change, i), position, size[i], noise, precision)
                 for i, position in enumerate(x.tolist())
             ]
             for i in () if box is None else np.flatnonzero(box.sides(x)):
