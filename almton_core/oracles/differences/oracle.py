@@ -26,7 +26,14 @@ from almton_core.oracles.differences.stencils import (
     second_differences,
     third_differences,
 )
-from almton_core.oracles.differences.steps import Stencil, chord, find_stencil, first_step, power_of_two
+from almton_core.oracles.differences.steps import (
+    Stencil,
+    across_jumps,
+    chord,
+    find_stencil,
+    first_step,
+    power_of_two,
+)
 from almton_core.oracles.differences.supplied import first_difference
 from almton_core.oracles.precision import (
     DEVIATIONS,
@@ -38,6 +45,7 @@ from almton_core.oracles.precision import (
 )
 from almton_core.taylor.costs import STEP_MATRICES, Costs, by_calls
 from almton_core.taylor.objective import Objective
+from almton_core.taylor.oracle import TaylorOracle
 from almton_core.taylor.scope import current_scope, generic_step
 from almton_core.verdict.noise import measure_roughness
 
@@ -57,8 +65,6 @@ FEW_ULPS = 8.0
 WORST_ACCURACY = 1e-2
 # Over this relative distance a smooth f is nearly a cubic, and an adaptive solver changes its steps.
 JUMP_SPREAD = 1e-3
-# Among jumps, steps start as for this precision, at a few percent: further off, an ODE may turn stiff.
-JUMP_PRECISION = 1e-7
 # What f does along a variable that cannot move.
 FIXED = Stencil(1.0, 0.0, 0.0, 0.0, 0.0)
 
@@ -100,7 +106,8 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             self._take_precision(
                 *(value_precision(objective) if self.by_values else [derivative_precision(objective)] * 2)
             )
-        self._drops_third = False
+        self._drops_third = self._was_rough = False
+        self._narrow: FiniteDifferenceOracle | None = None
         if (
             objective.automatic
             and objective.hess is not None
@@ -141,15 +148,20 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         )
 
     def above_jumps(self, x: Array, value: float) -> "FiniteDifferenceOracle | None":
-        if self.jumps or not (self.by_values and self._is_frugal):
+        if self.jumps or not (self.by_values and self._is_frugal) or not (jumps := self._roughness(x)):
             return None
-        if not (jumps := measure_roughness(self._value, x, generic_step(x, JUMP_SPREAD * self._size(x)))):
-            return None
-        wide = FiniteDifferenceOracle(
-            self.objective, precision=min(DEVIATIONS * jumps / abs(value), WORST_ACCURACY)
-        )
-        wide.jumps, wide.note = DEVIATIONS * jumps, self.note
+        wide = FiniteDifferenceOracle(self.objective, precision=min(jumps / abs(value), WORST_ACCURACY))
+        wide.jumps, wide.note, wide._narrow = jumps, self.note, None if self._was_rough else self
+        self._was_rough = True
         return wide
+
+    def replacement(self, x: Array) -> TaylorOracle | None:
+        """Short steps get a second chance, if the jumps lay only on the way."""
+        super().replacement(x)
+        return self._narrow if self._narrow is not None and not self._roughness(x) else None
+
+    def _roughness(self, x: Array) -> float:
+        return DEVIATIONS * measure_roughness(self._value, x, generic_step(x, JUMP_SPREAD * self._size(x)))
 
     def derive_product(self, x: Array) -> Callable[[Array], Array]:
         """Differences of the gradient on one side."""
@@ -309,15 +321,17 @@ class FiniteDifferenceOracle(ObjectiveOracle):
                 return self._kept(moved(x, i, t)) - f
 
             found["value"], found["noise"] = f, noise
-            precision = min(self.precision, JUMP_PRECISION) if self.jumps else self.precision
             fixed = np.zeros(x.size, bool) if (box := current_scope().box) is None else box.fixed
             if current_scope().map is not None:
-                firsts = [first_step(each, precision) for each in size]
+                firsts = [first_step(each, self.precision) for each in size]
                 self._fetch(
                     [moved(x, i, k * firsts[i]) for i in np.flatnonzero(~fixed) for k in (1, -1, 2, -2)]
                 )
             found["stencils"] = [
-                FIXED if fixed[i] else find_stencil(partial(change, i), position, size[i], noise, precision)
+                FIXED
+                if fixed[i]
+                else (self.jumps and across_jumps(partial(change, i), size[i], self.jumps))
+                or find_stencil(partial(change, i), position, size[i], noise, self.precision)
                 for i, position in enumerate(x.tolist())
             ]
             for i in () if box is None else np.flatnonzero(box.sides(x)):

@@ -30,6 +30,8 @@ AGREEMENT = 1e-3
 RESOLVED = 1e-2
 # A one-sided difference has larger errors, so its step must be this many times the central one.
 ONE_SIDED_GAIN = 8.0
+# The steps that are tried among jumps, as shares of the variable. Further off, an ODE may turn stiff.
+WIDE_SHARES = (2e-3, 8e-3, 3e-2)
 
 
 def power_of_two(step: float) -> float:
@@ -87,6 +89,16 @@ def find_stencil(
     sided = axis.confirmed(side)
     longer = sided.stencil.step >= ONE_SIDED_GAIN * central.stencil.step
     return sided.stencil if sided.smooth and (longer or not central.smooth) else central.stencil
+
+
+def across_jumps(change: Callable[[float], float], size: float, jumps: float) -> Stencil | None:
+    """A plain central stencil over which the curvature outweighs the jumps. None beside an edge."""
+    for share in WIDE_SHARES:
+        ahead, behind = change(step := share * size), change(-step)
+        if not ahead + behind < NOISE_BAND * jumps / 4.0:
+            break
+    odd, even = 0.5 * (ahead - behind), 0.5 * (ahead + behind)
+    return Stencil(step, odd, even, 2.0 * odd, 4.0 * even) if math.isfinite(even) else None
 
 
 def chord(change: Callable[[float], float], side: int, size: float) -> Stencil:
