@@ -32,7 +32,7 @@ from almton_core.taylor.scope import check_deadline, generic_step
 # Relative distances to a generic point: at which ties are decided, and at which no entry is zero by chance.
 TIE_DISTANCE, GENERIC_DISTANCE = 1e-6, 1e-3
 # A block of directions has about this many entries in its largest array, which keeps it near the cache.
-BLOCK_ENTRIES = 500_000
+BLOCK_ENTRIES = 120_000
 # Up to this size, or with more than this share of a column filled, a Hessian is taken as dense.
 SMALL, FILLED = 32, 0.25
 # The search for a pattern gives up at this many entries for each variable, or in all if that is more.

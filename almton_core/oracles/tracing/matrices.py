@@ -12,9 +12,12 @@ from almton_core.oracles.graph.factorizations import LOWER, UPPER, WHOLE
 from almton_core.oracles.tracing.dispatch import as_array, record
 from almton_core.oracles.tracing.products import product
 from almton_core.oracles.tracing.traced import FUNCTIONS, Traced
+from almton_core.taylor.costs import FLOP
 
 # Padé's approximant of this degree is exact to rounding up to a norm of 5.37 (Higham, 2005).
 PADE_DEGREE, PADE_NORM = 13, 4.0
+# The work of SciPy's expm apart from its arithmetic, and that arithmetic for each cubed row.
+EXPM_CALL, EXPM_FLOPS = 12_000.0, 20.0
 
 
 def _square(a: Any) -> Any:
@@ -93,7 +96,7 @@ def expm(A: Any) -> Any:
     """By scaling and squaring, whose own derivatives are as exact as it is."""
     if not isinstance(a := _square(A), Traced):
         return scipy.linalg.expm(a)
-    m, squarings = PADE_DEGREE, a.decided(_squarings, None)
+    m, squarings, before = PADE_DEGREE, a.decided(_squarings, None), a.tape.work
     a, eye = a * 0.5**squarings, np.eye(a.shape[-1])
     square = a @ a
 
@@ -102,7 +105,10 @@ def expm(A: Any) -> Any:
         return reduce(lambda total, c: square @ total + c * eye, others, top * eye)
 
     even, odd = half(0), a @ half(1)
-    return reduce(lambda power, _: power @ power, range(squarings), solve(even - odd, even + odd))
+    result = reduce(lambda power, _: power @ power, range(squarings), solve(even - odd, even + odd))
+    # The real function makes one call in place of all these.
+    a.tape.add_overhead(min(0.0, EXPM_CALL + FLOP * EXPM_FLOPS * a.size * a.shape[-1] + before - a.tape.work))
+    return result
 
 
 def _symmetric(a: Any, lower: bool) -> Any:
