@@ -9,17 +9,12 @@ Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
-_FLOAT64 = np.dtype(np.float64)
-
-
-def is_float64(data: Any) -> bool:
-    """Whether this is a plain array that needs no conversion."""
-    return type(data) is np.ndarray and data.dtype is _FLOAT64
+FLOAT64 = np.dtype(np.float64)
 
 
 def real_array(data: Any, name: str) -> Array:
     """A new C-ordered float64 array holding `data`, or an error that names the argument."""
-    if is_float64(data):
+    if type(data) is np.ndarray and data.dtype is FLOAT64:
         copy: Array = data.copy()
         return copy
     try:

@@ -28,7 +28,7 @@ DENSE_RESULT = 1000
 def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]) -> Result:
     evaluator, status = run.evaluator, verdict.finding.status
     model, oracle, x = run.model, evaluator.oracle, run.model.x
-    is_hurried, curvature = status is Status.INTERRUPTED, _unknown_curvature(x.size)
+    is_hurried, curvature = status is Status.INTERRUPTED, {}
     try:
         true = model if is_hurried else model.true()
         if true.order > 1 and (true is model or evaluator.attempt(TaylorModel.is_smooth, true)):
@@ -61,7 +61,7 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
         strategy=run.strategy.name,
         backend=evaluator.backend.name,
     )
-    for name, value in curvature.items():
+    for name, value in (curvature or _unknown_curvature(x.size)).items():
         result.defer(name, value) if callable(value) else result.__setitem__(name, value)
     if evaluator.box is not None:
         result["active_mask"] = evaluator.box.sides(x).reshape(shape)

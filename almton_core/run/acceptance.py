@@ -84,14 +84,16 @@ def correct(
 ) -> TaylorModel:
     """The last of a strategy's corrections up to which f does not rise, or the first within gtol."""
 
-    def next_step(point: TaylorModel) -> Array | None:
-        return None if gtol is not None and point.gradient_norm <= gtol else correction(point)
+    def corrected(point: TaylorModel) -> TaylorModel | None:
+        if (gtol is not None and norm(point.gradient) <= gtol) or (step := correction(point)) is None:
+            return None
+        return point.after(step)
 
     for _ in range(MAX_CORRECTIONS):
-        if (step := unless_undefined(next_step, reached, None)) is None:
+        further = unless_undefined(corrected, reached, None)
+        if further is None or not (
+            further.value <= reached.value or further.value <= reached.value + terrain.rounding(reached)
+        ):
             break
-        corrected = reached.after(step)
-        if not corrected.value <= reached.value + terrain.rounding(reached):
-            break
-        reached = corrected
+        reached = further
     return reached

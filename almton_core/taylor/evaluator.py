@@ -33,7 +33,7 @@ class Evaluator:
         third_is_supplied: bool = False,
     ) -> None:
         self._third_is_supplied = third_is_supplied
-        self.oracle = oracle
+        self._take(oracle)
         self.backend = backend
         self.x_scale = x_scale
         self.scope = current_scope()
@@ -44,8 +44,13 @@ class Evaluator:
         self.nfev = self.njev = self.nhev = self.ntev = self.nsub = self.replacements = 0
         # The last error that was taken for an edge, and the last derivative that was not finite.
         self.last_domain_error = self.not_finite = ""
+
+    def _take(self, oracle: TaylorOracle) -> None:
+        self.oracle, self._inner_calls = oracle, oracle.inner_calls()
         self._layout: Layout | None = None
-        self._inner_calls = oracle.inner_calls()
+        # What a bundled oracle returns has been checked, and is a copy.
+        self._is_bundled = isinstance(oracle, FlexibleOracle)
+        self.by_values, self.jumps = getattr(oracle, "by_values", False), getattr(oracle, "jumps", 0.0)
 
     def check_time(self) -> None:
         if self.scope.deadline < math.inf:
@@ -57,8 +62,11 @@ class Evaluator:
 
     def value_or_nan(self, x: Array) -> float:
         """f(x), or NaN where f is undefined or overflows in either direction."""
-        self.check_time()
-        value = unless_undefined(self.value, x, math.nan, self.note_domain_error)
+        if self.scope.deadline < math.inf:
+            check_deadline(0.0)
+        self.nfev += 1
+        value = unless_undefined(self.oracle.value, x, math.nan, self.note_domain_error)
+        value = value if type(value) is float else as_value(value)
         return value if math.isfinite(value) else math.nan
 
     def probe(self, x: Array) -> float:
@@ -79,21 +87,14 @@ class Evaluator:
 
     def gradient(self, x: Array) -> Array:
         self.njev += 1
-        return as_derivative(self.oracle.gradient(x), x.shape, 1, "The oracle's gradient")
+        gradient = self.oracle.gradient(x)
+        return gradient if self._is_bundled else as_derivative(gradient, x.shape, 1, "The oracle's gradient")
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         if not isinstance(oracle := self.oracle, FlexibleOracle) or not oracle.by_values:
             return self.gradient(x)
         self.njev += 1
         return oracle.rough_gradient(x, value, curvatures, central=central)
-
-    @property
-    def by_values(self) -> bool:
-        return isinstance(self.oracle, FlexibleOracle) and self.oracle.by_values
-
-    @property
-    def jumps(self) -> float:
-        return self.oracle.jumps if isinstance(self.oracle, FlexibleOracle) else 0.0
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
         """The function from v to H v. Each product counts as one Hessian, as in SciPy."""
@@ -148,7 +149,7 @@ class Evaluator:
     def replace_oracle(self, oracle: TaylorOracle) -> None:
         self.collect_inner_calls()
         self.replacements += 1
-        self.oracle, self._inner_calls, self._layout = oracle, oracle.inner_calls(), None
+        self._take(oracle)
 
     def collect_inner_calls(self) -> None:
         """Add to the counts the calls that the oracle has made for finite differences."""

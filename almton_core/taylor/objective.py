@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import Array, is_float64, real_array
+from almton_core.arrays import FLOAT64, Array, real_array
 from almton_core.errors import BadReturnError, unless_undefined
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.third import DenseThird, MatrixFreeThird, SparseThird, ThirdDerivative
@@ -62,8 +62,10 @@ class Objective:
             if scope.deadline < math.inf and scope.calls:
                 check_deadline()
             if function is self.fun:
-                scope.calls, scope.last = scope.calls + 1, x
-        return function(x.copy() if x.shape == self.shape else x.reshape(self.shape).copy(), *self.args)
+                scope.calls += 1
+                scope.last = x
+        own = x.copy() if len(self.shape) == 1 else x.reshape(self.shape).copy()
+        return function(own, *self.args) if self.args else function(own)
 
     def returned_type(self) -> type:
         """The type of the value that fun gives for x0 as a NumPy array, or that of the error it raises."""
@@ -80,8 +82,9 @@ class Objective:
         return kind
 
     def value(self, x: Array) -> float:
-        value = self._value_and_gradient(x)[0] if self.jac is True else as_value(self.call(self.fun, x))
-        if (scope := SCOPE.get()) is not None:
+        value = self._value_and_gradient(x)[0] if self.jac is True else self.call(self.fun, x)
+        value = float(value) if isinstance(value, float) else as_value(value)
+        if (scope := SCOPE.get()) is not None and value < scope.lowest[0]:
             scope.note(x, value)
         return value
 
@@ -211,7 +214,12 @@ def as_derivative(
     returned: Any, shape: tuple[int, ...], order: int, name: str, verb: str = "return"
 ) -> Array:
     """A dense derivative of this order, as a new array with one axis of length n for each order."""
-    if is_float64(returned) and returned.shape == shape * order and len(shape) == 1:
+    if (
+        type(returned) is np.ndarray
+        and returned.dtype is FLOAT64
+        and returned.shape == shape * order
+        and len(shape) == 1
+    ):
         copy: Array = returned.copy()
         return copy
     try:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import Array, is_float64, real_array
+from almton_core.arrays import FLOAT64, Array, real_array
 from almton_core.errors import BadReturnError, unless_undefined
 from almton_core.taylor.objective import Objective, OutsideBoundsError
 from almton_core.taylor.scope import SCOPE, check_deadline
@@ -31,7 +31,8 @@ class Residuals:
         except OutsideBoundsError:
             self.calls -= 1
             raise
-        vector: Array = (returned.copy() if is_float64(returned) else _real(returned, "fun")).ravel()
+        is_plain = type(returned) is np.ndarray and returned.dtype is FLOAT64
+        vector: Array = (returned.copy() if is_plain else _real(returned, "fun")).ravel()
         if vector.size != self.size or not self.size:
             if self.size or not vector.size:
                 wanted = f"{self.size} residuals at every x" if self.size else "at least one residual"

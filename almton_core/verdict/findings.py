@@ -1,7 +1,6 @@
 """Every way in which a run can end: its status, what it means, and what to try next."""
 
 from enum import Enum
-from string import Template
 
 from almton_core.result import Status
 
@@ -79,7 +78,7 @@ class Finding(Enum):
     UNSOUND = (
         Status.STALLED,
         (
-            "f is lower nearby, but the $trouble is not finite there. If you supplied it, check it; "
+            "f is lower nearby, but the {trouble} is not finite there. If you supplied it, check it; "
             "otherwise rewrite f so that it is smooth there."
         ),
     )
@@ -94,15 +93,15 @@ class Finding(Enum):
     NOISY = (
         Status.NOISY,
         (
-            "f is noisy: changes below about $noise mean nothing, which hides where its minimizer is. "
+            "f is noisy: changes below about {noise:.1e} mean nothing, which hides where its minimizer is. "
             f"Compute f more precisely, {_CENTRE}, or use a method for noisy functions."
         ),
     )
     JUMPS = (
         Status.NOISY,
         (
-            "f is noisy: it has jumps of about $noise, and x is the best point found among them. Compute f more "
-            "precisely, for example with a smaller rtol in an ODE solver."
+            "f is noisy: it has jumps of about {noise:.1e}, and x is the best point found among them. "
+            "Compute f more precisely, for example with a smaller rtol in an ODE solver."
         ),
     )
     PRECISION_LIMIT = (
@@ -125,7 +124,7 @@ class Finding(Enum):
 
     def message(self, noise: float = 0.0, trouble: str = "", last_error: str = "") -> str:
         """`trouble` is the last derivative that was not finite, and `last_error` the last that f raised."""
-        text = Template(self._text).substitute(noise=f"{noise:.1e}", trouble=trouble)
+        text = self._text.format(noise=noise, trouble=trouble)
         # An error taken for the edge of the domain may have been a bug.
         if last_error and self.status is not Status.CONVERGED:
             text += f" Some trial points were rejected for raising an error, the last for {last_error}"

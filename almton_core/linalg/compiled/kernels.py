@@ -116,7 +116,11 @@ def multiply(cubic: Packed, matrix: Array, vector: Array) -> Array:
         result[0] = matrix[0] * vector[0] + matrix[1] * vector[1]
         for j in range(1, n - 1):
             at, i = uintp(2 * j), uintp(j)
-            result[i] = matrix[at - ONE] * vector[i - ONE] + matrix[at] * vector[i] + matrix[at + ONE] * vector[i + ONE]
+            result[i] = (
+                matrix[at - ONE] * vector[i - ONE]
+                + matrix[at] * vector[i]
+                + matrix[at + ONE] * vector[i + ONE]
+            )
         result[n - 1] = matrix[2 * n - 3] * vector[n - 2] + matrix[2 * n - 2] * vector[n - 1]
         return result
     for j in range(n):

@@ -58,8 +58,11 @@ def kernel_arguments(Q: SymmetricMatrix, T: ThirdDerivative) -> Arguments | None
 
 
 @compiled
-def _compiled_solve(factor: Array, stride: int, width: int, vector: Array) -> Array:
-    return solve(without_tensor(factor, vector.size, stride, width), factor, vector)
+def _compiled_solve(factor: Array, stride: int, width: int, vector: Array) -> None:
+    """In place: handing a new array back to Python takes longer than a small solve."""
+    result = solve(without_tensor(factor, vector.size, stride, width), factor, vector)
+    for i in range(vector.size):
+        vector[i] = result[i]
 
 
 class Factor:
@@ -74,7 +77,8 @@ class Factor:
         vector = real_array(vector, "vector")
         if vector.shape != (self.n,):
             raise ValueError(f"vector must have shape ({self.n},), not {vector.shape}.")
-        return _compiled_solve(self.data, self.arguments[1], self.arguments[2], vector)
+        _compiled_solve(self.data, self.arguments[1], self.arguments[2], vector)
+        return vector
 
 
 def _cholesky(cubic: Unpacked, matrix: Array) -> tuple[bool, Solve | None]:
