@@ -1,5 +1,6 @@
 """The examples in the README and the manual run as written, and their links lead somewhere."""
 
+import inspect
 import re
 import shlex
 import sys
@@ -14,7 +15,11 @@ from almton_core.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NEEDS = {"backends.md": "almton_backend_clarabel", "derivatives.md": "jax"}
+NEEDS = {
+    "backends.md": ["almton_backend_clarabel"],
+    "derivatives.md": ["jax"],
+    "tasks.md": ["sklearn", "statsmodels"],
+}
 
 
 def blocks(page, language):
@@ -26,8 +31,9 @@ def blocks(page, language):
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
 def test_python_examples(page, tmp_path, monkeypatch):
-    if page.name in NEEDS and not find_spec(NEEDS[page.name]):
-        pytest.skip(f"{NEEDS[page.name]} is not installed")
+    for package in NEEDS.get(page.name, ()):
+        if not find_spec(package):
+            pytest.skip(f"{package} is not installed")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     # Like a script, so that what the page defines can be pickled.
@@ -62,3 +68,13 @@ def test_the_reference_has_every_public_name_and_status():
     assert [
         status for status in almton_core.Status if f"| {status.value} | `{status.name}`" not in results
     ] == []
+
+
+def test_the_manual_has_every_argument_of_minimize_and_field_of_its_result():
+    reference, results = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("reference.md", "results.md")
+    )
+    arguments = inspect.signature(almton_core.minimize).parameters
+    assert [name for name in arguments if f"`{name}`" not in reference] == []
+    result = almton_core.minimize(lambda x: x[0] ** 2, [2.0], bounds=[(1, None)])
+    assert [name for name in [*result, "hess_inv"] if f"`{name}`" not in results] == []
