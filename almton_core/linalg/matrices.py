@@ -113,10 +113,10 @@ def is_lopsided(matrix: Any, tolerance: float) -> bool:
     """Whether a dense or sparse matrix differs from its transpose by more than this share of its norm."""
     if not isinstance(matrix, np.ndarray):
         return bool(abs(matrix - matrix.T).sum() > tolerance * abs(matrix).sum())
-    return not _is_symmetric(matrix) and norm((matrix - matrix.T).ravel()) > tolerance * norm(matrix.ravel())
+    return not is_symmetric(matrix) and norm((matrix - matrix.T).ravel()) > tolerance * norm(matrix.ravel())
 
 
-def _is_symmetric(matrix: Array) -> bool:
+def is_symmetric(matrix: Array) -> bool:
     """Comparing bytes takes a fifth of the time of any arithmetic on a small matrix."""
     return matrix.tobytes() == matrix.tobytes("F")
 
@@ -126,7 +126,7 @@ def as_symmetric(matrix: Any, likely: Layout | None = None) -> SymmetricMatrix:
     if isinstance(matrix, SymmetricMatrix):
         return matrix
     if isinstance(matrix, np.ndarray):
-        if not _is_symmetric(matrix):
+        if not is_symmetric(matrix):
             matrix = symmetrized(matrix)
         return SymmetricMatrix(dense_layout(len(matrix)), real_array(matrix, "The Hessian").ravel())
     rows, columns, values = nonzeros(matrix)

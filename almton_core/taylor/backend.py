@@ -1,6 +1,7 @@
 """The interface of a solver of the subproblem."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from almton_core.taylor.cubic import Cubic, CubicSolution
 from almton_core.taylor.plugin import Plugin
@@ -19,3 +20,7 @@ class CubicLocalMinOracle(Plugin, ABC):
 
     def check_size(self, n: int) -> None:
         """Raise MemoryError if cubics in n variables are too large for this backend."""
+
+    def _shortcut(self) -> Any:
+        """For the bundled backend: a function that solves and certifies in one call. See `TaylorModel.solve`."""
+        return None

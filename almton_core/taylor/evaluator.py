@@ -8,8 +8,8 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import BadReturnError, Value, unless_undefined
-from almton_core.linalg.layouts import Layout
-from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric, is_lopsided
+from almton_core.linalg.layouts import Layout, dense_layout
+from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric, is_lopsided, is_symmetric
 from almton_core.linalg.third import ThirdDerivative, zero_third
 from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.cubic import Cubic, CubicSolution
@@ -34,7 +34,7 @@ class Evaluator:
     ) -> None:
         self._third_is_supplied = third_is_supplied
         self._take(oracle)
-        self.backend = backend
+        self.backend, self.shortcut = backend, backend._shortcut()
         self.x_scale = x_scale
         self.scope = current_scope()
         self.box = self.scope.box
@@ -113,6 +113,8 @@ class Evaluator:
     def hessian(self, x: Array) -> SymmetricMatrix:
         self.nhev += 1
         matrix = self.oracle.hessian(x)
+        if self._is_bundled and type(matrix) is np.ndarray and is_symmetric(matrix):
+            return SymmetricMatrix(dense_layout(x.size), matrix.flatten())
         if not (isinstance(matrix, (np.ndarray, SymmetricMatrix)) and matrix.shape == (x.size, x.size)):
             matrix = as_hessian(matrix, x.shape, "The oracle's hessian")
         if self.nhev == 1 and not isinstance(matrix, SymmetricMatrix) and is_lopsided(matrix, ASYMMETRY):

@@ -18,7 +18,7 @@ from almton_core.linalg.spectrum import lowest_eigenvalue, slice_norms
 from almton_core.linalg.third import DenseThird, LayoutTooNarrowError, ThirdDerivative, zero_third
 from almton_core.linalg.vectors import all_finite, dot, largest, norm, symmetrized
 from almton_core.once import once
-from almton_core.taylor.certificate import Certificate, certify
+from almton_core.taylor.certificate import RESIDUAL_TOLERANCE, Certificate, certify
 from almton_core.taylor.cubic import Cubic
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.pinning import pinned, restricted
@@ -105,11 +105,9 @@ class TaylorModel:
 
     @once
     def gradient(self) -> Array:
-        return (
-            self.whole_gradient
-            if self.box is None or self.free is None
-            else np.where(self.free, self.whole_gradient, 0.0)
-        )
+        if self.box is None or self.free is None:
+            return self.whole_gradient
+        return np.where(self.free, self.whole_gradient, 0.0)
 
     @once
     def hessian(self) -> SymmetricMatrix:
@@ -202,6 +200,16 @@ class TaylorModel:
         `weights` default to 1. With `decide=False`, the backend may give up early with "undecided".
         Under bounds, variables that would cross one are pinned to it.
         """
+        evaluator = self._evaluator
+        if evaluator.shortcut is not None and self.box is None:
+            try:
+                if (
+                    trial := evaluator.shortcut(self, sigma, weights, decide, RESIDUAL_TOLERANCE)
+                ) is not None:
+                    evaluator.nsub += 1
+                    return trial  # type: ignore[no-any-return]
+            except LayoutTooNarrowError:
+                pass
         shift = 2.0 * sigma if weights is None else 2.0 * sigma * weights
         for _ in range(MAX_ATTEMPTS):
             cubic = Cubic(self.gradient, self.hessian.shifted(shift) if sigma else self.hessian, self.third)

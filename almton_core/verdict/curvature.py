@@ -31,29 +31,35 @@ def is_confirmed(
     """Whether x is stationary in the directions that `solve` covers, and f rises there as predicted."""
     if solve is None:
         return False
-    x, size, newton = model.x, terrain.size(model.x), -solve(model.gradient)
-    promise = -dot(model.gradient, newton)
+    x, size, H, uphill = model.x, terrain.size(model.x), model.hessian, solve(model.gradient)
     if not (within_gtol or is_stationary(terrain, model, solve, noise)):
         return False
     # Where f only levels off, or has an inflection, it is still falling beyond Newton's point.
-    if promise > noise and not terrain.probe(x + OVERSHOOT * newton).value > model.value - noise:
+    if (
+        dot(model.gradient, uphill) > noise
+        and not terrain.probe(x - OVERSHOOT * uphill).value > model.value - noise
+    ):
         return False
     # Each further solve would cost as many products as the search for negative curvature has.
-    if isinstance(model.hessian, ProductMatrix):
-        way = newton if newton.any() else free_part(model, size * generic_direction(x.size))
+    if isinstance(H, ProductMatrix):
+        way = uphill if uphill.any() else free_part(model, size * generic_direction(x.size))
         return _rises_as_predicted(terrain, model, way / largest(way / size), noise)
     # One inverse iteration leans towards the softest direction, where a false minimum gives way.
-    soft = solve(free_part(model, generic_direction(x.size) * np.sqrt(np.abs(model.hessian.diagonal()))))
-    if not terrain.accuracy * energy(model, soft) < dot(soft, model.hessian @ soft) < math.inf:
+    roots = np.sqrt(np.abs(H.diagonal()))
+    soft = solve(free_part(model, generic_direction(x.size) * roots))
+    if not terrain.accuracy * dot(scaled := roots * soft, scaled) < dot(soft, H @ soft) < math.inf:
         return False
     # A second leans towards the variables that have the least effect for their size.
-    directions = [solve(soft / (size * largest(soft / size)) / size)]
+    directions = [solve((shares := soft / size) / (largest(shares) * size))]
     # Differences of an f with more noise than rounding can be wrong in one variable alone.
     if terrain.evaluator.oracle.hessian_accuracy and noise > FAINT * terrain.rounding(model) > FAINT * TINY:
         directions += [solve(free_part(model, np.eye(1, x.size, i)[0] / size)) for i in range(x.size)]
-    return all(
-        _rises_as_predicted(terrain, model, d / largest(d / size), noise) for d in directions if d.any()
-    )
+    for direction in directions:
+        if (length := largest(direction / size)) and not _rises_as_predicted(
+            terrain, model, direction / length, noise
+        ):
+            return False
+    return True
 
 
 def _rises_as_predicted(terrain: Terrain, model: TaylorModel, direction: Array, noise: float) -> bool:
@@ -70,8 +76,10 @@ def _rises_as_predicted(terrain: Terrain, model: TaylorModel, direction: Array, 
             linear, rise = dot(model.gradient, step), 0.5 * dot(step, model.hessian @ step)
         return abs(point.value - model.value - linear - rise) <= max(MISMATCH * rise, noise)
 
-    lengths = {max(shortest, CLOSE**power) for power in (1.0, 1.5, 2.0)}
-    return any(agrees(t) and agrees(-t) for t in sorted(lengths, reverse=True))
+    for t in (CLOSE, CLOSE**1.5, CLOSE**2):
+        if (passed := agrees(max(t, shortest)) and agrees(-max(t, shortest))) or t <= shortest:
+            break
+    return passed
 
 
 def is_stationary(terrain: Terrain, model: TaylorModel, solve: Solve, noise: float) -> bool:

@@ -38,7 +38,7 @@ def _check(cubic: Any, g: Array, s: Array, tolerance: float) -> tuple[bool, floa
     return norm(times(residual, inverse)) <= allowed < math.inf, dot(s, Qs) / 6.0 + dot(s, Ms) / 3.0, factor
 
 
-_inner_check, _library_check = inner(_check), interpreted(_check)
+inner_check, _library_check = inner(_check), interpreted(_check)
 
 
 @compiled
@@ -46,7 +46,7 @@ def _compiled_check(
     Q: Array, stride: int, width: int, slices: Array, slots: Indices, k: Indices, values: Array,
     g: Array, s: Array, tolerance: float,
 ) -> tuple[bool, float, Array]:  # fmt: skip
-    return _inner_check(Packed(Q, g.size, stride, width, slices, slots, k, values), g, s, tolerance)
+    return inner_check(Packed(Q, g.size, stride, width, slices, slots, k, values), g, s, tolerance)
 
 
 def check(

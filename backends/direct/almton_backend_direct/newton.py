@@ -22,6 +22,8 @@ from almton_core.linalg.compiled.library import Unpacked, interpreted, kernel_ar
 
 FOUND, NONE, JAMMED, OUTSIDE = range(4)
 
+# The squared relative decrement at which Newton's method takes its last step.
+NEWTON_TOLERANCE = 1e-16
 # Ordinary models take 3 to 5 iterations.
 MAX_ITERATIONS = 40
 # A step is halved this often to stay inside C, and this many steps may be cut short, before it is a jam.
@@ -84,7 +86,7 @@ def _newton(cubic: Any, g: Array, s: Array, bound: float, tolerance: float) -> t
     return JAMMED, s, bound
 
 
-_inner_newton, _library_newton = inner(_newton), interpreted(_newton)
+inner_newton, _library_newton = inner(_newton), interpreted(_newton)
 
 
 @compiled
@@ -92,7 +94,7 @@ def _compiled_newton(
     Q: Array, stride: int, width: int, slices: Array, slots: Indices, k: Indices, values: Array,
     g: Array, s: Array, bound: float, tolerance: float,
 ) -> tuple[int, Array, float]:  # fmt: skip
-    return _inner_newton(Packed(Q, g.size, stride, width, slices, slots, k, values), g, s, bound, tolerance)
+    return inner_newton(Packed(Q, g.size, stride, width, slices, slots, k, values), g, s, bound, tolerance)
 
 
 def newton(cubic: Cubic, s: Array, bound: float, tolerance: float) -> tuple[int, Array, float]:

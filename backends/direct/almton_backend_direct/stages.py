@@ -5,12 +5,10 @@ import math
 import numpy as np
 
 from almton_backend_direct.fixed_point import fixed_point
-from almton_backend_direct.newton import FOUND, JAMMED, NONE, OUTSIDE, newton
+from almton_backend_direct.newton import FOUND, JAMMED, NEWTON_TOLERANCE, NONE, OUTSIDE, newton
 from almton_core import Array, Cubic, CubicSolution, MatrixFreeThird, SparseThird
 from almton_core.linalg.compiled.library import kernel_shape
 
-# The squared relative decrement at which Newton's method takes its last step.
-NEWTON_TOLERANCE = 1e-16
 # The fixed-point map gains a constant factor in its last step, so it stops later.
 FIXED_POINT_TOLERANCE = 1e-19
 # Above this size, a dense or general sparse factorization costs as much as many products T[s, s].
