@@ -25,6 +25,8 @@ BACK_OFF = 0.4
 MAX_BACK_OFFS = 60
 # A correction must promise at most this share of what the step before it did.
 CONTRACTION = 0.25
+# In fewer variables than this a new Hessian costs little more than a gradient, so it must do better still.
+DEAR_HESSIAN = 8
 
 
 class Valley(Strategy):
@@ -107,7 +109,7 @@ class Valley(Strategy):
         uphill = trial.solve(reached.gradient)
         promise, before = dot(reached.gradient, uphill), state.promise
         state.promise = promise
-        return -uphill if 0.0 < promise <= CONTRACTION * before else None
+        return -uphill if 0.0 < promise <= CONTRACTION ** max(1.0, DEAR_HESSIAN / uphill.size) * before else None
 
 
 def _is_quadratic(model: TaylorModel) -> bool:
