@@ -29,6 +29,8 @@ class Region:
         self.may_be_quadratic, self.misses_curvature, self.is_converging = True, False, False
         # Twice the decrease that the last step or correction promised, or 0 if none is to follow it.
         self.promise = 0.0
+        # The next radius after a good step, as a multiple of that step.
+        self.growth = 1.0
         # With an estimated Hessian: the trial that was just rejected, cut to the next length to try.
         self.retry: Trial | None = None
         self.move_to(model)

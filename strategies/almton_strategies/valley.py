@@ -21,6 +21,8 @@ GROW, HOLD_BACK, SHRINK = 2.0, 1 / 1.5, 1 / 3
 NEARLY_QUADRATIC = 0.1
 # The share to which the step is cut when the cubic has no minimizer.
 BACK_OFF = 0.4
+# After a cut the radius stops growing, and its growth comes back by this factor with each step.
+REGAIN = 1.5
 # Such cuts in one model phase. They take it from the size of x to below its rounding.
 MAX_BACK_OFFS = 60
 # A correction must promise at most this share of what the step before it did.
@@ -45,6 +47,7 @@ class Valley(Strategy):
 
     def start(self, model: TaylorModel) -> "Region":
         region: Region = load("almton_strategies.region", "Region")(model)
+        region.growth = GROW
         return region
 
     def propose(self, state: "Region", model: TaylorModel) -> Trial:
@@ -59,12 +62,13 @@ class Valley(Strategy):
             if trial.step is not None and state.length(trial.step) <= state.radius:
                 return trial
         state.move_to(model)
-        for _ in range(MAX_BACK_OFFS):
+        for back_offs in range(MAX_BACK_OFFS):
             sigma, length, newton_length = state.sigma_for(model)
             if sigma > 0.0 and state.may_be_quadratic and newton_length < math.inf and _is_quadratic(model):
                 sigma = 0.0
             trial = model.solve(sigma, weights=state.weights, decide=False)
             if trial.step is not None:
+                state.growth = 1.0 if back_offs else min(GROW, REGAIN * state.growth)
                 state.misses_curvature = newton_length == math.inf and length < 0.5 * state.radius
                 return trial
             state.radius = BACK_OFF * min(length, state.radius)
@@ -92,7 +96,7 @@ class Valley(Strategy):
         elif rho < POOR_RHO:
             state.radius = HOLD_BACK * length
         elif rho > GOOD_RHO:
-            state.radius = max(state.radius, GROW * length)
+            state.radius = max(state.radius, state.growth * length)
         return state
 
     def extensions(self, state: "Region", model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
@@ -109,7 +113,9 @@ class Valley(Strategy):
         uphill = trial.solve(reached.gradient)
         promise, before = dot(reached.gradient, uphill), state.promise
         state.promise = promise
-        return -uphill if 0.0 < promise <= CONTRACTION ** max(1.0, DEAR_HESSIAN / uphill.size) * before else None
+        return (
+            -uphill if 0.0 < promise <= CONTRACTION ** max(1.0, DEAR_HESSIAN / uphill.size) * before else None
+        )
 
 
 def _is_quadratic(model: TaylorModel) -> bool:
