@@ -18,7 +18,8 @@ from almton_core.verdict.curvature import Split
 from almton_core.verdict.decision import Verdict, decide
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.rest import Rest
-from almton_core.verdict.terrain import Terrain
+from almton_core.verdict.terrain import Terrain, energy
+from almton_core.verdict.walks import FIRST
 
 # A scout is a short run of the default strategy: the paper's take tiny steps where f is flat. A model of
 # lower order gets more iterations.
@@ -197,7 +198,10 @@ def _examine(run: Run, rest: Rest) -> Verdict:
 
 
 def _scout(terrain: Terrain, model: TaylorModel, start: TaylorModel) -> TaylorModel:
-    evaluator, start = terrain.evaluator, model.successor(start.x, start.value)
+    evaluator = terrain.evaluator
+    # An estimate can start from the Hessian at x, unless that is next to nothing.
+    if energy(model, start.x - model.x) > FIRST * abs(start.value - model.value):
+        start = model.successor(start.x, start.value)
     if not terrain.is_sound(start):
         return model
     scout = Run(evaluator, start, resolve("strategy", SCOUT_STRATEGY), None, [])

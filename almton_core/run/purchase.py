@@ -17,7 +17,7 @@ from almton_core.taylor.costs import (
 )
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.krylov import KrylovModel, Trail
-from almton_core.taylor.model import TaylorModel
+from almton_core.taylor.model import TaylorModel, sizes_at
 from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
 from almton_core.taylor.secant import NewtonModel, Schedule, SecantModel
 from almton_core.taylor.strategy import Strategy
@@ -119,6 +119,8 @@ class Purchase:
             if isinstance(oracle, FlexibleOracle) and schedule.patience
             else None
         )
+        if slopes is not None and evaluator.x_scale is None:
+            schedule.sizes = sizes_at(x, value, *slopes)
         # A true Hessian is the best start, unless it costs as much as the iterations that it saves.
         if slopes is None and (evaluator.by_values or schedule.patience <= secant_iterations(n) / 2):
             return NewtonModel(evaluator, x, value, schedule)

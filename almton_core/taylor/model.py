@@ -27,9 +27,21 @@ from almton_core.taylor.pinning import pinned, restricted
 MAX_ATTEMPTS = 4
 # A variable is as good as zero if setting it to zero changes f by less than this share.
 NO_EFFECT = 1e-10
+# Such a variable is taken to be at most this many times the change in it that doubles f.
+REACH = 1e3
 # Asymmetry below this share is far inside the certificate's tolerance.
 HARMLESS_ASYMMETRY = 1e-12
 UNCERTIFIED = "uncertified"
+
+
+def sizes_at(x: Array, value: float, gradient: Array, curvatures: Array) -> Array:
+    """|x|. A variable that is as good as zero counts as 1, or less if f changes far sooner."""
+    size, slopes, curvatures = np.abs(x), np.abs(gradient), np.abs(curvatures)
+    effect = size * (slopes + size * curvatures)
+    if effect[effect.argmin()] > (least := NO_EFFECT * (largest(effect) + abs(value))):
+        return size
+    reach = REACH * (np.sqrt(abs(value) / curvatures) + slopes / curvatures)
+    return np.maximum(size, (effect <= least) * np.where(reach > 0.0, np.minimum(reach, 1.0), 1.0))
 
 
 @dataclass(slots=True, eq=False)
@@ -73,13 +85,10 @@ class TaylorModel:
 
     @once
     def typical_size(self) -> Array:
-        """`x_scale`, or else |x|, with 1 for each variable so near zero that it says nothing of its unit."""
+        """`x_scale`, or else |x|, with a guess for each variable so near zero that it says nothing of its unit."""
         if self.x_scale is not None:
             return self.x_scale
-        size = np.abs(self.x)
-        effect = size * (np.abs(self.gradient) + size * np.abs(self.hessian.diagonal()))
-        typical: Array = np.maximum(size, effect <= NO_EFFECT * (largest(effect) + abs(self.value)))
-        return typical
+        return sizes_at(self.x, self.value, self.gradient, self.hessian.diagonal())
 
     @once
     def whole_gradient(self) -> Array:

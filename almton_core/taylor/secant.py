@@ -128,7 +128,8 @@ class SecantModel(NewtonModel):
         if slopes is None:
             model._is_guess, curvatures = True, np.full(x.size, norm(model.whole_gradient) / norm(sizes))
         else:
-            vars(model)["whole_gradient"], curvatures = slopes[0], np.abs(slopes[1])
+            vars(model).update(whole_gradient=slopes[0], typical_size=schedule.sizes)
+            curvatures = np.abs(slopes[1])
             # One that is small by chance would send its variable far away. The others say what is usual, and
             # where f is straight in all, a step as long as x is large stands in.
             usual = np.minimum(np.median(curvatures), np.median(curvatures * sizes**2) / sizes**2)

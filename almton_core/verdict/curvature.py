@@ -34,12 +34,13 @@ def is_confirmed(
     x, size, H, uphill = model.x, terrain.size(model.x), model.hessian, solve(model.gradient)
     if not (within_gtol or is_stationary(terrain, model, solve, noise)):
         return False
-    # Where f only levels off, or has an inflection, it is still falling beyond Newton's point.
-    if (
-        dot(model.gradient, uphill) > noise
-        and not terrain.probe(x - OVERSHOOT * uphill).value > model.value - noise
-    ):
-        return False
+    # Where f only levels off, or has an inflection, it is still falling beyond Newton's point. The rounding
+    # of the variables that have converged can hide that.
+    if dot(model.gradient, uphill) > noise:
+        is_moving = np.abs(uphill) > CLOSE * size
+        for step in (uphill, uphill * is_moving)[: 1 + (is_moving.any() and not is_moving.all())]:
+            if not terrain.probe(x - OVERSHOOT * step).value > model.value - noise:
+                return False
     # Each further solve would cost as many products as the search for negative curvature has.
     if isinstance(H, ProductMatrix):
         way = uphill if uphill.any() else free_part(model, size * generic_direction(x.size))
@@ -109,9 +110,10 @@ class Split:
         self.values, self.vectors = values[: self._n], vectors[: self._n]
         # Around a redundancy, errors scatter the zero eigenvalues to both sides.
         blur = SOFT + terrain.accuracy + min(NOISE_LEVELS * max(0.0, -self.values[0]), SOFT**0.5)
-        self.count, self.is_singular = (
-            max(1, int(np.count_nonzero(self.values <= blur))),
-            abs(self.values[0]) <= blur,
+        self.count, self.is_singular = int(np.count_nonzero(self.values <= blur)), abs(self.values[0]) <= blur
+        # The lowest is soft in any case, and its vector cannot be told from those of others near it.
+        self.count = self.count or max(
+            1, int(np.count_nonzero(self.values[:MOST_SOFT] <= 2.0 * self.values[0]))
         )
         self._solve = shifted_solver(scaled, max(-2.0 * self.values[0], terrain.accuracy * SOFT**0.25))
 

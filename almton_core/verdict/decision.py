@@ -20,7 +20,7 @@ from almton_core.verdict.faces import Faces
 from almton_core.verdict.faults import find_fault, is_drowned_in_noise
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.survey import Scout, survey
-from almton_core.verdict.terrain import Terrain, energy
+from almton_core.verdict.terrain import CLOSE, Terrain, energy
 from almton_core.verdict.walks import Floor
 
 
@@ -70,17 +70,20 @@ def _on_face(
     if noise > 2.0 * rounding and confirms(model.hessian_solver, noise):
         return Verdict(Finding.STRICT)
 
+    is_differenced = terrain.evaluator.oracle.hessian_accuracy > 0.0
     # If not, the same must hold in the stiff directions, unless f itself is at fault.
     split = Split(terrain, model, noise)
     valley, curves_down = Floor(terrain, model, split, noise), _curves_down(terrain, model, split)
     stationary = within_gtol or is_stationary(terrain, model, split.across, noise)
     if not confirms(split.across, noise):
-        if (fault := find_fault(terrain, model, noise)) is not None:
+        fault = find_fault(terrain, model, noise)
+        if fault is not None and not (fault is Finding.WRONG_DERIVATIVES and terrain.evaluator.by_values):
             return Verdict(fault, None, noise)
         if not stationary and valley.is_lower(polished := valley.polished()):
             return Verdict(Finding.STALLED, polished)
-        # Values overrule derivatives that are mere differences, if they can cover every direction.
-        stationary |= terrain.evaluator.oracle.hessian_accuracy > 0.0 and model.x.size <= MOST_SOFT
+        # Values overrule derivatives that are mere differences or next to zero, if they cover all directions.
+        is_faint = dot(model.gradient, split.across(model.gradient)) <= terrain.negligible(model, CLOSE**1.5)
+        stationary |= (is_differenced or is_faint) and model.x.size <= MOST_SOFT
         split.widen_until(lambda: not stationary or confirms(split.across, noise))
     gain = model.value - (polished := valley.polished()).value
     if not (within_gtol or (stationary and gain <= NOISE_LEVELS * noise)):
@@ -89,7 +92,7 @@ def _on_face(
         valley.slack, valley.excuses_slope = 2.0 * gain, within_gtol
 
     # In the soft directions, values alone decide.
-    lower, rises, one_sided = survey(valley, history, scout)
+    lower, rises, one_sided, too_narrow = survey(valley, history, scout)
     if lower is None and curves_down and valley.is_lower(polished):
         lower = polished
     if lower is not None and not terrain.is_sound(lower):
@@ -98,9 +101,12 @@ def _on_face(
         # A fall that the slope at x explains, though the Hessian could not follow it, is no saddle.
         is_explained = not curves_down and dot(model.gradient, lower.x - model.x) < lower.value - model.value
         return Verdict(Finding.ILL_CONDITIONED if is_explained else Finding.SADDLE, lower)
+    if too_narrow:
+        return Verdict(Finding.ILL_CONDITIONED)
     if one_sided or not (rises or split.stiffest > FAINT * noise):
         return Verdict(Finding.FLAT)
-    return Verdict(Finding.NOISY if curves_down else Finding.SINGULAR, None, noise)
+    hides_a_fall = curves_down and not (is_differenced and rises and noise <= FAINT * rounding)
+    return Verdict(Finding.NOISY if hides_a_fall else Finding.SINGULAR, None, noise)
 
 
 def _curves_down(terrain: Terrain, model: TaylorModel, split: Split) -> bool:

@@ -57,7 +57,7 @@ class Finding(Enum):
     ILL_CONDITIONED = (
         Status.STALLED,
         (
-            "f still falls along a valley too narrow to follow: the problem is ill-conditioned. Rescale the "
+            "f may still fall along a valley too narrow to follow: the problem is ill-conditioned. Rescale the "
             f"variables, or {_CENTRE}."
         ),
     )

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import EPS, generic_direction
+from almton_core.linalg.vectors import EPS, generic_direction, largest
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import (
@@ -14,19 +15,26 @@ from almton_core.verdict.curvature import (
     SOFT,
 )
 from almton_core.verdict.terrain import CLOSE, energy, free_part
-from almton_core.verdict.walks import FIRST, MAX_RENEWALS, NEAR, End, Floor, Walk
+from almton_core.verdict.walks import FAR, FIRST, MAX_RENEWALS, NEAR, End, Floor, Walk
 
 CHANGES = End.RISE, End.FALL
 # A short run from a point, which gives the lowest point that it reaches.
 Scout = Callable[[TaylorModel], TaylorModel]
 
 
-def survey(
-    valley: Floor, history: Sequence[Iteration], scout: Scout
-) -> tuple[TaylorModel | None, bool, bool]:
-    """A lower point, if there is one; whether f rises anywhere; and whether it does so on one side only."""
+class Survey(NamedTuple):
+    """A lower point; or whether f rises at all, on one side only, and in a valley too narrow to search."""
+
+    lower: TaylorModel | None
+    rises: bool = True
+    one_sided: bool = False
+    too_narrow: bool = False
+
+
+def survey(valley: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     model, split = valley.model, valley.split
-    earlier = _earlier(valley, history)
+    earlier, start = _earlier(valley, history), history[0].x
+    growth, too_narrow = largest(split.soft_part(model.x - start) / valley.terrain.typical), False
     # At a flat minimum there is always a slightly lower point. Only the first few are worth a move.
     is_content = sum(row.outcome == "escape" for row in history) > 1
     lowest, sides, rises, one_sided = model, math.inf if is_content else 0.0, False, False
@@ -38,17 +46,22 @@ def survey(
         )
         return gain > CLOSE * sides or (gain > EPS * energy(model, model.x) and not is_at_x)
 
-    for pair in _walks(valley, [history[0].x] + ([earlier.x] if earlier else [])):
+    for pair in _walks(valley, [start] + ([earlier.x] if earlier else [])):
         lowest = min([lowest, *(w.point for w in pair if w.end is End.FALL)], key=lambda point: point.value)
         sides = min([sides, *(max(0.0, w.first.value - model.value) for w in pair if w.end in CHANGES)])
         if is_worth_a_move(lowest):
-            return lowest, True, False
+            return Survey(lowest)
         risen = [walk for walk in pair if walk.end is End.RISE]
         is_level = any(
             w.end is End.LEVEL and w.distance >= FIRST and _is_open(valley, w.first.x - model.x) for w in pair
         )
         one_sided |= is_level and any(walk.distance <= NEAR for walk in risen)
         rises |= bool(risen)
+        # Where the Hessian resolves neither of two directions, a rise may come from an error in their mixture.
+        if growth > FAR and split.count > 1:
+            too_narrow |= any(
+                w.first.value - model.value < EPS * energy(model, w.first.x - model.x) for w in risen
+            )
     # A valley that bends cannot be walked far, but the run itself may have come down it.
     if (
         not rises
@@ -57,11 +70,24 @@ def survey(
         and _is_open(valley, model.x - earlier.x)
     ):
         one_sided = valley.is_real_rise(earlier, valley.noise, MAX_RENEWALS)
+    one_sided = one_sided or (growth > FAR and _has_run_off(valley, start, growth))
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
-    for start in _outposts(valley) if rises and split.count > 1 and not one_sided else ():
-        if is_worth_a_move(lowest := scout(start)) and valley.is_lower(lowest):
-            return lowest, True, False
-    return None, rises, one_sided
+    for outpost in _outposts(valley) if rises and split.count > 1 and not one_sided else ():
+        if is_worth_a_move(lowest := scout(outpost)) and valley.is_lower(lowest):
+            return Survey(lowest)
+    return Survey(None, rises, one_sided, too_narrow)
+
+
+def _has_run_off(valley: Floor, start: Array, growth: float) -> bool:
+    """Whether the run has gone far along a floor that rises behind it, and is not shown to rise ahead."""
+    terrain, x = valley.terrain, valley.model.x
+    if not _is_open(valley, x - start):
+        return False
+
+    def rises_at(share: float) -> bool:
+        return valley.is_real_rise(terrain.probe(start + share * (x - start)), valley.noise, MAX_RENEWALS)
+
+    return not rises_at(2.0) and any(rises_at(share) for share in (1.0 / NEAR, growth**-0.5, NEAR / growth))
 
 
 def _is_open(valley: Floor, way: Array) -> bool:
@@ -119,6 +145,8 @@ def _walks(valley: Floor, passed: list[Array]) -> Iterator[list[Walk]]:
 
 def _outposts(valley: Floor) -> Iterator[TaylorModel]:
     terrain, x, soft = valley.terrain, valley.model.x, valley.split.soft
-    for mixture in generic_direction(2 * len(soft)).reshape(2, -1).dot(soft):
+    # The Hessian's units may be mere noise here, so one mixture is in those of x.
+    in_sizes = valley.split.soft_part(terrain.size(x) * generic_direction(x.size))
+    for mixture in (in_sizes, *generic_direction(2 * len(soft)).reshape(2, -1).dot(soft)):
         for share in (FIRST, -FIRST):
             yield terrain.probe(x + share * mixture / terrain.relative_length(mixture, x))

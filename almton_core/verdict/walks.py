@@ -74,6 +74,9 @@ class Floor:
             inward.append((t, self.settle(self._sample(x + (point.x - x) / INWARD), self.noise)[0]))
         # The nearest change decides: a flat minimum is not given up for what lies beyond it.
         for t, point in reversed(inward):
+            # A fall within the last digits of x says only that x is not quite on the floor.
+            if t <= CLOSE * CLOSE and self.split.has_stiff:
+                self.slack = max(self.slack, -2.0 * self._height(point))
             if self._is_clearly_lower(point):
                 return Walk(End.FALL, t, self._follow(point), first)
             least = self.noise + (point is not first) * energy(self.model, EPS * self.terrain.size(x))

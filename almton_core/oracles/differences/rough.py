@@ -79,7 +79,9 @@ def rough_gradient(
     noise = max(noise, EPS * (abs(f) + math.sqrt(abs(f) * dot(curvatures * x, x))))
     steps = (CENTRAL if central else FORWARD) * np.sqrt(noise / (curvatures + TINY))
     steps = np.clip(
-        steps, SHORTEST * size, min(max(LONGEST, (noise / (abs(f) + noise + TINY)) ** 0.5), WIDEST) * size
+        steps,
+        SHORTEST * (np.abs(x) + SHORTEST * size),
+        min(max(LONGEST, (noise / (abs(f) + noise + TINY)) ** 0.5), WIDEST) * size,
     )
     steps = (x + (steps if box is None else box.inward(x, steps))) - x
 

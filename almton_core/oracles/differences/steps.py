@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 from almton_core.linalg.vectors import EPS, TINY
@@ -30,6 +30,8 @@ AGREEMENT = 1e-3
 RESOLVED = 1e-2
 # A one-sided difference has larger errors, so its step must be this many times the central one.
 ONE_SIDED_GAIN = 8.0
+# A sample that is this many times f has lost as many of its digits.
+SWAMPED = 1e3
 # The steps that are tried among jumps, as shares of the variable. Further off, an ODE may turn stiff.
 WIDE_SHARES = (2e-3, 8e-3, 3e-2)
 
@@ -84,6 +86,11 @@ def find_stencil(
     """A good stencil for `change(t)` = f(x + t) - f(x), which is NaN outside the domain."""
     axis = _Axis(cache(change), position, size, noise, precision)
     central = axis.confirmed(0)
+    # A size that was only a guess can be so large that the samples round away f itself.
+    excess = central.stencil.even * precision / (noise + TINY)
+    if central.clear and SWAMPED < excess < math.inf and 0.0 < SWAMPED * abs(position) < size:
+        size = max(abs(position), central.stencil.step / math.sqrt(excess) / axis.unit_step)
+        central = (axis := replace(axis, size=size)).confirmed(0)
     if central.clear or not (side := axis.open_side(central.too_long)):
         return central.stencil
     sided = axis.confirmed(side)
