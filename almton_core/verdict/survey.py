@@ -34,7 +34,11 @@ class Survey(NamedTuple):
 def survey(valley: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     model, split = valley.model, valley.split
     earlier, start = _earlier(valley, history), history[0].x
-    growth, too_narrow = largest(split.soft_part(model.x - start) / valley.terrain.typical), False
+    growth = largest(split.soft_part(model.x - start) / valley.terrain.typical)
+    # As in a fit far from the origin: f is what is left of huge terms, which the run itself has built up.
+    terms, level = energy(model, model.x), abs(model.value) + abs((earlier or model).value)
+    is_built_up = growth > FAR or SOFT * terms > abs(valley.terrain.start_value) + abs(model.value)
+    cancels = is_built_up and CLOSE * CLOSE * terms > level
     # At a flat minimum there is always a slightly lower point. Only the first few are worth a move.
     is_content = sum(row.outcome == "escape" for row in history) > 1
     lowest, sides, rises, one_sided = model, math.inf if is_content else 0.0, False, False
@@ -57,11 +61,6 @@ def survey(valley: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
         )
         one_sided |= is_level and any(walk.distance <= NEAR for walk in risen)
         rises |= bool(risen)
-        # Where the Hessian resolves neither of two directions, a rise may come from an error in their mixture.
-        if growth > FAR and split.count > 1:
-            too_narrow |= any(
-                w.first.value - model.value < EPS * energy(model, w.first.x - model.x) for w in risen
-            )
     # A valley that bends cannot be walked far, but the run itself may have come down it.
     if (
         not rises
@@ -75,7 +74,8 @@ def survey(valley: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     for outpost in _outposts(valley) if rises and split.count > 1 and not one_sided else ():
         if is_worth_a_move(lowest := scout(outpost)) and valley.is_lower(lowest):
             return Survey(lowest)
-    return Survey(None, rises, one_sided, too_narrow)
+    # Where the Hessian resolves neither of two directions, a rise may come from an error in their mixture.
+    return Survey(None, rises, one_sided, cancels and rises and split.count > 1)
 
 
 def _has_run_off(valley: Floor, start: Array, growth: float) -> bool:
@@ -131,7 +131,7 @@ def _walks(valley: Floor, passed: list[Array]) -> Iterator[list[Walk]]:
             ]
         )
 
-    if split.count > 1 and split.values[0] < -SOFT:
+    if split.count > 1 and split.values[0] < -SOFT - valley.terrain.accuracy:
         yield both_ways(split.soft[0])
     yield (pair := both_ways(generic_direction(split.count).dot(split.soft)))
     if split.count == 1 or all(walk.end not in CHANGES for walk in pair):

@@ -68,6 +68,9 @@ class Terrain:
         """The same close up, from samples that about double f, or add `rise`, by the Hessian of `model`."""
         reach = np.sqrt((abs(point.value) + rise) / (np.abs(model.hessian.diagonal()) + TINY))
         grain, longest = MARGIN * EPS * np.abs(point.x), CLOSE * self.size(point.x)
+        # A value within the rounding of x can hide no more than that.
+        if not rise and 0.0 < abs(point.value) <= (least := energy(model, EPS * point.x)):
+            return least
         spread = generic_step(point.x, np.clip(reach, grain, longest))
         noise = measure_noise(self.evaluator.probe, point.x, point.value, spread, energy(model, grain))
         return max(MARGIN * noise, self.rounding(point))

@@ -110,7 +110,7 @@ class Floor:
             # A quadratic with the Hessian at x gains half of the promise.
             is_as_promised = abs((point.value - below.value) / promise - 0.5) < 0.25
             point = below if below.value < point.value else point
-            if is_as_promised and promise <= abs(height) / MARGIN:
+            if abs(self._height(point)) <= band or (is_as_promised and promise <= abs(height) / MARGIN):
                 break
             if not is_as_promised:
                 if not (renewals and self.terrain.is_sound(point)):
@@ -127,9 +127,9 @@ class Floor:
         height = self._height(point)
         return is_real and height > band and height > self.terrain.noise_at(point, self.model)
 
-    def _conjugate(self, point: TaylorModel, band: float) -> TaylorModel:
+    def _conjugate(self, point: TaylorModel, band: float, renewals: int = MAX_RENEWALS) -> TaylorModel:
         """Settle, and minimize along the risen directions by values: the Hessian cannot tell them apart."""
-        point, probe = self.settle(point, band)[0], self.terrain.probe
+        point, probe = self.settle(point, band, renewals)[0], self.terrain.probe
         for other in self.risen * SWEEPS:
             if not (height := self._height(point)) > band:
                 break
@@ -162,7 +162,7 @@ class Floor:
                 return End.FALL, t, self._follow(point)
             if not -MARGIN * self._least_fall(point) <= self._height(point) <= MARGIN * band(t):
                 return self._search_end(direction, t, point, band)
-        if self.is_lower(point := self._conjugate(point, self._grown_noise(t * direction))):
+        if self.is_lower(point := self._conjugate(point, self._grown_noise(t * direction), 0)):
             return End.FALL, t, self._follow(point)
         return End.LEVEL, t, point
 

@@ -88,7 +88,12 @@ def find_stencil(
     central = axis.confirmed(0)
     # A size that was only a guess can be so large that the samples round away f itself.
     excess = central.stencil.even * precision / (noise + TINY)
-    if central.clear and SWAMPED < excess < math.inf and 0.0 < SWAMPED * abs(position) < size:
+    if (
+        central.clear
+        and SWAMPED < excess < math.inf
+        and SWAMPED * abs(position) < size
+        and noise > TINY / EPS
+    ):
         size = max(abs(position), central.stencil.step / math.sqrt(excess) / axis.unit_step)
         central = (axis := replace(axis, size=size)).confirmed(0)
     if central.clear or not (side := axis.open_side(central.too_long)):
