@@ -60,7 +60,7 @@ class Result(OptimizeResult):  # type: ignore[misc]
 
     def defer(self, name: str, compute: Callable[[], Any]) -> None:
         """Add a field that is computed when it is first used."""
-        vars(self).setdefault("deferred", {})[name] = compute
+        self.__dict__.setdefault("deferred", {})[name] = compute
 
     def __missing__(self, name: str) -> Any:
         if name == "hess_inv" and "hess" in self:

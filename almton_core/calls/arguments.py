@@ -87,7 +87,8 @@ def box_from_pairs(bounds: Any, n: int) -> Box | None:
         lows, highs = zip(*bounds, strict=True)
     except (TypeError, ValueError):
         raise ValueError(
-            f"bounds must be a scipy.optimize.Bounds, or one (low, high) pair for each variable, not {bounds!r:.60}."
+            "bounds must be a scipy.optimize.Bounds, or one (low, high) pair for each variable, "
+            f"not {bounds!r:.60}."
         ) from None
     if len(lows) not in (1, n):
         raise ValueError(

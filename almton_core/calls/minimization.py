@@ -112,7 +112,10 @@ def minimize(
     observers = [] if callback is None else [arguments.observer(callback, shape)]
     chosen_strategy, chosen_backend = resolve("strategy", strategy), resolve("backend", backend)
     purchase = Purchase(chosen_strategy, arguments.one_of(model, "model", MODELS), gtol)
-    chosen_backend.check_size(DIMENSION if model == "krylov" else x.size)
+    try:
+        chosen_backend.check_size(DIMENSION if model == "krylov" else x.size)
+    except MemoryError as error:
+        raise MemoryError(f'{error} With model="krylov", any backend can take any size.') from None
     supplied = supplied_derivatives(jac=jac, hess=hess, hessp=hessp, third=third)
     scope = Scope(
         began + seconds, box, not chosen_strategy.needs_full_model if model == "auto" else model == "secant"
@@ -146,4 +149,7 @@ def minimize(
                 "The best point so far is in this exception's .result (sys.last_value.result)."
             )
             raise
-        return result_of(run, verdict, purchase.choice, shape)
+        result = result_of(run, verdict, purchase.choice, shape)
+    if bounds is not None and box is None:
+        result["active_mask"] = np.zeros(shape, int)
+    return result

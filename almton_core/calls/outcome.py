@@ -40,6 +40,8 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
         pass
     evaluator.collect_inner_calls()
     message = verdict.finding.message(verdict.noise, evaluator.not_finite, evaluator.last_domain_error)
+    if isinstance(oracle, FlexibleOracle) and oracle.warning:
+        message += f" Note that {oracle.warning}"
     result = Result(
         x=x.reshape(shape).copy(),
         fun=model.value,
@@ -82,7 +84,8 @@ def _curvature(evaluator: Evaluator, model: TaylorModel) -> dict[str, Any]:
             "hess": _exported(model.whole_hessian),
             "min_eigenvalue": _lowest(model.whole_hessian, model.free),
         }
-    formed, x, free = [], model.x, model.free
+    x, free = model.x, model.free
+    formed: list[SymmetricMatrix] = []
 
     @np.errstate(all="ignore")
     def matrix() -> SymmetricMatrix:

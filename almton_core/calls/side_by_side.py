@@ -22,7 +22,8 @@ def calls_on(workers: Any, scope: Scope) -> AbstractContextManager[None]:
         return nullcontext() if worker_count(workers) == 1 else _pooled(scope, workers, None)
     if isinstance(workers, type) or not (hasattr(workers, "submit") or hasattr(workers, "get_executor")):
         raise TypeError(
-            f"workers must be a whole number, a concurrent.futures.Executor or a Dask Client, not {workers!r:.60}."
+            "workers must be a whole number, a concurrent.futures.Executor or a Dask Client, "
+            f"not {workers!r:.60}."
         )
     return _pooled(scope, None, workers)
 

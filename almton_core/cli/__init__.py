@@ -102,8 +102,7 @@ def _parser(others: dict[str, EntryPoint]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="almton",
         usage="almton [--help] [--version] COMMAND ...",
-        description="Smooth unconstrained minimization by a third-order Newton method.\n\ncommands:\n"
-        + "\n".join(lines),
+        description="Smooth minimization by a third-order Newton method.\n\ncommands:\n" + "\n".join(lines),
         epilog=f"example:\n  {EXAMPLE}\n\n`almton COMMAND --help` describes a command.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

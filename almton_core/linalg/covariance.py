@@ -58,6 +58,8 @@ def of_jacobian(jacobian: Any, errors: Array, free: Any, squares: float | None) 
 
 def inverse_of(hessian: Any, active: Any, error: float = EXACT) -> Any:
     """The inverse in the variables that are on no bound. For a large Hessian, an operator that solves."""
+    if hessian is None:
+        return None
     free = np.ones(hessian.shape[0], bool) if active is None else np.ravel(active) == 0
     if not isinstance(hessian, np.ndarray):
         return _solver(hessian, free)

@@ -33,7 +33,7 @@ class Descent(NamedTuple):
     image: Array
     first_image: Array
     down: tuple[Array, Array] | None
-    count: int
+    products: int
 
 
 def conjugate_gradients(

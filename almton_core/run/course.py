@@ -3,10 +3,12 @@
 import math
 from functools import partial
 
+import numpy as np
+
 from almton_core.arrays import Array
 from almton_core.errors import BadStartError
 from almton_core.linalg.products import ProductMatrix
-from almton_core.linalg.vectors import EPS, all_finite
+from almton_core.linalg.vectors import EPS, all_finite, largest
 from almton_core.plugins.registry import resolve
 from almton_core.result import Status
 from almton_core.run.loop import Run
@@ -41,7 +43,7 @@ ROUNDINGS, NEARBY = 1e3, 0.1
 
 
 def start_at(purchase: Purchase, evaluator: Evaluator, x: Array) -> TaylorModel:
-    """The first model. A start on a bound where f is not smooth, as x log x is at 0, is moved a little inside."""
+    """The first model. A start on a bound where f is not smooth, as x log x at 0, is moved inside."""
     box = evaluator.box
     if box is None or not box.sides(x).any():
         return _checked(purchase.renewed(evaluator, x))
@@ -103,9 +105,8 @@ def _has_better_model(run: Run, purchase: Purchase, rest: Rest, maxiter: int) ->
         run.model = purchase.factorizing(evaluator, model)
         return True
     if model.order == 1:
-        if (
-            rest is Rest.STUCK and not model.is_spent or getattr(model, "is_stalled", False)
-        ) and _widen_differences(run, purchase):
+        is_stalled = getattr(model, "is_stalled", False) or (rest is Rest.STUCK and not model.is_spent)
+        if is_stalled and _widen_differences(run, purchase):
             return True
         if not (evaluator.jumps or _finish_estimate(run, maxiter) or rest is Rest.RAN_AWAY):
             return True
@@ -145,7 +146,7 @@ def _finish_estimate(run: Run, maxiter: int) -> bool:
         polished = model.after(step := -solve(model.gradient))
         if "whole_hessian" not in vars(polished) or not polished.is_smooth():
             return False
-        is_last = terrain.relative_length(step, model.x) <= SHORT_NEWTON_STEP
+        is_last = largest(step / np.minimum(terrain.size(model.x), model.lengths)) <= SHORT_NEWTON_STEP
         if polished.value > model.value + noise and not polished.value <= model.value + terrain.noise_at(
             model, model
         ):

@@ -50,12 +50,11 @@ class Choice(NamedTuple):
 
 def choose(oracle: TaylorOracle, n: int, strategy: Strategy, asked: str) -> Choice:
     """The model for a run, and why."""
-    is_flexible = isinstance(oracle, FlexibleOracle)
     if asked != "auto":
         return Choice(asked, "It was asked for.")
     if strategy.needs_full_model:
         return Choice("full", "The strategy needs it.")
-    if not (is_flexible and oracle.is_automatic) or (costs := oracle.costs()) is None:
+    if not isinstance(oracle, FlexibleOracle) or not oracle.is_automatic or (costs := oracle.costs()) is None:
         return Choice("full", "")
     point, factors = costs.value + costs.gradient + ITERATION, FACTORIZATIONS * costs.factorization
     secant = secant_iterations(n) * (point + FACTORIZATIONS * dense_factorization(n)) + costs.hessian
@@ -94,7 +93,8 @@ class Purchase:
             return TaylorModel(evaluator, x, value)
         if isinstance(oracle, FlexibleOracle) and (own := oracle.own_model(evaluator, x, value)):
             self.choice = Choice(own[0], "")
-            return own[1]
+            first: TaylorModel = own[1]
+            return first
         self.choice = model, _, costs, work = choose(oracle, n, self._strategy, self._asked)
         if model == "full":
             return TaylorModel(evaluator, x, value)
@@ -105,8 +105,9 @@ class Purchase:
                 if costs and work
                 else math.inf
             )
-            evaluator.true_model = partial(KrylovModel, trail=Trail(self._gtol, most))
-            return evaluator.true_model(evaluator, x, value)  # type: ignore[no-any-return]
+            trail = Trail(self._gtol, most)
+            evaluator.true_model = partial(KrylovModel, trail=trail)
+            return KrylovModel(evaluator, x, value, trail)
         costs = (
             costs
             or (isinstance(oracle, FlexibleOracle) and oracle.costs())

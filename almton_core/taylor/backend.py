@@ -22,5 +22,5 @@ class CubicLocalMinOracle(Plugin, ABC):
         """Raise MemoryError if cubics in n variables are too large for this backend."""
 
     def _shortcut(self) -> Any:
-        """For the bundled backend: a function that solves and certifies in one call. See `TaylorModel.solve`."""
+        """For the bundled backend: a function that solves and certifies a model in one call."""
         return None

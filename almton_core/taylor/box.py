@@ -38,7 +38,8 @@ class Box:
     def held(self, x: Array, gradient: Array) -> Mask:
         """The variables that sit on a bound with the gradient pushing them outwards."""
         held: Mask = (x == self.lower) & (gradient > 0.0) | (x == self.upper) & (gradient < 0.0)
-        return held | self.fixed
+        held |= self.fixed
+        return held
 
     def just_inside(self, x: Array) -> Array:
         """x, with each variable that is on a bound moved off it by next to nothing."""
@@ -46,7 +47,7 @@ class Box:
 
     def well_inside(self, x: Array) -> Array:
         """The same, by enough to leave room for differences."""
-        return x - OFF_BOUND * self.sides(x) * np.minimum(typical_size(x), self.upper - self.lower)
+        return self.clip(x - OFF_BOUND * self.sides(x) * np.minimum(typical_size(x), self.upper - self.lower))
 
     def fences(self, way: Array) -> bool:
         """Whether a bound lies somewhere along this way."""

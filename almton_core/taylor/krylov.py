@@ -74,7 +74,8 @@ class KrylovModel(TaylorModel):
 
     @once
     def whole_hessian(self) -> SymmetricMatrix:
-        evaluator, x, made = self._evaluator, self.x, []
+        evaluator, x = self._evaluator, self.x
+        made: list[Solve] = []
 
         def product(v: Array) -> Array:
             if not made:
@@ -140,7 +141,7 @@ class KrylovModel(TaylorModel):
                 # Only its projection is sure to stay inside.
                 if dot(inside, 0.5 * (image := self._product(inside)) - length * downhill) < 0.0:
                     return [(inside, image)]
-        others = [descent.down] if descent.down else []
+        others: list[tuple[Array, Array | None]] = [descent.down] if descent.down else []
         if not others and self._last is not None:
             last = self._last if self.x_scale is None else self._last / self.x_scale
             others = [(last if self.free is None else last * self.free, None)]
@@ -168,10 +169,10 @@ class KrylovModel(TaylorModel):
         return basis, H
 
     @once
-    def view(self) -> Subspace:  # type: ignore[override]
+    def view(self) -> Subspace:
         (basis, H), T = self._basis, np.zeros((DIMENSION,) * 3)
         if self.order == 3:
-            # One product gives every entry with two indices along Newton's direction, which dominates the step.
+            # One product gives every entry with two indices along Newton's direction, which matters most.
             newton = self._in_units(basis[0])
             bend = basis @ self._in_units(self._evaluator.third_along(self.x, newton))
             T[0, 0] = T[0, :, 0] = T[:, 0, 0] = bend if all_finite(bend) else 0.0

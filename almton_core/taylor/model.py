@@ -73,6 +73,9 @@ class TaylorModel:
     is_spent = False
     """Whether an estimate has given all that it can."""
 
+    lengths: Array | float = math.inf
+    """Over which f changes shape, where differences have shown that."""
+
     def __init__(self, evaluator: Evaluator, x: Array, value: float) -> None:
         self._evaluator, self.box = evaluator, evaluator.box
         self.x = x
@@ -85,7 +88,7 @@ class TaylorModel:
 
     @once
     def typical_size(self) -> Array:
-        """`x_scale`, or else |x|, with a guess for each variable so near zero that it says nothing of its unit."""
+        """`x_scale`, or else |x|, with a guess for each variable that is too near zero to show its unit."""
         if self.x_scale is not None:
             return self.x_scale
         return sizes_at(self.x, self.value, self.gradient, self.hessian.diagonal())

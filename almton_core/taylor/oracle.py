@@ -1,5 +1,6 @@
 """The interface of a source of derivatives."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -72,6 +73,9 @@ class FlexibleOracle(TaylorOracle):
     is_automatic: bool = False
     """Whether it was chosen by `derivatives="auto"`. One that was asked for by name is used in full."""
 
+    warning: str = ""
+    """A fault in the user's derivatives, which the result's message repeats."""
+
     jumps: float = 0.0
     """The size of the jumps in f, for an oracle from `above_jumps`."""
 
@@ -90,6 +94,10 @@ class FlexibleOracle(TaylorOracle):
     def first_slopes(self, x: Array, value: float) -> tuple[Array, Array] | None:
         """If `by_values`: a gradient and the Hessian's diagonal in 2n calls, or None if f is too rough."""
         return None
+
+    def lengths(self, x: Array) -> Array | float:
+        """If `by_values`, just after the Hessian at x: how far each variable moves before f changes shape."""
+        return math.inf
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         """A cheaper gradient, given f(x) and about the Hessian's diagonal."""

@@ -1,5 +1,6 @@
 """Cheaper models: one whose Hessian is estimated from the last, and a true one without a cubic term."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from almton_core.linalg.vectors import EPS, TINY, all_finite, dot, largest, norm
 from almton_core.once import once
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
+from almton_core.taylor.oracle import FlexibleOracle
 
 # Powell's damping keeps at least this share of the estimate's curvature along a step.
 DAMPING = 0.2
@@ -37,9 +39,6 @@ class Schedule:
     affordable: bool
     sizes: Array
 
-    def is_within(self, step: Array, x: Array, share: float) -> bool:
-        return largest(step / np.maximum(np.abs(x), self.sizes)) <= share
-
 
 class NewtonModel(TaylorModel):
     """A true Hessian, and no third derivative."""
@@ -50,6 +49,18 @@ class NewtonModel(TaylorModel):
         super().__init__(evaluator, x, value)
         self._schedule, self._anchor = schedule, x
 
+    @once
+    def whole_hessian(self) -> SymmetricMatrix:
+        hessian, oracle = super().whole_hessian, self._evaluator.oracle
+        self.lengths = oracle.lengths(self.x) if isinstance(oracle, FlexibleOracle) else math.inf
+        return hessian
+
+    def _is_within(self, step: Array, share: float) -> bool:
+        return (
+            largest(step / np.minimum(np.maximum(np.abs(self.x), self._schedule.sizes), self.lengths))
+            <= share
+        )
+
     def estimate(self, x: Array, value: float, age: int) -> TaylorModel:
         return SecantModel(self._evaluator, x, value, self._schedule, self, age)
 
@@ -57,7 +68,7 @@ class NewtonModel(TaylorModel):
         schedule, evaluator = self._schedule, self._evaluator
         reach = DIFFERENCED_REACH if evaluator.by_values else EXACT_REACH
         is_on_face = self.box is None or np.array_equal(self.box.sides(x), self.box.sides(self._anchor))
-        if "whole_hessian" in vars(self) and is_on_face and schedule.is_within(x - self._anchor, x, reach):
+        if "whole_hessian" in vars(self) and is_on_face and self._is_within(x - self._anchor, reach):
             return self.carried_to(x, value)
         if evaluator.nhev >= schedule.hessians or not schedule.patience:
             return (
@@ -68,11 +79,11 @@ class NewtonModel(TaylorModel):
         return self.estimate(x, value, 1)
 
     def carried_to(self, x: Array, value: float) -> "NewtonModel":
-        """The same Hessian at a point nearby. A gradient from values comes along too, while that is as exact."""
+        """The same Hessian at a point nearby. A gradient from values comes too, while that is as exact."""
         evaluator, hessian = self._evaluator, self.whole_hessian
         model = NewtonModel(evaluator, x, value, self._schedule)
-        model._anchor, vars(model)["whole_hessian"] = self._anchor, hessian
-        if evaluator.by_values and self._schedule.is_within(x - self.x, x, EXACT_REACH**0.5):
+        model._anchor, model.lengths, vars(model)["whole_hessian"] = self._anchor, self.lengths, hessian
+        if evaluator.by_values and self._is_within(x - self.x, EXACT_REACH**0.5):
             vars(model)["whole_gradient"] = self.whole_gradient + hessian @ (x - self.x)
         elif evaluator.by_values:
             vars(model)["whole_gradient"] = evaluator.rough_gradient(
@@ -185,10 +196,10 @@ class SecantModel(NewtonModel):
         is_faint = self._evaluator.by_values and -dot(self.gradient, step) <= max(
             ROUGH_PROMISE, self._evaluator.oracle.precision
         ) * abs(self.value)
-        return is_faint or (not self._is_guess and self._schedule.is_within(step, self.x, LEAST_STEP))
+        return is_faint or (not self._is_guess and self._is_within(step, LEAST_STEP))
 
     def successor(self, x: Array, value: float) -> TaylorModel:
-        # Each step that follows a refusal is shorter. A smooth f rises much less over it, and a jump does not.
+        # A step after a refusal is shorter. A smooth f rises much less over it, and a jump does not.
         rise, length = value - self.value, norm(x - self.x)
         is_much_shorter = MUCH_SHORTER * length < self._refused[1]
         self._meets_jump = is_much_shorter and 0.5 * self._refused[0] < rise < 2.0 * self._refused[0] < abs(

@@ -80,7 +80,9 @@ def _rises_as_predicted(terrain: Terrain, model: TaylorModel, direction: Array, 
     for t in (CLOSE, CLOSE**1.5, CLOSE**2):
         if (passed := agrees(max(t, shortest)) and agrees(-max(t, shortest))) or t <= shortest:
             break
-    return passed
+    # Over about their own step, differences agree with an f that has no curvature at all.
+    is_long = shortest > CLOSE and terrain.evaluator.oracle.hessian_accuracy > SOFT
+    return passed and (not is_long or agrees(OVERSHOOT * shortest))
 
 
 def is_stationary(terrain: Terrain, model: TaylorModel, solve: Solve, noise: float) -> bool:

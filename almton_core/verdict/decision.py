@@ -19,7 +19,7 @@ from almton_core.verdict.curvature import (
 from almton_core.verdict.faces import Faces
 from almton_core.verdict.faults import find_fault, is_drowned_in_noise
 from almton_core.verdict.findings import Finding
-from almton_core.verdict.survey import Scout, survey
+from almton_core.verdict.survey import Scout, Survey, survey
 from almton_core.verdict.terrain import CLOSE, Terrain, energy
 from almton_core.verdict.walks import Floor
 
@@ -92,9 +92,14 @@ def _on_face(
         valley.slack, valley.excuses_slope = 2.0 * gain, within_gtol
 
     # In the soft directions, values alone decide.
-    lower, rises, one_sided, too_narrow = survey(valley, history, scout)
-    if lower is None and curves_down and valley.is_lower(polished):
-        lower = polished
+    seen = survey(valley, history, scout)
+    if seen.lower is None and curves_down and valley.is_lower(polished):
+        seen = Survey(polished)
+    return _from_walks(valley, seen, curves_down, is_differenced and noise <= FAINT * rounding)
+
+
+def _from_walks(valley: Floor, seen: Survey, curves_down: bool, trusts_values: bool) -> Verdict:
+    (lower, rises, one_sided, too_narrow), terrain, model = seen, valley.terrain, valley.model
     if lower is not None and not terrain.is_sound(lower):
         return Verdict(Finding.UNSOUND)
     if lower is not None:
@@ -103,10 +108,12 @@ def _on_face(
         return Verdict(Finding.ILL_CONDITIONED if is_explained else Finding.SADDLE, lower)
     if too_narrow:
         return Verdict(Finding.ILL_CONDITIONED)
-    if one_sided or not (rises or split.stiffest > FAINT * noise):
+    if one_sided or not (rises or valley.split.stiffest > FAINT * valley.noise):
         return Verdict(Finding.FLAT)
-    hides_a_fall = curves_down and not (is_differenced and rises and noise <= FAINT * rounding)
-    return Verdict(Finding.NOISY if hides_a_fall else Finding.SINGULAR, None, noise)
+    # Negative curvature with no lower point to show for it is hidden by noise, or an error of differences.
+    return Verdict(
+        Finding.NOISY if curves_down and not trusts_values else Finding.SINGULAR, None, valley.noise
+    )
 
 
 def _curves_down(terrain: Terrain, model: TaylorModel, split: Split) -> bool:

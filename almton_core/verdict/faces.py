@@ -36,7 +36,7 @@ class Faces:
         slight = (CLOSE + terrain.accuracy**0.5) * bend * room + NOISE_LEVELS * terrain.rounding(model)
         self.weak: Mask = (self.inward != 0.0) & (np.abs(model.whole_gradient) * room <= slight)
         if model.free is not None:
-            # Values must vouch for a slope that is slight beside the curvature, or that comes from differences.
+            # Values must vouch for a slope that is slight beside the curvature, or is a difference.
             is_differenced = terrain.evaluator.by_values
             doubtful = np.flatnonzero(~model.free & (self.inward != 0.0) & (self.weak | is_differenced))
             for i in doubtful if is_differenced else doubtful[:MOST_FACES]:

@@ -57,8 +57,8 @@ class Finding(Enum):
     ILL_CONDITIONED = (
         Status.STALLED,
         (
-            "f may still fall along a valley too narrow to follow: the problem is ill-conditioned. Rescale the "
-            f"variables, or {_CENTRE}."
+            "f may still fall along a valley too narrow to follow: the problem is ill-conditioned. "
+            f"Rescale the variables, or {_CENTRE}."
         ),
     )
     EDGE = (

@@ -84,10 +84,13 @@ def _has_run_off(valley: Floor, start: Array, growth: float) -> bool:
     if not _is_open(valley, x - start):
         return False
 
-    def rises_at(share: float) -> bool:
-        return valley.is_real_rise(terrain.probe(start + share * (x - start)), valley.noise, MAX_RENEWALS)
+    def rises_at(share: float, band: float) -> bool:
+        return valley.is_real_rise(terrain.probe(start + share * (x - start)), band, MAX_RENEWALS)
 
-    return not rises_at(2.0) and any(rises_at(share) for share in (1.0 / NEAR, growth**-0.5, NEAR / growth))
+    # So far out, the noise can be many times what a few samples show.
+    return not rises_at(2.0, FAINT * valley.noise) and any(
+        rises_at(share, valley.noise) for share in (1.0 / NEAR, growth**-0.5, NEAR / growth)
+    )
 
 
 def _is_open(valley: Floor, way: Array) -> bool:

@@ -75,7 +75,7 @@ class Floor:
         # The nearest change decides: a flat minimum is not given up for what lies beyond it.
         for t, point in reversed(inward):
             # A fall within the last digits of x says only that x is not quite on the floor.
-            if t <= CLOSE * CLOSE and self.split.has_stiff:
+            if self.split.has_stiff and self.terrain.relative_length(point.x - x, x) <= CLOSE * CLOSE:
                 self.slack = max(self.slack, -2.0 * self._height(point))
             if self._is_clearly_lower(point):
                 return Walk(End.FALL, t, self._follow(point), first)
@@ -100,7 +100,11 @@ class Floor:
         for _ in range(MAX_SETTLING * split.has_stiff):
             if not abs(height := self._height(point)) > band:
                 break
-            if (gradient := self.terrain.gradient_at(point, self.model)) is None:
+            if (
+                gradient := self.terrain.gradient_at(
+                    point, self.model, central=abs(height) < self.noise / SOFT
+                )
+            ) is None:
                 return point, False
             if not all_finite(step := -split.across(gradient)):
                 return point, False
@@ -204,7 +208,7 @@ class Floor:
         return best if best is lowest or self.is_lower(best) else lowest
 
     def _sample(self, x: Array) -> TaylorModel:
-        """A walk ends at a bound as it does at the edge of the domain: sliding along would leave the floor."""
+        """A walk ends at a bound as at the edge of the domain: sliding along it would leave the floor."""
         evaluator = self.terrain.evaluator
         is_inside = evaluator.box is None or evaluator.box.contains(x)
         return self.terrain.probe(x) if is_inside else TaylorModel(evaluator, x, math.nan)

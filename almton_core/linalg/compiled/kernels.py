@@ -115,11 +115,11 @@ def multiply(cubic: Packed, matrix: Array, vector: Array) -> Array:
     if _is_chain(cubic):
         result[0] = matrix[0] * vector[0] + matrix[1] * vector[1]
         for j in range(1, n - 1):
-            at, i = uintp(2 * j), uintp(j)
-            result[i] = (
-                matrix[at - ONE] * vector[i - ONE]
-                + matrix[at] * vector[i]
-                + matrix[at + ONE] * vector[i + ONE]
+            at, row = uintp(2 * j), uintp(j)
+            result[row] = (
+                matrix[at - ONE] * vector[row - ONE]
+                + matrix[at] * vector[row]
+                + matrix[at + ONE] * vector[row + ONE]
             )
         result[n - 1] = matrix[2 * n - 3] * vector[n - 2] + matrix[2 * n - 2] * vector[n - 1]
         return result

@@ -38,6 +38,7 @@ from almton_core.oracles.differences.supplied import first_difference
 from almton_core.oracles.precision import (
     DEVIATIONS,
     ORDINARY_ROUNDING,
+    WRONG_HESSIAN,
     derivative_precision,
     inspect_hessian,
     local_noise,
@@ -115,6 +116,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             and not self.costs()
         ):
             noise, self.note = inspect_hessian(objective, objective.x0)
+            self.warning = self.note if self.note == WRONG_HESSIAN else ""
             # Its differences would be noise, and it is likely to be dear.
             self.hessian_accuracy, self._drops_third = min(noise, WORST_ACCURACY), noise > 0.0
 
@@ -140,6 +142,11 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         if not self.by_values or self.precision > EPS:
             return None
         return first_slopes(self._values, x, value)
+
+    def lengths(self, x: Array) -> Array | float:
+        if not self.by_values or self._state.point != x.tobytes():
+            return math.inf
+        return np.array([each.step / first_step(1.0, self.precision) for each in self._stencils(x)])
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         noise = max(self.precision * abs(value), min(self._state.noise, self._state.noise_share * abs(value)))
@@ -179,7 +186,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             ahead, behind = (
                 gradient(y if box is None else box.clip(y)) if (y != x).any() else centre for y in ends
             )
-            return (ahead - behind) / t
+            return np.asarray((ahead - behind) / t)
 
         return product
 
@@ -192,7 +199,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         box = current_scope().box
         if box is not None and not (box.contains(x + t * d) and box.contains(x - t * d)):
             return np.full(x.size, math.nan)
-        return (gradient(x + t * d) - 2.0 * gradient(x) + gradient(x - t * d)) / (t * t)
+        return np.asarray((gradient(x + t * d) - 2.0 * gradient(x) + gradient(x - t * d)) / (t * t))
 
     def inner_calls(self) -> tuple[int, int, int]:
         fun, jac, hess = self._state.calls
@@ -325,7 +332,11 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             if current_scope().map is not None:
                 firsts = [first_step(each, self.precision) for each in size]
                 self._fetch(
-                    [moved(x, i, k * firsts[i]) for i in np.flatnonzero(~fixed) for k in (1, -1, 2, -2)]
+                    [
+                        moved(x, i, k * firsts[i])
+                        for i in np.flatnonzero(~fixed).tolist()
+                        for k in (1, -1, 2, -2)
+                    ]
                 )
             found["stencils"] = [
                 FIXED
@@ -334,13 +345,13 @@ class FiniteDifferenceOracle(ObjectiveOracle):
                 or find_stencil(partial(change, i), position, size[i], noise, self.precision)
                 for i, position in enumerate(x.tolist())
             ]
-            for i in () if box is None else np.flatnonzero(box.sides(x)):
-                if not math.isfinite(found["stencils"][i].slope):
-                    found["stencils"][i] = chord(partial(change, i), -int(box.sides(x)[i]), size[i])
+            for i, side in enumerate([] if box is None else box.sides(x).tolist()):
+                if side and not math.isfinite(found["stencils"][i].slope):
+                    found["stencils"][i] = chord(partial(change, i), -side, size[i])
         return list(found["stencils"])
 
     def _sampling(self, x: Array) -> tuple[Sampler, Array, Array]:
-        """f with NaN beyond any wall near x, and each variable's step and side. Held variables do not move."""
+        """f with NaN beyond any wall near x, and each variable's step and side. Held ones do not move."""
         stencils, found = self._stencils(x), self._found(x)
         usual = found["noise"] + sum(abs(each.far_odd) + abs(each.far_even) for each in stencils)
         steps, sides = np.array([(each.step, each.side) for each in stencils]).T
@@ -351,7 +362,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         """The variables that their slope holds on a bound. Differences in the others need not leave it."""
         if (box := current_scope().box) is None:
             return np.zeros(x.size, bool)
-        return box.held(x, self.derive_gradient(x)) & ~box.fixed
+        return np.where(box.fixed, False, box.held(x, self.derive_gradient(x)))
 
     def _gradient_differences(self, x: Array) -> tuple[Array, Array, Array]:
         """The Hessian from the user's gradient, and each variable's step and side for T to borrow."""

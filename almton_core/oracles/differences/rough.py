@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from almton_core.arrays import Array
+from almton_core.arrays import Array, Indices
 from almton_core.linalg.vectors import EPS, TINY, dot, typical_size
 from almton_core.oracles.differences.edges import JUMP
 from almton_core.taylor.scope import current_scope
@@ -25,7 +25,7 @@ FORWARD, CENTRAL = 20.0, 300.0
 SHORTEST, LONGEST, WIDEST = 1e3 * EPS, 1e-3, 0.03
 
 
-def _changes(values: Values, x: Array, f: float, steps: Array, chosen: Array) -> Array:
+def _changes(values: Values, x: Array, f: float, steps: Array, chosen: Indices) -> Array:
     """The change in f over the step of each chosen variable."""
     points = [x.copy() for _ in chosen]
     for point, i in zip(points, chosen, strict=True):
@@ -33,7 +33,7 @@ def _changes(values: Values, x: Array, f: float, steps: Array, chosen: Array) ->
     return values(points) - f
 
 
-def _movable(n: int) -> Array:
+def _movable(n: int) -> Indices:
     box = current_scope().box
     return np.arange(n) if box is None else np.flatnonzero(~box.fixed)
 
@@ -85,7 +85,7 @@ def rough_gradient(
     )
     steps = (x + (steps if box is None else box.inward(x, steps))) - x
 
-    def slopes(steps: Array, chosen: Array) -> Array:
+    def slopes(steps: Array, chosen: Indices) -> Array:
         """From one side, less what the curvature adds. NaN beyond a wall."""
         changes, h = _changes(values, x, f, steps, chosen), steps[chosen]
         changes[

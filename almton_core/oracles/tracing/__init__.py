@@ -1,1 +1,1 @@
-"""Exact derivatives of NumPy code: a tape of array operations, differentiated by CasADi."""
+"""Exact derivatives of NumPy code: recording what the function does to a stand-in for x."""

@@ -12,7 +12,7 @@ from almton_core.errors import BadReturnError, UnsupportedObjectiveError
 from almton_core.linalg.vectors import all_finite, typical_size
 from almton_core.once import once
 from almton_core.oracles.base import ObjectiveOracle, leave_to_differences, require_function, summary
-from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
+from almton_core.oracles.differences.oracle import EXTRAPOLATED, FiniteDifferenceOracle
 from almton_core.oracles.tracing.verification import WRONG_HESSIAN, disagreement, has_wrong_hessian
 from almton_core.taylor.costs import Costs
 from almton_core.taylor.objective import Objective
@@ -132,9 +132,10 @@ class TracedOracle(ObjectiveOracle):
         if not problem:
             return None
         moved = replace(self.objective, x0=x.copy())
-        if problem is WRONG_HESSIAN:
+        # The gradient may suffer from the same cancellation, so it is kept only where values would be dear.
+        if problem is WRONG_HESSIAN and x.size > EXTRAPOLATED:
             moved = replace(moved, jac=moved.jac or (lambda y, *_: self.derive_gradient(y.ravel())))
-        elif self._at(x) is not None:
+        elif problem is not WRONG_HESSIAN and self._at(x) is not None:
             # A new trace mends the usual cause, which is that the data behind fun have changed.
             try:
                 fresh = TracedOracle(moved)

@@ -108,7 +108,8 @@ class Cost(NamedTuple):
 def _cost(problem: Large, budget: float) -> Cost:
     direction = seeded().normal(size=problem.x0.size)
     tracemalloc.start()
-    product = taylor_oracle(problem.fun, problem.x0).hessian_product(problem.x0)
+    oracle: Any = taylor_oracle(problem.fun, problem.x0)
+    product = oracle.hessian_product(problem.x0)
     product(direction)
     allocated = tracemalloc.get_traced_memory()[1] / MIB
     tracemalloc.stop()

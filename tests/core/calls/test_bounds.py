@@ -66,8 +66,10 @@ MINIMA = {
     "undefined on a bound": (entropy, [0, 1], [UNIT] * 2, [1 / np.e] * 2, [0, 0]),
     "narrow": (lambda x: (x[0] - 2) ** 2 + (x[1] - x[0]) ** 2, [1, 0], [(1, 1 + 1e-9), (None, None)],
                [1 + 1e-9] * 2, [1, 0]),
-    "tiny units": (lambda x: (1e9 * x[0] - 2) ** 2 + x[1] ** 2, [0, 1], [(0, 1e-9), (0.5, 2)], [1e-9, 0.5], [1, -1]),
-    "just inside": (lambda x: (x[0] - 1e-7) ** 2 + (x[1] - 1) ** 2, [1, 0], [POSITIVE] * 2, [1e-7, 1], [0, 0]),
+    "tiny units": (lambda x: (1e9 * x[0] - 2) ** 2 + x[1] ** 2, [0, 1], [(0, 1e-9), (0.5, 2)],
+                   [1e-9, 0.5], [1, -1]),
+    "just inside": (lambda x: (x[0] - 1e-7) ** 2 + (x[1] - 1) ** 2, [1, 0], [POSITIVE] * 2,
+                    [1e-7, 1], [0, 0]),
 }  # fmt: skip
 
 
@@ -209,6 +211,7 @@ def test_bounds_that_limit_nothing_change_nothing():
     for bounds in ([(None, None)] * 2, optimize.Bounds()):
         result = almton.minimize(rosenbrock, [-1.2, 1], bounds=bounds)
         assert (result.x.tolist(), result.nfev) == (plain.x.tolist(), plain.nfev)
+        assert result.active_mask.tolist() == [0, 0]
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ def test_an_inexact_hessian_is_not_differenced():
 
 def test_a_hessian_that_is_plainly_wrong_is_named():
     result = almton.minimize(logistic, np.zeros(12), jac=logistic_jac, hess=lambda w: 3 * logistic_hess(w))
-    assert "hess" in result.derivatives_note
+    assert "hess does not match" in result.message
 
 
 def test_a_function_with_jumps_ends_promptly_at_the_best_point_seen():

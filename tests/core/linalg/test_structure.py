@@ -122,4 +122,4 @@ def test_a_large_banded_problem_never_goes_dense(monkeypatch):
 
 def test_a_dense_problem_beyond_memory_is_refused_with_its_size():
     with pytest.raises(MemoryError, match=r"300,000 variables.*GiB.*L-BFGS-B"):
-        almton.minimize(lambda x: np.sum(x) ** 4 + x @ x, np.ones(300_000))
+        almton.minimize(lambda x: np.sum(x) ** 4 + x @ x, np.ones(300_000), model="full")

@@ -83,5 +83,5 @@ def test_a_supplied_sparse_hessian_stays_sparse():
 def test_a_dense_problem_that_cannot_fit_is_refused_after_few_calls(f):
     calls = []
     with pytest.raises(MemoryError, match=r"500,000 variables.*L-BFGS-B"):
-        minimize(lambda x: calls.append(1) or f(x), np.ones(500_000))
+        minimize(lambda x: calls.append(1) or f(x), np.ones(500_000), model="full")
     assert len(calls) < 6

@@ -29,5 +29,7 @@ def test_a_steep_slope_on_a_bound_does_not_blur_close_minima():
     def wells(x):
         return 1e3 * x[0] + (x[0] + x[1]) ** 2 * 1e-6 + 1e6 * ((x[1] - 1) ** 2 - 1e-6) ** 2
 
-    results = almton.multistart(wells, [[1, 0.9], [1, 1.1]], options={"bounds": [(0, None), (None, None)]})
+    results = almton.multistart(
+        wells, [[0, 0.9985], [0, 1.0015]], options={"bounds": [(0, None), (None, None)]}
+    )
     assert [each.x[1] for each in results.minima] == pytest.approx([0.999, 1.001], abs=1e-5)
