@@ -12,8 +12,8 @@ from scipy.linalg.blas import daxpy
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import Solve
 from almton_core.linalg.matrices import SymmetricMatrix
+from almton_core.linalg.once import once
 from almton_core.linalg.vectors import EPS, dot, generic_direction, norm
-from almton_core.once import once
 
 # The relative residual of a solve for the final tests, which need only the size of Newton's step.
 ROUGH_RESIDUAL = 1e-2

@@ -9,7 +9,7 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import missing_package
-from almton_core.once import once
+from almton_core.linalg.once import once
 from almton_core.oracles.assembly import hessian_filler, third_filler
 from almton_core.oracles.base import unsuited
 from almton_core.oracles.imported import comes_from

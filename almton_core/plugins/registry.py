@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 import pluggy
 
 from almton_core.errors import PluginUnavailableError, PluginWarning
-from almton_core.once import once
+from almton_core.linalg.once import once
 from almton_core.plugins import hookspecs
 from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.oracle import TaylorOracle

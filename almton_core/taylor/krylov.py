@@ -8,10 +8,10 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import Solve
 from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric
+from almton_core.linalg.once import once
 from almton_core.linalg.products import Descent, ProductMatrix, conjugate_gradients
 from almton_core.linalg.third import DenseThird
 from almton_core.linalg.vectors import all_finite, dot, norm, typical_size
-from almton_core.once import once
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel, Trial
 

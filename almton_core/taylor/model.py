@@ -14,10 +14,10 @@ from almton_core.errors import unless_undefined
 from almton_core.linalg.compiled import load
 from almton_core.linalg.layouts import Solve
 from almton_core.linalg.matrices import SymmetricMatrix, widened
+from almton_core.linalg.once import once
 from almton_core.linalg.spectrum import lowest_eigenvalue, slice_norms
 from almton_core.linalg.third import DenseThird, LayoutTooNarrowError, ThirdDerivative, zero_third
 from almton_core.linalg.vectors import all_finite, dot, largest, norm, symmetrized
-from almton_core.once import once
 from almton_core.taylor.certificate import RESIDUAL_TOLERANCE, Certificate, certify
 from almton_core.taylor.cubic import Cubic
 from almton_core.taylor.evaluator import Evaluator

@@ -8,8 +8,8 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.matrices import SymmetricMatrix
+from almton_core.linalg.once import once
 from almton_core.linalg.vectors import EPS, TINY, all_finite, dot, largest, norm, typical_size
-from almton_core.once import once
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
 from almton_core.taylor.oracle import FlexibleOracle

@@ -9,9 +9,9 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import DENSE_COPIES, dense_layout
+from almton_core.linalg.once import once
 from almton_core.linalg.third import DenseThird, MatrixFreeThird, ThirdDerivative
 from almton_core.linalg.vectors import all_finite, generic_direction, symmetrized, typical_size
-from almton_core.once import once
 from almton_core.oracles.assembly import hessian_filler, third_filler
 from almton_core.oracles.graph.differentiation import Differentiator
 from almton_core.oracles.graph.nodes import CONSTANT, DIRECTIONS, FIRST, SECOND, Node, ancestry, variable

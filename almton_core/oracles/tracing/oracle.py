@@ -9,8 +9,8 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError
+from almton_core.linalg.once import once
 from almton_core.linalg.vectors import all_finite, typical_size
-from almton_core.once import once
 from almton_core.oracles.base import ObjectiveOracle, leave_to_differences, require_function, summary
 from almton_core.oracles.differences.oracle import EXTRAPOLATED, FiniteDifferenceOracle
 from almton_core.oracles.tracing.verification import WRONG_HESSIAN, disagreement, has_wrong_hessian

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from almton_core.arrays import Array
+from almton_core.linalg.once import once
 from almton_core.linalg.third import ThirdDerivative
 from almton_core.linalg.vectors import all_finite, generic_direction, typical_size
-from almton_core.once import once
 from almton_core.oracles.graph.derivatives import ArrayDerivatives, AtPoint
 from almton_core.oracles.graph.linear import MATMUL, reshape
 from almton_core.oracles.graph.nodes import Node, ancestry
