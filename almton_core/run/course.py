@@ -176,8 +176,8 @@ def _examine(run: Run, rest: Rest) -> Verdict:
     within_gtol = run.gtol is not None and model.gradient_norm <= run.gtol
     if rest in (Rest.RAN_AWAY, Rest.OUT_OF_ITERATIONS):
         verdict = Verdict(Finding.FLAT if rest is Rest.RAN_AWAY else Finding.MAX_ITERATIONS)
-    elif jumps := run.evaluator.jumps:
-        return Verdict(Finding.JUMPS, None, jumps)
+    elif run.evaluator.jumps:
+        return Verdict(Finding.JUMPS)
     else:
         scout = partial(_scout, terrain, model)
         verdict = decide(terrain, model, run.history, scout, within_gtol)

@@ -100,7 +100,7 @@ class Finding(Enum):
     JUMPS = (
         Status.NOISY,
         (
-            "f is noisy: it has jumps of about {noise:.1e}, and x is the best point found among them. "
+            "f is noisy: it has small jumps, and x is the best point found among them. "
             "Compute f more precisely, for example with a smaller rtol in an ODE solver."
         ),
     )
