@@ -96,6 +96,10 @@ class Evaluator:
         self.njev += 1
         return oracle.rough_gradient(x, value, curvatures, central=central)
 
+    def shape_at(self, x: Array) -> tuple[Array | float, float]:
+        assert isinstance(self.oracle, FlexibleOracle)
+        return self.oracle.shape_at(x)
+
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
         """The function from v to H v. Each product counts as one Hessian, as in SciPy."""
         oracle = self.oracle

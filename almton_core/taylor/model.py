@@ -74,7 +74,8 @@ class TaylorModel:
     """Whether an estimate has given all that it can."""
 
     lengths: Array | float = math.inf
-    """Over which f changes shape, where differences have shown that."""
+    noise = 0.0
+    """Over which f changes shape, and its noise, where differences have shown them."""
 
     def __init__(self, evaluator: Evaluator, x: Array, value: float) -> None:
         self._evaluator, self.box = evaluator, evaluator.box
@@ -105,9 +106,13 @@ class TaylorModel:
     @once
     def whole_hessian(self) -> SymmetricMatrix:
         hessian, box = self._evaluator.hessian(self.x), self.box
+        if self._evaluator.by_values:
+            self.lengths, self.noise = self._evaluator.shape_at(self.x)
         if box is None or hessian.is_finite() or not box.sides(self.x).any():
             return hessian
-        return self._evaluator.hessian(box.just_inside(self.x))
+        # The limit of an infinite curvature would freeze a variable that is free to leave its bound.
+        leaves = ~np.isfinite(hessian.diagonal()) & ~box.held(self.x, self.whole_gradient)
+        return self._evaluator.hessian(np.where(leaves, box.well_inside(self.x), box.just_inside(self.x)))
 
     @once
     def free(self) -> Mask | None:

@@ -95,9 +95,9 @@ class FlexibleOracle(TaylorOracle):
         """If `by_values`: a gradient and the Hessian's diagonal in 2n calls, or None if f is too rough."""
         return None
 
-    def lengths(self, x: Array) -> Array | float:
-        """If `by_values`, just after the Hessian at x: how far each variable moves before f changes shape."""
-        return math.inf
+    def shape_at(self, x: Array) -> tuple[Array | float, float]:
+        """Just after differences at x: how far each variable moves before f changes shape, and f's noise."""
+        return math.inf, 0.0
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         """A cheaper gradient, given f(x) and about the Hessian's diagonal."""

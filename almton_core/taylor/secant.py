@@ -1,6 +1,5 @@
 """Cheaper models: one whose Hessian is estimated from the last, and a true one without a cubic term."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,6 @@ from almton_core.linalg.once import once
 from almton_core.linalg.vectors import EPS, TINY, all_finite, dot, largest, norm, typical_size
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
-from almton_core.taylor.oracle import FlexibleOracle
 
 # Powell's damping keeps at least this share of the estimate's curvature along a step.
 DAMPING = 0.2
@@ -49,12 +47,6 @@ class NewtonModel(TaylorModel):
         super().__init__(evaluator, x, value)
         self._schedule, self._anchor = schedule, x
 
-    @once
-    def whole_hessian(self) -> SymmetricMatrix:
-        hessian, oracle = super().whole_hessian, self._evaluator.oracle
-        self.lengths = oracle.lengths(self.x) if isinstance(oracle, FlexibleOracle) else math.inf
-        return hessian
-
     def _is_within(self, step: Array, share: float) -> bool:
         return (
             largest(step / np.minimum(np.maximum(np.abs(self.x), self._schedule.sizes), self.lengths))
@@ -82,7 +74,8 @@ class NewtonModel(TaylorModel):
         """The same Hessian at a point nearby. A gradient from values comes too, while that is as exact."""
         evaluator, hessian = self._evaluator, self.whole_hessian
         model = NewtonModel(evaluator, x, value, self._schedule)
-        model._anchor, model.lengths, vars(model)["whole_hessian"] = self._anchor, self.lengths, hessian
+        model._anchor, model.lengths, model.noise = self._anchor, self.lengths, self.noise
+        vars(model)["whole_hessian"] = hessian
         if evaluator.by_values and self._is_within(x - self.x, EXACT_REACH**0.5):
             vars(model)["whole_gradient"] = self.whole_gradient + hessian @ (x - self.x)
         elif evaluator.by_values:

@@ -18,6 +18,8 @@ from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
 NOISE_LEVELS, MISMATCH = 50.0, 0.5
 # A quadratic is back at its first value after two Newton steps, and above it after three.
 OVERSHOOT = 3.0
+# A share of the size of x over which a quadratic model cannot be taken on trust.
+LONG_STEP = 0.05
 # Soft from the outset: an eigenvalue below this, once the Hessian has a unit diagonal; and a variable that
 # moves f by fewer noise levels than FAINT when it changes by its whole size.
 SOFT, FAINT = 1e-8, 1e4
@@ -33,6 +35,9 @@ def is_confirmed(
         return False
     x, size, H, uphill = model.x, terrain.size(model.x), model.hessian, solve(model.gradient)
     if not (within_gtol or is_stationary(terrain, model, solve, noise)):
+        return False
+    # A long step that gains nothing lies along a soft direction.
+    if not within_gtol and largest(uphill / size) > LONG_STEP:
         return False
     # Where f only levels off, or has an inflection, it is still falling beyond Newton's point. The rounding
     # of the variables that have converged can hide that.
@@ -52,9 +57,11 @@ def is_confirmed(
         return False
     # A second leans towards the variables that have the least effect for their size.
     directions = [solve((shares := soft / size) / (largest(shares) * size))]
-    # Differences of an f with more noise than rounding can be wrong in one variable alone.
-    if terrain.evaluator.oracle.hessian_accuracy and noise > FAINT * terrain.rounding(model) > FAINT * TINY:
-        directions += [solve(free_part(model, np.eye(1, x.size, i)[0] / size)) for i in range(x.size)]
+    # Differences can be wrong in one variable alone: if f is noisy, or seems to bend soon in it.
+    if terrain.evaluator.oracle.hessian_accuracy:
+        is_noisy = noise > FAINT * terrain.rounding(model) > FAINT * TINY
+        doubtful = np.flatnonzero(is_noisy | (model.lengths < LONG_STEP * size))
+        directions += [solve(free_part(model, np.eye(1, x.size, i)[0] / size)) for i in doubtful.tolist()]
     for direction in directions:
         if (length := largest(direction / size)) and not _rises_as_predicted(
             terrain, model, direction / length, noise

@@ -5,8 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 from almton_core.linalg.vectors import EPS, dot
-from almton_core.result import Iteration
+from almton_core.result import Iteration, Status
 from almton_core.taylor.model import TaylorModel
+from almton_core.verdict.axes import down_the_slopes, have_faded
 from almton_core.verdict.curvature import (
     FAINT,
     MOST_SOFT,
@@ -36,8 +37,20 @@ def decide(
     terrain: Terrain, model: TaylorModel, history: Sequence[Iteration], scout: Scout, within_gtol: bool
 ) -> Verdict:
     """Judge `model.x`. `within_gtol` passes the first-order test."""
-    if model.box is None:
-        return _on_face(terrain, model, history, scout, within_gtol)
+    verdict = (_on_face if model.box is None else _in_box)(terrain, model, history, scout, within_gtol)
+    is_success = verdict.finding.status is Status.CONVERGED
+    lower = down_the_slopes(terrain, model) if (is_success or verdict.lower) and not within_gtol else None
+    if lower is not None and lower.value < (verdict.lower or model).value:
+        return Verdict(Finding.STALLED, lower)
+    # So many variables can level off at once that walks along a few mixtures miss them.
+    if is_success and model.x.size > MOST_SOFT and have_faded(terrain, model, history[0].x):
+        return Verdict(Finding.FLAT)
+    return verdict
+
+
+def _in_box(
+    terrain: Terrain, model: TaylorModel, history: Sequence[Iteration], scout: Scout, within_gtol: bool
+) -> Verdict:
     faces, verdict = Faces(terrain, model), Verdict(Finding.STRICT)
     if faces.belies_slopes():
         return Verdict(Finding.WRONG_DERIVATIVES)
@@ -57,7 +70,8 @@ def _on_face(
     confirms = partial(is_confirmed, terrain, model, within_gtol=within_gtol)
 
     # Stationary, with a definite Hessian that values confirm? First to rounding, which is free to know.
-    if confirms(model.hessian_solver, rounding := terrain.rounding(model)):
+    rounding = terrain.rounding(model)
+    if confirms(model.hessian_solver, max(rounding, model.noise)):
         return Verdict(Finding.STRICT)
     noise = terrain.noise_at(model, model)
     if model.hessian_solver and not (

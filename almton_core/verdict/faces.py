@@ -9,13 +9,14 @@ from almton_core.arrays import Array, Mask
 from almton_core.linalg.spectrum import absolute_product
 from almton_core.linalg.vectors import generic_direction, largest
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.curvature import NOISE_LEVELS, Split, is_confirmed
+from almton_core.verdict.curvature import NOISE_LEVELS, SOFT, Split, is_confirmed
 from almton_core.verdict.terrain import CLOSE, Terrain
-from almton_core.verdict.walks import End, Floor
+from almton_core.verdict.walks import FIRST, End, Floor
 
 # The sets of bounds with a zero multiplier that are left together. This is all of them for up to six bounds;
 # in general no test is both complete and fast.
-MOST_FACES = 64
+FEW_BOUNDS = 6
+MOST_FACES = 2**FEW_BOUNDS
 # At twice the distance a slope gives twice the rise, and curvature four times. This lies between.
 STEEP = 2.5
 
@@ -29,9 +30,11 @@ class Faces:
         self._terrain, self._model = terrain, model
         below, above = x - box.lower, box.upper - x
         room = np.minimum(size, np.maximum(above, below))
-        self.inward: Array = np.where(below <= above, room, -room) * (
-            np.minimum(below, above) <= CLOSE * room
-        )
+        # A variable is as good as on its bound if f could not tell the difference.
+        gap, curvatures = np.minimum(below, above), np.abs(model.whole_hessian.diagonal())
+        unseen = NOISE_LEVELS * terrain.rounding(model) + terrain.negligible(model, CLOSE**1.5)
+        is_near = (gap <= CLOSE * room) & ~(gap * (np.abs(model.whole_gradient) + gap * curvatures) > unseen)
+        self.inward: Array = np.where(below <= above, room, -room) * is_near
         bend = np.nan_to_num(absolute_product(model.whole_hessian, room), posinf=0.0)
         slight = (CLOSE + terrain.accuracy**0.5) * bend * room + NOISE_LEVELS * terrain.rounding(model)
         self.weak: Mask = (self.inward != 0.0) & (np.abs(model.whole_gradient) * room <= slight)
@@ -67,11 +70,19 @@ class Faces:
     def lower_point(self) -> TaylorModel | None:
         """If the Hessian curves down within the box, then so does the lowest eigenvector of some face."""
         terrain = self._terrain
-        noise = terrain.noise(self._model)
+        model, noise, is_convex = self._model, terrain.noise(self._model), False
         for left in islice(self._sets(), MOST_FACES):
-            face = self._model.on_face(self.free | left)
-            split = Split(terrain, face, noise)
-            mixture = split.soft_part(self.inward * left * np.abs(generic_direction(left.size)))
+            # Straight off these bounds, for a fall that the Hessian does not show.
+            off = self.inward * left * np.abs(generic_direction(left.size))
+            for point in (terrain.probe(model.x + share * off) for share in (FIRST**3, FIRST)):
+                if point.value < model.value - NOISE_LEVELS * noise and terrain.is_sound(point):
+                    return point
+            if is_convex:
+                continue
+            split = Split(terrain, face := model.on_face(self.free | left), noise)
+            # The faces of a large convex problem would each say the same as the first.
+            is_convex = left.sum() > FEW_BOUNDS and split.values[0] > -SOFT - terrain.accuracy
+            mixture = split.soft_part(off)
             for way in (split.soft[0], -split.soft[0], mixture):
                 way = np.where(way * self.inward < 0.0, 0.0, way)
                 if largest(way * left) > 0.0:

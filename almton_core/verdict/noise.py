@@ -62,7 +62,7 @@ def measure_roughness(value: Callable[[Array], float], x: Array, spread: Array) 
     heights = samples - slope * places
     i = int(np.abs(np.diff(heights)).argmax())
     left, right = (places[i], heights[i]), (places[i + 1], heights[i + 1])
-    for _ in range(MAX_RESPACINGS):
+    for _ in range(MAX_BISECTIONS):
         t = 0.5 * (left[0] + right[0])
         middle = t, value(x + t * spread) - slope * t
         left, right = (

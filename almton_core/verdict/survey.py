@@ -88,7 +88,7 @@ def _has_run_off(valley: Floor, start: Array, growth: float) -> bool:
         return valley.is_real_rise(terrain.probe(start + share * (x - start)), band, MAX_RENEWALS)
 
     # So far out, the noise can be many times what a few samples show.
-    return not rises_at(2.0, FAINT * valley.noise) and any(
+    return not rises_at(2.0, NEAR * NOISE_LEVELS * valley.noise) and any(
         rises_at(share, valley.noise) for share in (1.0 / NEAR, growth**-0.5, NEAR / growth)
     )
 

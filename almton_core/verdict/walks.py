@@ -8,7 +8,7 @@ from typing import NamedTuple
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, all_finite, dot
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.curvature import SOFT, Split
+from almton_core.verdict.curvature import MOST_SOFT, SOFT, Split
 from almton_core.verdict.terrain import CLOSE, MARGIN, Terrain, energy
 
 # Distances relative to the size of x: of the first sample; within which a rise is near x; and up to which
@@ -54,6 +54,9 @@ class Floor:
         self.terrain, self.model, self.split, self.noise = terrain, model, split, noise
         self._terms = energy(model, model.x) + abs(model.value) + noise
         self.slack, self.excuses_slope = 0.0, False
+        # From values in many variables, each new Hessian costs as much as a good part of the run.
+        is_dear = terrain.evaluator.by_values and model.x.size > MOST_SOFT
+        self._hessians_left = MAX_RENEWALS if is_dear else math.inf
         # Points on soft directions in which f rose. Later walks minimize along those too.
         self.risen: list[TaylorModel] = []
 
@@ -117,10 +120,10 @@ class Floor:
             if abs(self._height(point)) <= band or (is_as_promised and promise <= abs(height) / MARGIN):
                 break
             if not is_as_promised:
-                if not (renewals and self.terrain.is_sound(point)):
+                if not (renewals and self._hessians_left and self.terrain.is_sound(point)):
                     return point, False
                 split, renewals = Split(self.terrain, point, self.noise), renewals - 1
-                split.count = self.split.count
+                split.count, self._hessians_left = self.split.count, self._hessians_left - 1
         else:
             return point, not split.has_stiff
         return point, True

@@ -37,6 +37,7 @@ from almton_core.oracles.differences.steps import (
 from almton_core.oracles.differences.supplied import first_difference
 from almton_core.oracles.precision import (
     DEVIATIONS,
+    OFFSET,
     ORDINARY_ROUNDING,
     WRONG_HESSIAN,
     derivative_precision,
@@ -143,10 +144,11 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             return None
         return first_slopes(self._values, x, value)
 
-    def lengths(self, x: Array) -> Array | float:
+    def shape_at(self, x: Array) -> tuple[Array | float, float]:
         if not self.by_values or self._state.point != x.tobytes():
-            return math.inf
-        return np.array([each.step / first_step(1.0, self.precision) for each in self._stencils(x)])
+            return super().shape_at(x)
+        unit = first_step(1.0, self.precision)
+        return np.array([each.step / unit for each in self._stencils(x)]), self._found(x)["noise"]
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         noise = max(self.precision * abs(value), min(self._state.noise, self._state.noise_share * abs(value)))
@@ -157,7 +159,9 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     def above_jumps(self, x: Array, value: float) -> "FiniteDifferenceOracle | None":
         if self.jumps or not (self.by_values and self._is_frugal) or not (jumps := self._roughness(x)):
             return None
-        wide = FiniteDifferenceOracle(self.objective, precision=min(jumps / abs(value), WORST_ACCURACY))
+        wide = FiniteDifferenceOracle(
+            self.objective, precision=min(jumps / (abs(value) + TINY), WORST_ACCURACY)
+        )
         wide.jumps, wide.note, wide._narrow = jumps, self.note, None if self._was_rough else self
         self._was_rough = True
         return wide
@@ -168,7 +172,9 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         return self._narrow if self._narrow is not None and not self._roughness(x) else None
 
     def _roughness(self, x: Array) -> float:
-        return DEVIATIONS * measure_roughness(self._value, x, generic_step(x, JUMP_SPREAD * self._size(x)))
+        return DEVIATIONS * measure_roughness(
+            self._value, x, generic_step(x, JUMP_SPREAD * np.minimum(self._size(x), OFFSET))
+        )
 
     def derive_product(self, x: Array) -> Callable[[Array], Array]:
         """Differences of the gradient on one side."""

@@ -85,20 +85,10 @@ def find_stencil(
 ) -> Stencil:
     """A good stencil for `change(t)` = f(x + t) - f(x), which is NaN outside the domain."""
     axis = _Axis(cache(change), position, size, noise, precision)
-    central = axis.confirmed(0)
-    # A size that was only a guess can be so large that the samples round away f itself.
-    excess = central.stencil.even * precision / (noise + TINY)
-    if (
-        central.clear
-        and SWAMPED < excess < math.inf
-        and SWAMPED * abs(position) < size
-        and noise > TINY / EPS
-    ):
-        size = max(abs(position), central.stencil.step / math.sqrt(excess) / axis.unit_step)
-        central = (axis := replace(axis, size=size)).confirmed(0)
+    central = axis.unswamped(0)
     if central.clear or not (side := axis.open_side(central.too_long)):
         return central.stencil
-    sided = axis.confirmed(side)
+    sided = axis.unswamped(side)
     longer = sided.stencil.step >= ONE_SIDED_GAIN * central.stencil.step
     return sided.stencil if sided.smooth and (longer or not central.smooth) else central.stencil
 
@@ -150,6 +140,16 @@ class _Axis:
     def shortest(self) -> float:
         """A few roundings of the variable."""
         return power_of_two(2.0 * self.precision * abs(self.position))
+
+    def unswamped(self, side: int) -> _Outcome:
+        """A size that was only a guess can be so large that the samples round away f itself."""
+        found = self.confirmed(side)
+        excess = found.stencil.even * self.precision / (self.noise + TINY)
+        is_guess = SWAMPED * abs(self.position) < self.size and self.noise > TINY / EPS
+        if not (found.clear and is_guess and SWAMPED < excess < math.inf):
+            return found
+        size = max(abs(self.position), found.stencil.step / math.sqrt(excess) / self.unit_step)
+        return replace(self, size=size).confirmed(side)
 
     def confirmed(self, side: int) -> _Outcome:
         """Search from the variable's size, and again from close up if that size was only an offset."""

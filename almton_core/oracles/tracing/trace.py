@@ -35,9 +35,13 @@ def _is_finite(result: Any) -> bool:
     return all_finite(result if hasattr(result, "ndim") else result.data)
 
 
+def _is_on_bound(x: Array) -> bool:
+    return (box := current_scope().box) is not None and bool(box.sides(x).any())
+
+
 def _is_steep_on_bound(result: Any, x: Array) -> bool:
     """Whether a derivative is truly infinite, as a root's is. The model takes its limit."""
-    if (box := current_scope().box) is None or isinstance(result, tuple) or not box.sides(x).any():
+    if isinstance(result, tuple) or not _is_on_bound(x):
         return False
     return bool(np.isinf(result if isinstance(result, np.ndarray) else result.data).any())
 
@@ -127,6 +131,9 @@ class Trace:
         for arrays.careful in (True,) if was_careful else (False, True):
             if _is_finite(result := compute(x)) or _is_steep_on_bound(result, x):
                 return result
+            # On a bound, what is not a number may be an infinite slope, as that of x log x.
+            if not arrays.careful and _is_on_bound(x):
+                continue
             around: list[Any] = []
             lengths = AROUND * typical_size(x)
             for step in (generic_step(x, lengths), generic_step(x, -lengths), abs(generic_step(x, lengths))):

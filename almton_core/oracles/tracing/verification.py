@@ -9,7 +9,7 @@ from almton_core.arrays import Array
 from almton_core.linalg.vectors import TINY, all_finite, dot
 from almton_core.oracles.precision import local_noise
 from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import generic_step
+from almton_core.taylor.scope import current_scope, generic_step
 
 # Relative distances to the second point. Each later one is for an f that is undefined, or too curved
 # for the test of its slope, at the one before.
@@ -33,6 +33,10 @@ WRONG_HESSIAN = "the traced Hessian does not match the changes in the gradient"
 def _steps(objective: Objective, x: Array) -> Iterator[tuple[float, Array]]:
     size = np.maximum(np.abs(x), np.abs(objective.x0))
     size[size == 0.0] = 1.0
+    if (box := current_scope().box) is not None:
+        # Beside a bound, f may change shape over the distance to it, as x log x does.
+        gap = np.minimum(x - box.lower, box.upper - x)
+        size = np.where(gap > 0.0, np.minimum(size, gap), size)
     return ((distance, generic_step(x, distance * size)) for distance in DISTANCES)
 
 

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse
+from scipy import optimize, sparse, special
 
 import almton_core as almton
 from almton_core import Status
@@ -227,3 +227,40 @@ def test_tol_and_options_are_read_as_in_scipy():
     assert almton.minimize(rosenbrock, [-1.2, 1], tol=1e-1).nit < almton.minimize(rosenbrock, [-1.2, 1]).nit
     with pytest.warns(optimize.OptimizeWarning, match="ftol"):
         almton.minimize(rosenbrock, [-1.2, 1], options={"ftol": 1e-3})
+
+
+@pytest.mark.parametrize("seed", [1, 16, 24])
+def test_infinite_curvature_on_a_bound_does_not_hide_a_slope(solve, seed):
+    c = 3 * np.random.default_rng(seed).normal(size=25)
+    result = solve(lambda p: np.sum(p**1.5 + c * p), np.ones(25), [POSITIVE] * 25)
+    assert result.success, result.message
+    np.testing.assert_allclose(result.x, (np.maximum(-c, 0) / 1.5) ** 2, atol=1e-6)
+
+
+def test_a_product_of_parameters_leaves_a_corner_of_zeros(solve):
+    t = np.linspace(0.1, 5, 40)
+    for fun in (
+        lambda p: (np.prod(p) - 1) ** 2,
+        lambda p: np.sum((p[0] * p[1] * t / (1 + p[2] * t) - 2 * t / (1 + t)) ** 2),
+    ):
+        assert solve(fun, np.zeros(3), [(0, 2)] * 3).fun < 1e-20
+
+
+def test_a_tiny_variable_is_not_taken_to_be_on_its_bound(solve):
+    t = np.linspace(0, 5, 40)
+    y = 2 * np.exp(-0.7 * t)
+    line = solve(lambda p: np.sum((p[0] + p[1] * (1.7e12 + 4 * t) - y) ** 2), [0, 0], [POSITIVE, (None, 0)])
+    assert not line.success or line.fun == pytest.approx(np.polyfit(t, y, 1, full=True)[1][0], rel=1e-2)
+    bent = 2 * t + 0.1 * t * t
+    assert not solve(
+        lambda p: np.sum((p[0] * -np.expm1(-p[1] * t) - bent) ** 2), [5, 1], [POSITIVE] * 2
+    ).success
+
+
+def test_an_entropy_is_minimized_however_near_its_bound():
+    c = 24 * np.random.default_rng(0).normal(size=25)
+    result = almton.minimize(
+        lambda p: np.sum(special.xlogy(p, p) + c * p), np.full(25, 0.5), bounds=[UNIT] * 25
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, np.minimum(np.exp(-1 - c), 1), rtol=1e-8)

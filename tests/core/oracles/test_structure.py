@@ -79,7 +79,7 @@ def test_a_supplied_sparse_hessian_stays_sparse():
     assert peak < 8 * n * n
 
 
-@pytest.mark.parametrize("f", [lambda x: np.sum(x**2) ** 2, lambda x: math.sqrt(x @ x)])
+@pytest.mark.parametrize("f", [lambda x: np.sum(x**2) ** 2, lambda x: np.frombuffer(x.tobytes()).sum() ** 2])
 def test_a_dense_problem_that_cannot_fit_is_refused_after_few_calls(f):
     calls = []
     with pytest.raises(MemoryError, match=r"500,000 variables.*L-BFGS-B"):

@@ -164,3 +164,36 @@ def test_a_wall_is_not_noise_but_rounding_is(wall, gap):
     x, spread = np.zeros(1), np.full(1, 1e-6)
     assert measure_noise(lambda y: wall(y[0]) if y[0] > gap else 3 + y[0], x, 3.0, spread) < 1e-14
     assert 2e-5 < measure_noise(lambda y: round(3 + y[0], 4), x, 3.0, spread) < 1e-4
+
+
+@pytest.mark.parametrize("model", ["full", "krylov"])
+def test_many_rates_that_fall_to_zero_at_once_are_no_success(model):
+    counts = np.random.default_rng(0).poisson(3, 1000)
+    assert not almton.minimize(lambda p: np.sum(np.exp(p) - counts * p), np.zeros(1000), model=model).success
+
+
+def called_only(fun):
+    return lambda x: fun(np.frombuffer(x.tobytes()))
+
+
+def test_degrees_of_freedom_that_grow_without_end_are_no_success():
+    data = np.random.default_rng(2).uniform(-1, 1, 140)[40:]
+
+    def student(p):
+        shape = special.gammaln((p[2] + 1) / 2) - special.gammaln(p[2] / 2) - np.log(p[1] * np.sqrt(p[2]))
+        return -np.sum(shape - (p[2] + 1) / 2 * np.log(1 + ((data - p[0]) / p[1]) ** 2 / p[2]))
+
+    assert not almton.minimize(called_only(student), [0, 1, 5]).success
+
+
+@pytest.mark.parametrize(("date", "width"), [(1e5, 0.05), (2.46e6, 2), (1.7e9, 60)])
+def test_a_narrow_peak_at_a_date_is_no_jump(date, width):
+    t = date + width * np.linspace(-5, 5, 60)
+    y = np.exp(-(((t - date) / width) ** 2) / 2) + np.random.default_rng(0).normal(0, 0.02, 60)
+
+    def misfit(p):
+        return np.sum((p[0] * np.exp(-((t - p[1]) ** 2) / 2 / p[2] ** 2) - y) ** 2)
+
+    result = almton.minimize(called_only(misfit), [0.8, date + width / 2, 1.5 * width])
+    assert result.success, result.message
+    assert result.x[1] == pytest.approx(date, abs=0.05 * width)
