@@ -134,7 +134,7 @@ def _finish_estimate(run: Run, maxiter: int) -> bool:
         # The verdict will say what is wrong here. All that it can go by is the estimate.
         return True
     run.model, terrain = model, run.terrain
-    solve, noise = model.hessian_solver, terrain.rounding(model)
+    solve, noise = model.hessian_solver, max(terrain.rounding(model), model.noise)
     if solve is None or not terrain.relative_length(solve(model.gradient), model.x) <= SHORT_NEWTON_STEP:
         # Along a redundant direction, Newton's step is one rounding error over another.
         solve = split.across if (split := Split(terrain, model, noise)).is_singular else solve

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, all_finite, dot
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.curvature import MOST_SOFT, SOFT, Split
+from almton_core.verdict.curvature import SOFT, Split
 from almton_core.verdict.terrain import CLOSE, MARGIN, Terrain, energy
 
 # Distances relative to the size of x: of the first sample; within which a rise is near x; and up to which
@@ -23,6 +23,8 @@ BENT = 1e-2
 MAX_SAMPLES, MAX_SETTLING, MAX_BISECTIONS = 100, 12, 18
 # New Hessians on the way down, where the valley has turned too far for the one at x.
 MAX_RENEWALS = 3
+# From values in more variables than this, that many must serve for all walks together.
+FEW_VARIABLES = 6
 # Passes over the risen directions. Each uses shorter steps, and so has less rounding.
 SWEEPS = 3
 
@@ -54,8 +56,7 @@ class Floor:
         self.terrain, self.model, self.split, self.noise = terrain, model, split, noise
         self._terms = energy(model, model.x) + abs(model.value) + noise
         self.slack, self.excuses_slope = 0.0, False
-        # From values in many variables, each new Hessian costs as much as a good part of the run.
-        is_dear = terrain.evaluator.by_values and model.x.size > MOST_SOFT
+        is_dear = terrain.evaluator.by_values and model.x.size > FEW_VARIABLES
         self._hessians_left = MAX_RENEWALS if is_dear else math.inf
         # Points on soft directions in which f rose. Later walks minimize along those too.
         self.risen: list[TaylorModel] = []
