@@ -87,9 +87,24 @@ def _rises_as_predicted(terrain: Terrain, model: TaylorModel, direction: Array, 
     for t in (CLOSE, CLOSE**1.5, CLOSE**2):
         if (passed := agrees(max(t, shortest)) and agrees(-max(t, shortest))) or t <= shortest:
             break
+    # Curvature that holds only so near x may come from the error in x, as beside a degenerate saddle.
+    if passed and t < CLOSE and not _keeps_curvature(terrain, model, direction, curvature):
+        return False
     # Over about their own step, differences agree with an f that has no curvature at all.
     is_long = shortest > CLOSE and terrain.evaluator.oracle.hessian_accuracy > SOFT
     return passed and (not is_long or agrees(OVERSHOOT * shortest))
+
+
+def _keeps_curvature(terrain: Terrain, model: TaylorModel, direction: Array, curvature: float) -> bool:
+    """Whether the Hessian is much the same on the far side of Newton's point, and of the rounding of x."""
+    step = -model.gradient if model.newton_step is None else model.newton_step
+    reach = OVERSHOOT * np.maximum(
+        0.0 if model.newton_step is None else np.abs(step), np.spacing(np.abs(model.x))
+    )
+    point = terrain.probe(model.x + free_part(model, np.copysign(reach, step)))
+    if not terrain.is_sound(point):
+        return False
+    return abs(dot(direction, point.whole_hessian @ direction) - curvature) <= MISMATCH * curvature
 
 
 def is_stationary(terrain: Terrain, model: TaylorModel, solve: Solve, noise: float) -> bool:
@@ -107,7 +122,9 @@ class Split:
     def __init__(self, terrain: Terrain, model: TaylorModel, noise: float) -> None:
         size, H = terrain.size(model.x), model.hessian
         self.stiffest = largest(absolute_product(H, size) * size)
-        floor = max(FAINT / SOFT * noise, math.sqrt(TINY) * self.stiffest, TINY / EPS)
+        floor = max(
+            FAINT / SOFT * noise, math.sqrt(TINY) * self.stiffest, TINY / EPS * max(1.0, largest(size)) ** 2
+        )
         self.units = size / np.sqrt(np.maximum(np.abs(H.diagonal()) * size**2, floor))
         scaled = H.scaled(self.units)
         self._moves, self._n = free_part(model, self.units), size.size

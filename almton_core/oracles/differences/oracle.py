@@ -27,6 +27,8 @@ from almton_core.oracles.differences.stencils import (
     third_differences,
 )
 from almton_core.oracles.differences.steps import (
+    RESOLVED,
+    SWAMPED,
     Stencil,
     across_jumps,
     chord,
@@ -147,8 +149,10 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     def shape_at(self, x: Array) -> tuple[Array | float, float]:
         if not self.by_values or self._state.point != x.tobytes():
             return super().shape_at(x)
-        unit = first_step(1.0, self.precision)
-        return np.array([each.step / unit for each in self._stencils(x)]), self._found(x)["noise"]
+        unit, stencils, noise = first_step(1.0, self.precision), self._stencils(x), self._found(x)["noise"]
+        # Where a step shows no clear parabola, nothing is known beyond it.
+        is_clear = [abs(s.even) > SWAMPED * noise and s.roughness(noise) < RESOLVED for s in stencils]
+        return np.array([each.step for each in stencils]) / np.where(is_clear, unit, 1.0), noise
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         noise = max(self.precision * abs(value), min(self._state.noise, self._state.noise_share * abs(value)))
@@ -327,6 +331,9 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             if not self._is_measured and not 0.0 < noise <= ORDINARY_ROUNDING * EPS * abs(f):
                 self._is_measured = True
                 self._take_precision(*value_precision(self.objective))
+            # A start at a zero of f can make its precision look far worse than it is.
+            if self._is_frugal and not self.jumps and 0.0 < noise < EPS**0.25 * self.precision * abs(f):
+                self._take_precision(*[max(EPS, noise / abs(f))] * 2)
             noise = self._state.noise = max(self.precision * abs(f), noise)
             self._state.noise_share = noise / (abs(f) + TINY)
 

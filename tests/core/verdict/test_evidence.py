@@ -197,3 +197,17 @@ def test_a_narrow_peak_at_a_date_is_no_jump(date, width):
     result = almton.minimize(called_only(misfit), [0.8, date + width / 2, 1.5 * width])
     assert result.success, result.message
     assert result.x[1] == pytest.approx(date, abs=0.05 * width)
+
+
+@pytest.mark.parametrize(
+    ("family", "seed", "traced"),
+    [
+        ("at infinity", 1044, False),
+        *(("degenerate saddle", seed, True) for seed in (1020, 1056, 2103)),
+        *(("degenerate saddle", seed, False) for seed in (235, 1060, 2107)),
+    ],
+)
+def test_draws_with_a_zero_hessian_or_one_that_is_definite_by_accident(family, seed, traced):
+    outcome = run(family, seed, traced=traced)
+    assert not outcome.false_success
+    assert not outcome.false_failure
