@@ -74,7 +74,7 @@ class Faces:
         for left in islice(self._sets(), MOST_FACES):
             # Straight off these bounds, for a fall that the Hessian does not show.
             off = self.inward * left * np.abs(generic_direction(left.size))
-            for point in (terrain.probe(model.x + share * off) for share in (FIRST**3, FIRST)):
+            for point in (terrain.probe(model.x + share * off) for share in (FIRST, FIRST**3)):
                 if point.value < model.value - NOISE_LEVELS * noise and terrain.is_sound(point):
                     return point
             if is_convex:
