@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
 from almton_core.arrays import Array
+from almton_core.calls.curve_data import is_pandas
 from almton_core.calls.fit_arguments import box_from_sides, minimize_options
 from almton_core.calls.minimization import minimize
 from almton_core.errors import UnsupportedObjectiveError
@@ -132,7 +133,7 @@ def _half_sum(x: Any, fun: Any, *args: Any) -> Any:
 
 def _sum_of_squares(r: Any) -> Any:
     # The sum of a pandas column would skip NaN.
-    r = r.to_numpy() if type(r).__module__.startswith("pandas") else r
+    r = r.to_numpy() if is_pandas(r) else r
     return (r * r).sum() if hasattr(r, "sum") else np.sum(np.square(r))
 
 

@@ -33,7 +33,6 @@ class Descent(NamedTuple):
     image: Array
     first_image: Array
     down: tuple[Array, Array] | None
-    products: int
 
 
 def conjugate_gradients(
@@ -58,7 +57,7 @@ def conjugate_gradients(
         square, before = dot(rest, rest), square
         direction *= square / before
         direction += rest
-    return Descent(step, b - rest - shift * step, first, down, count)
+    return Descent(step, b - rest - shift * step, first, down)
 
 
 class ProductMatrix(SymmetricMatrix):

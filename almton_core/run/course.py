@@ -45,7 +45,7 @@ ROUNDINGS, NEARBY = 1e3, 0.1
 def start_at(purchase: Purchase, evaluator: Evaluator, x: Array) -> TaylorModel:
     """The first model. A start on a bound where f is not smooth, as x log x at 0, is moved inside."""
     box = evaluator.box
-    if box is None or not box.sides(x).any():
+    if box is None or not box.touches(x):
         return _checked(purchase.renewed(evaluator, x))
     model = purchase.first_model(evaluator, x, evaluator.value_or_nan(x))
     if not math.isnan(model.value) and model.is_smooth():

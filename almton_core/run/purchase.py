@@ -9,10 +9,10 @@ from almton_core.linalg.vectors import typical_size
 from almton_core.taylor.costs import (
     FEW,
     ITERATION,
-    PLANNED_BYTES,
     Costs,
     by_calls,
     dense_factorization,
+    may_be_dense,
     secant_iterations,
 )
 from almton_core.taylor.evaluator import Evaluator
@@ -61,7 +61,7 @@ def choose(oracle: TaylorOracle, n: int, strategy: Strategy, asked: str) -> Choi
     work = {
         "full": FULL_DISCOUNT * FULL_ITERATIONS * (2.0 * point + costs.hessian + costs.third + 2.0 * factors),
         "newton": NEWTON_ITERATIONS * (2.0 * point + costs.hessian + factors),
-        "secant": secant if 80 * n * n <= PLANNED_BYTES or costs.product == math.inf else math.inf,
+        "secant": secant if may_be_dense(n, costs.product) else math.inf,
     }
     if n > FEW:
         products = KRYLOV_PRODUCTS * (costs.product + VECTOR_PASSES * n)

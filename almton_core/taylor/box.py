@@ -35,6 +35,10 @@ class Box:
         """-1 for each variable on its lower bound, 1 on its upper, and otherwise 0."""
         return np.where(x == self.lower, -1, x == self.upper)
 
+    def touches(self, x: Array) -> bool:
+        """Whether some variable is on a bound."""
+        return bool(self.sides(x).any())
+
     def held(self, x: Array, gradient: Array) -> Mask:
         """The variables that sit on a bound with the gradient pushing them outwards."""
         held: Mask = (x == self.lower) & (gradient > 0.0) | (x == self.upper) & (gradient < 0.0)

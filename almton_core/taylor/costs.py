@@ -40,9 +40,14 @@ def dense_factorization(n: int) -> float:
     return FLOP * n**3 + 4.0 * n * n
 
 
+def may_be_dense(n: int, product: float) -> bool:
+    """Whether a dense matrix and its factors fit the planned memory, or no products can replace them."""
+    return 80 * n * n <= PLANNED_BYTES or product == math.inf
+
+
 def by_calls(n: int, gradient: float, hessian: float, third: float, product: float) -> Costs:
     """The costs of dense derivatives that each take this many calls of an opaque function."""
-    call, fits = OPAQUE_CALL + 20.0 * n, 80 * n * n <= PLANNED_BYTES or product == math.inf
+    call, fits = OPAQUE_CALL + 20.0 * n, may_be_dense(n, product)
     return Costs(
         call,
         gradient * call,

@@ -108,7 +108,7 @@ class TaylorModel:
         hessian, box = self._evaluator.hessian(self.x), self.box
         if self._evaluator.by_values:
             self.lengths, self.noise = self._evaluator.shape_at(self.x)
-        if box is None or hessian.is_finite() or not box.sides(self.x).any():
+        if box is None or hessian.is_finite() or not box.touches(self.x):
             return hessian
         # The limit of an infinite curvature would freeze a variable that is free to leave its bound.
         leaves = ~np.isfinite(hessian.diagonal()) & ~box.held(self.x, self.whole_gradient)

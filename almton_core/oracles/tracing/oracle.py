@@ -154,7 +154,7 @@ class TracedOracle(ObjectiveOracle):
     def _disagreement(self, x: Array, f: float, *, may_kink: bool) -> str:
         """At x, or a little inside the box if a slope on its bound is infinite."""
         box = current_scope().box
-        if box is not None and box.sides(x).any() and not all_finite(self.derive_gradient(x)):
+        if box is not None and box.touches(x) and not all_finite(self.derive_gradient(x)):
             f = self.objective.probe(x := box.well_inside(x))
         return disagreement(self.objective, self._value_and_gradient, x, f, self.precision, may_kink)
 

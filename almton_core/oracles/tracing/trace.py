@@ -36,7 +36,7 @@ def _is_finite(result: Any) -> bool:
 
 
 def _is_on_bound(x: Array) -> bool:
-    return (box := current_scope().box) is not None and bool(box.sides(x).any())
+    return (box := current_scope().box) is not None and box.touches(x)
 
 
 def _is_steep_on_bound(result: Any, x: Array) -> bool:
