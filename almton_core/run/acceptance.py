@@ -15,6 +15,8 @@ from almton_core.verdict.terrain import Terrain
 SHORT_STEP = 1e-3
 # A fall of more than this many times the prediction may be noise too.
 LUCKY = 4.0
+# An extension that adds less than this share to the fall is the last. More would only throw x far out.
+LEVELLING = 1e-2
 # A strategy's extensions and corrections are cut off here.
 MAX_EXTENSIONS, MAX_CORRECTIONS = 64, 16
 
@@ -72,7 +74,9 @@ def extend(terrain: Terrain, model: TaylorModel, reached: TaylorModel, steps: It
         further = model.after(step)
         if not further.value < reached.value - terrain.rounding(reached):
             break
-        reached = further
+        gain, reached = reached.value - further.value, further
+        if gain < LEVELLING * (model.value - reached.value):
+            break
     return reached
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import BadStartError
-from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.vectors import EPS, all_finite, largest
 from almton_core.plugins.registry import resolve
 from almton_core.result import Status
@@ -16,12 +15,11 @@ from almton_core.run.purchase import Purchase
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
 from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
-from almton_core.verdict.curvature import Split
+from almton_core.verdict.curvature import FIRST, Split
 from almton_core.verdict.decision import Verdict, decide
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.rest import Rest
 from almton_core.verdict.terrain import Terrain, energy
-from almton_core.verdict.walks import FIRST
 
 # A scout is a short run of the default strategy: the paper's take tiny steps where f is flat. A model of
 # lower order gets more iterations.
@@ -78,7 +76,9 @@ def run_to_end(run: Run, purchase: Purchase, maxiter: int) -> Verdict:
                 return Verdict(Finding.WRONG_DERIVATIVES)
             run.watch.reset()
             continue
-        verdict = _examine(run, rest)
+        verdict = decide(run.watch, rest, run.model, run.history, partial(_scout, run.terrain, run.model))
+        if verdict.finding is Finding.PRECISION_LIMIT and run.strategy.leaves_saddles:
+            verdict = verdict._replace(lower=_refined(run, run.gtol or 0.0))
         if (
             verdict.finding in ROUGH
             and rest is not Rest.OUT_OF_ITERATIONS
@@ -169,33 +169,6 @@ def _take_lowest_seen(run: Run) -> None:
         gradient = true.whole_gradient + true.whole_hessian @ (x - model.x)
         vars(lowest).update(whole_gradient=gradient, whole_hessian=true.whole_hessian)
         run.escape(lowest)
-
-
-def _examine(run: Run, rest: Rest) -> Verdict:
-    model, terrain = run.model, run.terrain
-    within_gtol = run.gtol is not None and model.gradient_norm <= run.gtol
-    if rest in (Rest.RAN_AWAY, Rest.OUT_OF_ITERATIONS):
-        verdict = Verdict(Finding.FLAT if rest is Rest.RAN_AWAY else Finding.MAX_ITERATIONS)
-    elif run.evaluator.jumps:
-        return Verdict(Finding.JUMPS)
-    else:
-        scout = partial(_scout, terrain, model)
-        verdict = decide(terrain, model, run.history, scout, within_gtol)
-    if (
-        verdict.finding is not Finding.STRICT
-        and not verdict.lower
-        and run.watch.is_unbounded(model, run.history)
-    ):
-        return Verdict(Finding.UNBOUNDED)
-    if verdict.finding is Finding.STALLED and run.evaluator.not_finite:
-        return verdict._replace(finding=Finding.UNSOUND)
-    if verdict.finding.status is Status.CONVERGED and run.gtol is not None and not within_gtol:
-        return Verdict(
-            Finding.PRECISION_LIMIT, _refined(run, run.gtol) if run.strategy.leaves_saddles else None
-        )
-    if verdict.finding is Finding.STRICT and isinstance(model.whole_hessian, ProductMatrix):
-        return Verdict(Finding.BY_PRODUCTS)
-    return verdict
 
 
 def _scout(terrain: Terrain, model: TaylorModel, start: TaylorModel) -> TaylorModel:

@@ -41,7 +41,9 @@ def sizes_at(x: Array, value: float, gradient: Array, curvatures: Array) -> Arra
     if effect[effect.argmin()] > (least := NO_EFFECT * (largest(effect) + abs(value))):
         return size
     reach = REACH * (np.sqrt(abs(value) / curvatures) + slopes / curvatures)
-    return np.maximum(size, (effect <= least) * np.where(reach > 0.0, np.minimum(reach, 1.0), 1.0))
+    # Where f is zero, a slope that is only the rounding of a difference would give a size of next to nothing.
+    is_known = reach > (0.0 if value else NO_EFFECT)
+    return np.maximum(size, (effect <= least) * np.where(is_known, np.minimum(reach, 1.0), 1.0))
 
 
 @dataclass(slots=True, eq=False)

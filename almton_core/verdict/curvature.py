@@ -16,10 +16,10 @@ from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
 # A point is stationary if Newton's step promises no more than this many noise levels. A probe confirms the
 # Hessian if f rises by as many, and misses the prediction by less than this share.
 NOISE_LEVELS, MISMATCH = 50.0, 0.5
-# A quadratic is back at its first value after two Newton steps, and above it after three.
-OVERSHOOT = 3.0
-# A share of the size of x over which a quadratic model cannot be taken on trust.
-LONG_STEP = 0.05
+# A probe goes this many times as far as Newton's step, where a mere inflection or asymptote shows itself.
+OVERSHOOT = 4.0
+# A share of the size of x over which a quadratic model cannot be taken on trust. Walks begin there.
+FIRST = 0.05
 # Soft from the outset: an eigenvalue below this, once the Hessian has a unit diagonal; and a variable that
 # moves f by fewer noise levels than FAINT when it changes by its whole size.
 SOFT, FAINT = 1e-8, 1e4
@@ -31,80 +31,47 @@ def is_confirmed(
     terrain: Terrain, model: TaylorModel, solve: Solve | None, noise: float, *, within_gtol: bool
 ) -> bool:
     """Whether x is stationary in the directions that `solve` covers, and f rises there as predicted."""
-    if solve is None:
+    if solve is None or not (within_gtol or is_stationary(terrain, model, solve, noise)):
         return False
     x, size, H, uphill = model.x, terrain.size(model.x), model.hessian, solve(model.gradient)
-    if not (within_gtol or is_stationary(terrain, model, solve, noise)):
-        return False
     # A long step that gains nothing lies along a soft direction.
-    if not within_gtol and largest(uphill / size) > LONG_STEP:
+    if not within_gtol and largest(uphill / size) > FIRST:
         return False
-    # Where f only levels off, or has an inflection, it is still falling beyond Newton's point. The rounding
-    # of the variables that have converged can hide that.
-    if dot(model.gradient, uphill) > noise:
-        is_moving = np.abs(uphill) > CLOSE * size
-        for step in (uphill, uphill * is_moving)[: 1 + (is_moving.any() and not is_moving.all())]:
-            if not terrain.probe(x - OVERSHOOT * step).value > model.value - noise:
-                return False
-    # Each further solve would cost as many products as the search for negative curvature has.
+    promise = dot(model.gradient, uphill)
+    directions = [uphill] if promise > noise else []
     if isinstance(H, ProductMatrix):
-        way = uphill if uphill.any() else free_part(model, size * generic_direction(x.size))
-        return _rises_as_predicted(terrain, model, way / largest(way / size), noise)
-    # One inverse iteration leans towards the softest direction, where a false minimum gives way.
-    roots = np.sqrt(np.abs(H.diagonal()))
-    soft = solve(free_part(model, generic_direction(x.size) * roots))
-    if not terrain.accuracy * dot(scaled := roots * soft, scaled) < dot(soft, H @ soft) < math.inf:
-        return False
-    # A second leans towards the variables that have the least effect for their size.
-    directions = [solve((shares := soft / size) / (largest(shares) * size))]
-    # Differences can be wrong in one variable alone: if f is noisy, or seems to bend soon in it.
-    if terrain.evaluator.oracle.hessian_accuracy:
-        is_noisy = noise > FAINT * terrain.rounding(model) > FAINT * TINY
-        doubtful = np.flatnonzero(is_noisy | (model.lengths < LONG_STEP * size))
-        directions += [solve(free_part(model, np.eye(1, x.size, i)[0] / size)) for i in doubtful.tolist()]
-    for direction in directions:
-        if (length := largest(direction / size)) and not _rises_as_predicted(
-            terrain, model, direction / length, noise
-        ):
+        # Each further solve would cost as many products as the search for negative curvature has.
+        directions = [uphill if uphill.any() else free_part(model, size * generic_direction(x.size))]
+    else:
+        # One inverse iteration leans towards the softest direction, where a false minimum gives way.
+        roots = np.sqrt(np.abs(H.diagonal()))
+        soft = solve(free_part(model, generic_direction(x.size) * roots))
+        if not terrain.accuracy * dot(scaled := roots * soft, scaled) < dot(soft, H @ soft) < math.inf:
+            return False
+        # A second leans towards the variables that have the least effect for their size.
+        directions.append(solve((shares := soft / size) / (largest(shares) * size)))
+        # Differences can be wrong in one variable alone: if f is noisy, or seems to bend soon in it.
+        if terrain.evaluator.oracle.hessian_accuracy:
+            is_noisy = noise > FAINT * terrain.rounding(model) > FAINT * TINY
+            doubtful = np.flatnonzero(is_noisy | (model.lengths < FIRST * size)).tolist()
+            directions += [solve(free_part(model, np.eye(1, x.size, i)[0] / size)) for i in doubtful]
+
+    def agrees(step: Array) -> bool:
+        step = (point := terrain.probe(x + step)).x - x
+        rise = 0.5 * dot(step, H @ step)
+        return abs(point.value - model.value - dot(model.gradient, step) - rise) <= max(
+            MISMATCH * rise, noise
+        )
+
+    for direction in (each / length for each in directions if (length := largest(each / size))):
+        if not 0.0 < (curvature := dot(direction, H @ direction)) < math.inf:
+            return False
+        # The nearer probe is for an f that bends sooner, as when x is a date or lies near the domain's edge.
+        blur = noise + energy(model, EPS * x * direction / size)
+        least = OVERSHOOT * math.sqrt((NOISE_LEVELS * blur + abs(promise)) / curvature)
+        if not any(agrees(t * direction) and agrees(-t * direction) for t in (CLOSE, least)[least > CLOSE :]):
             return False
     return True
-
-
-def _rises_as_predicted(terrain: Terrain, model: TaylorModel, direction: Array, noise: float) -> bool:
-    if not 0.0 < (curvature := dot(direction, model.hessian @ direction)) < math.inf:
-        return False
-    # The later probes are for an f that bends sooner, as when x is a date or lies near the domain's edge.
-    shortest, slope = math.sqrt(2.0 * NOISE_LEVELS * noise / curvature), dot(model.gradient, direction)
-
-    def agrees(t: float) -> bool:
-        point = terrain.probe(x := model.x + t * direction)
-        linear, rise = t * slope, 0.5 * curvature * t * t
-        if model.box is not None and not model.box.contains(x):
-            step = point.x - model.x
-            linear, rise = dot(model.gradient, step), 0.5 * dot(step, model.hessian @ step)
-        return abs(point.value - model.value - linear - rise) <= max(MISMATCH * rise, noise)
-
-    for t in (CLOSE, CLOSE**1.5, CLOSE**2):
-        if (passed := agrees(max(t, shortest)) and agrees(-max(t, shortest))) or t <= shortest:
-            break
-    # Curvature that holds only so near x may come from the error in x, as beside a degenerate saddle.
-    if passed and t < CLOSE and not _keeps_curvature(terrain, model, direction, curvature):
-        return False
-    # Over about their own step, differences agree with an f that has no curvature at all.
-    is_long = shortest > CLOSE and terrain.evaluator.oracle.hessian_accuracy > SOFT
-    return passed and (not is_long or agrees(OVERSHOOT * shortest))
-
-
-def _keeps_curvature(terrain: Terrain, model: TaylorModel, direction: Array, curvature: float) -> bool:
-    """Whether the Hessian is much the same on the far side of Newton's point, and of the rounding of x."""
-    step = -model.gradient if model.newton_step is None else model.newton_step
-    reach = OVERSHOOT * np.maximum(
-        0.0 if model.newton_step is None else np.abs(step), np.spacing(np.abs(model.x))
-    )
-    point = terrain.probe(model.x + free_part(model, np.copysign(reach, step)))
-    if not terrain.is_sound(point):
-        return False
-    return abs(dot(direction, point.whole_hessian @ direction) - curvature) <= MISMATCH * curvature
 
 
 def is_stationary(terrain: Terrain, model: TaylorModel, solve: Solve, noise: float) -> bool:
@@ -141,6 +108,10 @@ class Split:
         self.count = self.count or max(
             1, int(np.count_nonzero(self.values[:MOST_SOFT] <= 2.0 * self.values[0]))
         )
+        # Whether some curvature is negative beyond the errors of the Hessian, and of x.
+        lowest = self.soft[0] / terrain.relative_length(self.soft[0], model.x)
+        scale = max(self.stiffest, terrain.start_value - model.value)
+        self.curves_down = dot(lowest, H @ lowest) < -(SOFT + terrain.accuracy) * scale
         self._solve = shifted_solver(scaled, max(-2.0 * self.values[0], terrain.accuracy * SOFT**0.25))
 
     @property

@@ -9,9 +9,9 @@ from almton_core.arrays import Array, Mask
 from almton_core.linalg.spectrum import absolute_product
 from almton_core.linalg.vectors import generic_direction, largest
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.curvature import NOISE_LEVELS, SOFT, Split, is_confirmed
+from almton_core.verdict.curvature import FIRST, NOISE_LEVELS, SOFT, Split, is_confirmed
+from almton_core.verdict.floor import Floor
 from almton_core.verdict.terrain import CLOSE, Terrain
-from almton_core.verdict.walks import FIRST, End, Floor
 
 # The sets of bounds with a zero multiplier that are left together. This is all of them for up to six bounds;
 # in general no test is both complete and fast.
@@ -86,9 +86,9 @@ class Faces:
             for way in (split.soft[0], -split.soft[0], mixture):
                 way = np.where(way * self.inward < 0.0, 0.0, way)
                 if largest(way * left) > 0.0:
-                    walk = Floor(terrain, face, split, noise).walk(way)
-                    if walk.end is End.FALL and terrain.is_sound(walk.point):
-                        return walk.point
+                    lower = Floor(terrain, face, split, noise).walk(way).lower
+                    if lower is not None and terrain.is_sound(lower):
+                        return lower
         return None
 
     def _sets(self) -> Iterator[Mask]:

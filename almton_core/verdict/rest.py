@@ -36,7 +36,7 @@ class Watch:
     """Watches one run. `patient` lets it go on for as long as its gradient falls."""
 
     def __init__(self, terrain: Terrain, start: TaylorModel, gtol: float | None, patient: bool) -> None:
-        self._terrain, self._gtol, self._patient = terrain, gtol, patient or gtol is not None
+        self.terrain, self.gtol, self._patient = terrain, gtol, patient or gtol is not None
         self._reach = max(1.0, largest(start.x), largest(terrain.typical))
         self._lowest = -(VERY_FAR**2) * max(1.0, abs(start.value) + start.gradient_norm * self._reach)
         self.reset()
@@ -49,7 +49,7 @@ class Watch:
 
     def observe(self, model: TaylorModel, trial: Trial, judgement: Judgement) -> None:
         """Take note of an iteration that started from `model`."""
-        terrain, reached = self._terrain, judgement.reached
+        terrain, reached = self.terrain, judgement.reached
         self._ignoring_gtol -= 1
         self._empty = self._empty + 1 if trial.step is None else 0
         if trial.step is None:
@@ -79,9 +79,9 @@ class Watch:
         """At rest once |g| <= gtol or, without gtol, |H^-1 g| <= 2 eps |x| in every variable."""
         if self._stuck or model.is_spent:
             return Rest.STUCK
-        if model.gradient_norm <= ((self._ignoring_gtol <= 0 and self._gtol) or 0.0):
+        if model.gradient_norm <= ((self._ignoring_gtol <= 0 and self.gtol) or 0.0):
             return Rest.STATIONARY
-        step = model.newton_step if self._gtol is None else None
+        step = model.newton_step if self.gtol is None else None
         if step is not None and largest(step / (np.abs(model.x) + TINY)) <= RESOLVED:
             return Rest.STATIONARY
         growth = norm(model.x) / self._reach
@@ -91,7 +91,7 @@ class Watch:
 
     def is_unbounded(self, model: TaylorModel, history: Sequence[Iteration]) -> bool:
         """Whether x or f has run far away, and f has not begun to level off."""
-        growth, start_value = largest(model.x) / self._reach, self._terrain.start_value
+        growth, start_value = largest(model.x) / self._reach, self.terrain.start_value
         if model.value < self._lowest or growth < SUSPICIOUSLY_FAR:
             return model.value < self._lowest
         # Even -log x falls as much in the second half of the decades as in the first.

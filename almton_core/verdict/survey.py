@@ -1,155 +1,109 @@
 """Which soft directions are walked, and what the walks show together."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import EPS, generic_direction, largest
+from almton_core.linalg.vectors import generic_direction
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.curvature import (
-    FAINT,
-    MOST_SOFT,
-    NOISE_LEVELS,
-    SOFT,
-)
-from almton_core.verdict.terrain import CLOSE, energy, free_part
-from almton_core.verdict.walks import FAR, FIRST, MAX_RENEWALS, NEAR, End, Floor, Walk
+from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS
+from almton_core.verdict.floor import Floor, Walk
+from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
 
-CHANGES = End.RISE, End.FALL
 # A short run from a point, which gives the lowest point that it reaches.
 Scout = Callable[[TaylorModel], TaylorModel]
 
 
 class Survey(NamedTuple):
-    """A lower point; or whether f rises at all, on one side only, and in a valley too narrow to search."""
+    """A lower point; or whether f levels off for good, or rises in a valley too narrow to search."""
 
-    lower: TaylorModel | None
-    rises: bool = True
-    one_sided: bool = False
+    lower: TaylorModel | None = None
+    levels_off: bool = False
     too_narrow: bool = False
 
 
-def survey(valley: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
-    model, split = valley.model, valley.split
-    earlier, start = _earlier(valley, history), history[0].x
-    growth = largest(split.soft_part(model.x - start) / valley.terrain.typical)
-    # As in a fit far from the origin: f is what is left of huge terms, which the run itself has built up.
-    terms, level = energy(model, model.x), abs(model.value) + abs((earlier or model).value)
-    is_built_up = growth > FAR or SOFT * terms > abs(valley.terrain.start_value) + abs(model.value)
-    cancels = is_built_up and CLOSE * CLOSE * terms > level
-    # At a flat minimum there is always a slightly lower point. Only the first few are worth a move.
-    is_content = sum(row.outcome == "escape" for row in history) > 1
-    lowest, sides, rises, one_sided = model, math.inf if is_content else 0.0, False, False
-
-    def is_worth_a_move(point: TaylorModel) -> bool:
-        gain, is_at_x = (
-            model.value - point.value,
-            valley.terrain.relative_length(point.x - model.x, model.x) <= CLOSE**2,
-        )
-        return gain > CLOSE * sides or (gain > EPS * energy(model, model.x) and not is_at_x)
-
-    for pair in _walks(valley, [start] + ([earlier.x] if earlier else [])):
-        lowest = min([lowest, *(w.point for w in pair if w.end is End.FALL)], key=lambda point: point.value)
-        sides = min([sides, *(max(0.0, w.first.value - model.value) for w in pair if w.end in CHANGES)])
-        if is_worth_a_move(lowest):
-            return Survey(lowest)
-        risen = [walk for walk in pair if walk.end is End.RISE]
-        is_level = any(
-            w.end is End.LEVEL and w.distance >= FIRST and _is_open(valley, w.first.x - model.x) for w in pair
-        )
-        one_sided |= is_level and any(walk.distance <= NEAR for walk in risen)
-        rises |= bool(risen)
+def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
+    model, split, terrain = floor.model, floor.split, floor.terrain
+    x, levels_off, rises = model.x, False, []
+    # The iterates that are clearly higher than x, and well away from it.
+    passed = [
+        r for r in history if r.fun > model.value + NOISE_LEVELS * floor.noise and floor.distance(r.x) > FIRST
+    ]
+    for way, pair in _walks(floor, passed[:1] + passed[1:][-1:]):
+        if lower := pair[0].lower or pair[-1].lower:
+            return Survey(lower)
+        rises += [walk.higher for walk in pair if walk.higher]
+        for side, level, other in ((way, *pair), (-way, *pair[::-1])) if len(pair) > 1 else ():
+            is_open = not level.higher and level.level >= 0.5 * FIRST and _is_open(floor, side)
+            levels_off |= is_open and other.higher is not None and other.level <= 1.0
+    if levels_off:
+        return Survey(levels_off=True)
     # A valley that bends cannot be walked far, but the run itself may have come down it.
-    if (
-        not rises
-        and earlier is not None
-        and _is_slight(valley, earlier)
-        and _is_open(valley, model.x - earlier.x)
+    if (slight := _drift(floor, passed)) and not floor.is_level_at(
+        [x - slight[i] for i in (0, len(slight) // 2, -1)]
     ):
-        one_sided = valley.is_real_rise(earlier, valley.noise, MAX_RENEWALS)
-    one_sided = one_sided or (growth > FAR and _has_run_off(valley, start, growth))
+        floor.risen.clear()
+        if not (ahead := floor.walk(split.soft_part(slight[0]))).higher:
+            return Survey(ahead.lower, levels_off=True)
+    if not rises or split.count == 1:
+        return Survey(levels_off=not rises and split.stiffest <= FAINT * floor.noise)
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
-    for outpost in _outposts(valley) if rises and split.count > 1 and not one_sided else ():
-        if is_worth_a_move(lowest := scout(outpost)) and valley.is_lower(lowest):
+    mixture = split.soft_part(terrain.size(x) * generic_direction(x.size))
+    for share in (FIRST, -FIRST):
+        lowest = scout(terrain.probe(x + share * mixture / terrain.relative_length(mixture, x)))
+        if floor.is_worth_a_move(lowest):
             return Survey(lowest)
-    # Where the Hessian resolves neither of two directions, a rise may come from an error in their mixture.
-    return Survey(None, rises, one_sided, cancels and rises and split.count > 1)
-
-
-def _has_run_off(valley: Floor, start: Array, growth: float) -> bool:
-    """Whether the run has gone far along a floor that rises behind it, and is not shown to rise ahead."""
-    terrain, x = valley.terrain, valley.model.x
-    if not _is_open(valley, x - start):
-        return False
-
-    def rises_at(share: float, band: float) -> bool:
-        return valley.is_real_rise(terrain.probe(start + share * (x - start)), band, MAX_RENEWALS)
-
-    # So far out, the noise can be many times what a few samples show.
-    return not rises_at(2.0, NEAR * NOISE_LEVELS * valley.noise) and any(
-        rises_at(share, valley.noise) for share in (1.0 / NEAR, growth**-0.5, NEAR / growth)
+    # As in a fit far from the origin: f is what is left of huge terms, and a gentler valley may lie within.
+    gentle = (
+        floor.height(p) + abs(model.value) * floor.distance(p.x) ** 2 < CLOSE**2 * energy(model, p.x - x)
+        for p in rises
     )
+    return Survey(too_narrow=any(gentle))
 
 
-def _is_open(valley: Floor, way: Array) -> bool:
+def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[Walk]]]:
+    """Both ways along a generic soft direction. If f is level along that, it is level along all."""
+    split, x = floor.split, floor.model.x
+
+    def both_ways(way: Array) -> tuple[Array, list[Walk]]:
+        ahead = floor.walk(way)
+        # A smooth curve that is level on one side of x is level on the other.
+        return way, [ahead] if ahead == Walk(0.0) or ahead.lower else [ahead, floor.walk(-way)]
+
+    if split.count > 1 and split.curves_down:
+        yield both_ways(split.soft[0])
+    yield (first := both_ways(generic_direction(split.count).dot(split.soft)))
+    if split.count > 1 and any(walk.higher for walk in first[1]):
+        # The way that the run came is the way on, if it was heading for infinity.
+        yield from (both_ways(way) for row in passed if (way := split.soft_part(x - row.x)).any())
+        for direction in split.soft[:MOST_SOFT][::-1]:
+            yield (each := both_ways(direction))
+            floor.risen += [walk.higher for walk in each[1] if walk.higher][:1]
+
+
+def _drift(floor: Floor, passed: list[Iteration]) -> list[Array]:
+    """The ways over which the run has gained next to nothing, and which may lead to infinity."""
+    model, blur = floor.model, FAINT * NOISE_LEVELS * floor.noise
+    ways = ((free_part(model, model.x - row.x), row.fun - model.value) for row in passed if row.accepted)
+    return [way for way, gain in ways if gain <= CLOSE * energy(model, way) + blur and _is_open(floor, way)]
+
+
+def _is_open(floor: Floor, way: Array) -> bool:
     """Whether this way leads to infinity, and not to a bound at which f takes its least value."""
-    box, shares = valley.model.box, abs(way) / valley.terrain.size(valley.model.x)
+    box, shares = floor.model.box, abs(way) / floor.terrain.size(floor.model.x)
     return box is None or not box.fences(way * (shares > FIRST * shares.max()))
 
 
-def _earlier(valley: Floor, history: Sequence[Iteration]) -> TaylorModel | None:
-    """The last iterate that is clearly higher than x, and well away from it."""
-    terrain, model = valley.terrain, valley.model
-    for row in reversed(history):
-        if (
-            row.fun > model.value + NOISE_LEVELS * valley.noise
-            and terrain.relative_length(row.x - model.x, model.x) > FIRST
-        ):
-            return terrain.probe(model.x + free_part(model, row.x - model.x))
-    return None
-
-
-def _is_slight(valley: Floor, earlier: TaylorModel) -> bool:
-    """Whether the run has gained next to nothing since then."""
-    model = valley.model
-    scale = energy(model, model.x - earlier.x) + valley.terrain.start_value - model.value
-    return earlier.value - model.value <= CLOSE * scale + FAINT * NOISE_LEVELS * valley.noise
-
-
-def _walks(valley: Floor, passed: list[Array]) -> Iterator[list[Walk]]:
-    """Both ways along a generic soft direction. If f is level along that, it is level along all."""
-    split, x = valley.split, valley.model.x
-
-    def both_ways(direction: Array) -> list[Walk]:
-        ahead = valley.walk(direction)
-        # A smooth curve that is level on one side of x is level on the other.
-        return (
-            [ahead]
-            if ahead.end is End.BEND
-            else [
-                ahead,
-                valley.walk(x - ahead.first.x if ahead.end is End.LEVEL or valley.risen else -direction),
-            ]
-        )
-
-    if split.count > 1 and split.values[0] < -SOFT - valley.terrain.accuracy:
-        yield both_ways(split.soft[0])
-    yield (pair := both_ways(generic_direction(split.count).dot(split.soft)))
-    if split.count == 1 or all(walk.end not in CHANGES for walk in pair):
-        return
-    # The way that the run came is the way on, if it was heading for infinity.
-    yield from (both_ways(way) for point in passed if (way := split.soft_part(x - point)).any())
-    for direction in split.soft[:MOST_SOFT][::-1]:
-        yield (pair := both_ways(direction))
-        valley.risen += [w.first for w in pair if w.end in CHANGES and w.first.value > valley.model.value][:1]
-
-
-def _outposts(valley: Floor) -> Iterator[TaylorModel]:
-    terrain, x, soft = valley.terrain, valley.model.x, valley.split.soft
-    # The Hessian's units may be mere noise here, so one mixture is in those of x.
-    in_sizes = valley.split.soft_part(terrain.size(x) * generic_direction(x.size))
-    for mixture in (in_sizes, *generic_direction(2 * len(soft)).reshape(2, -1).dot(soft)):
-        for share in (FIRST, -FIRST):
-            yield terrain.probe(x + share * mixture / terrain.relative_length(mixture, x))
+def have_faded(terrain: Terrain, model: TaylorModel, start: Array) -> bool:
+    """Whether some variables have run to where f has ceased to depend on them, with no bound ahead."""
+    x, size, noise = model.x, terrain.size(model.x), terrain.rounding(model)
+    effects = np.abs(model.hessian @ free_part(model, size * generic_direction(x.size))) * size
+    way = free_part(model, (x - start) * (effects <= FAINT * noise))
+    if model.box is not None:
+        way *= np.isinf(np.where(way > 0.0, model.box.upper, model.box.lower))
+    if not way.any() or not terrain.probe(x + way).value <= model.value + NOISE_LEVELS * noise:
+        return False
+    return terrain.probe(x - way).value > model.value + FAINT * noise

@@ -32,12 +32,12 @@ class Terrain:
         model: TaylorModel = evaluator.true_model(evaluator, x, evaluator.probe(x))
         return model
 
-    def gradient_at(self, point: TaylorModel, model: TaylorModel, *, central: bool) -> Array | None:
+    def gradient_at(self, point: TaylorModel, model: TaylorModel) -> Array | None:
         """At a probed point near `model`, as cheaply as its curvature allows. None if it has none."""
         evaluator = self.evaluator
 
         def gradient(x: Array) -> Array:
-            whole = evaluator.rough_gradient(x, point.value, model.hessian.diagonal(), central=central)
+            whole = evaluator.rough_gradient(x, point.value, model.hessian.diagonal(), central=False)
             return whole if evaluator.box is None else np.where(evaluator.box.held(x, whole), 0.0, whole)
 
         return evaluator.attempt(gradient, point.x)
