@@ -37,14 +37,13 @@ def is_confirmed(
     # A long step that gains nothing lies along a soft direction.
     if not within_gtol and largest(uphill / size) > FIRST:
         return False
-    promise = dot(model.gradient, uphill)
+    promise, roots = dot(model.gradient, uphill), np.sqrt(np.abs(H.diagonal()))
     directions = [uphill] if promise > noise else []
     if isinstance(H, ProductMatrix):
         # Each further solve would cost as many products as the search for negative curvature has.
         directions = [uphill if uphill.any() else free_part(model, size * generic_direction(x.size))]
     else:
         # One inverse iteration leans towards the softest direction, where a false minimum gives way.
-        roots = np.sqrt(np.abs(H.diagonal()))
         soft = solve(free_part(model, generic_direction(x.size) * roots))
         if not terrain.accuracy * dot(scaled := roots * soft, scaled) < dot(soft, H @ soft) < math.inf:
             return False
@@ -67,7 +66,7 @@ def is_confirmed(
         if not 0.0 < (curvature := dot(direction, H @ direction)) < math.inf:
             return False
         # The nearer probe is for an f that bends sooner, as when x is a date or lies near the domain's edge.
-        blur = noise + energy(model, EPS * x * direction / size)
+        blur = noise + energy(model, EPS * x * direction * roots / largest(direction * roots))
         least = OVERSHOOT * math.sqrt((NOISE_LEVELS * blur + abs(promise)) / curvature)
         if not any(agrees(t * direction) and agrees(-t * direction) for t in (CLOSE, least)[least > CLOSE :]):
             return False

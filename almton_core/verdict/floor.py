@@ -25,6 +25,7 @@ class Walk(NamedTuple):
     level: float
     lower: TaylorModel | None = None
     higher: TaylorModel | None = None
+    bends: bool = False
 
 
 class Floor:
@@ -59,16 +60,18 @@ class Floor:
         )
         found = (each for each in map(self._deepen, near) if not math.isnan(each[1]))
         point, rise, drop = next(found, (line[-1], math.nan, 0.0))
+        error = SOFT * stiffest * self.distance(point.x) ** 2
         for _ in range(MAX_STEPS):
             if not rise <= self._band(point) or self._is_lower(point):
                 return self._first_change(level, point)
             level, step, t = point, point.x - x, self.distance(point.x)
             # A valley that bends cannot be walked far.
-            if drop > self._band(point) + SOFT * stiffest * t * t:
-                return Walk(0.0)
+            if drop > self._band(point) + error:
+                return Walk(t, bends=True)
             # The sizes may say nothing, so the walk also goes on until it has outgrown the terms of f.
             if t >= FAR and not EPS < energy(self.model, step) / self._terms < FAR:
                 break
+            error = 2.0 * OUTWARD**2 * abs(self.height(point))
             point, rise, drop = self._deepen(self._sample(x + OUTWARD * step))
         return Walk(self.distance(level.x))
 
@@ -100,7 +103,9 @@ class Floor:
                 break
             if (gradient := self.terrain.gradient_at(point, self.model)) is None:
                 break
-            if (promise := dot(gradient, step := split.across(gradient))) <= self.noise + CLOSE * abs(height):
+            if (
+                promise := dot(gradient, step := split.across(gradient))
+            ) <= MARGIN * self.noise + CLOSE * abs(height):
                 return point, True
             below = self.terrain.probe(point.x - step)
             gain, point = point.value - below.value, below if below.value < point.value else point
@@ -128,6 +133,9 @@ class Floor:
     def is_level_at(self, places: list[Array]) -> bool:
         """Whether the floor is level at the first place where that can be told, with Hessians of its own."""
         point, is_real = self.terrain.probe(places[0]), False
+        straight = self._sample(self.model.x + self.split.soft_part(point.x - self.model.x))
+        if self.height(self._deepen(straight)[0]) <= CLOSE * self.height(point) - self.noise:
+            return True
         for x in places:
             if not is_real:
                 point = min(point, self.terrain.probe(x), key=self.height)
@@ -159,11 +167,12 @@ class Floor:
         x, best = self.model.x, point
         for _ in range(MAX_DOUBLINGS):
             further = self._settle(self.terrain.probe(x + 2.0 * (best.x - x)))[0]
-            if not further.value < best.value:
+            if not further.value < best.value - self.noise:
                 break
             best = further
-        best = self._bottom(best, best.x - x)
-        return next(filter(self.is_worth_a_move, (best, point)), None)
+        if not self.is_worth_a_move(best):
+            return point if best is not point and self.is_worth_a_move(point) else None
+        return self._bottom(best, best.x - x)
 
     def is_worth_a_move(self, point: TaylorModel) -> bool:
         """Whether f is lower beyond the noise at both points. Beside a flat minimum it always is, a little."""

@@ -27,7 +27,8 @@ class Survey(NamedTuple):
 
 def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     model, split, terrain = floor.model, floor.split, floor.terrain
-    x, levels_off, rises = model.x, False, []
+    x, levels_off, is_lost = model.x, False, False
+    walks: list[Walk] = []
     # The iterates that are clearly higher than x, and well away from it.
     passed = [
         r for r in history if r.fun > model.value + NOISE_LEVELS * floor.noise and floor.distance(r.x) > FIRST
@@ -35,21 +36,22 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     for way, pair in _walks(floor, passed[:1] + passed[1:][-1:]):
         if lower := pair[0].lower or pair[-1].lower:
             return Survey(lower)
-        rises += [walk.higher for walk in pair if walk.higher]
+        walks += pair
+        is_lost |= not any(walk.higher or walk.level >= 1e-3 for walk in pair)
         for side, level, other in ((way, *pair), (-way, *pair[::-1])) if len(pair) > 1 else ():
-            is_open = not level.higher and level.level >= 0.5 * FIRST and _is_open(floor, side)
+            is_open = (
+                not (level.higher or level.bends) and level.level >= 0.5 * FIRST and _is_open(floor, side)
+            )
             levels_off |= is_open and other.higher is not None and other.level <= 1.0
     if levels_off:
         return Survey(levels_off=True)
     # A valley that bends cannot be walked far, but the run itself may have come down it.
-    if (slight := _drift(floor, passed)) and not floor.is_level_at(
-        [x - slight[i] for i in (0, len(slight) // 2, -1)]
-    ):
-        floor.risen.clear()
-        if not (ahead := floor.walk(split.soft_part(slight[0]))).higher:
-            return Survey(ahead.lower, levels_off=True)
+    rises = [walk.higher for walk in walks if walk.higher]
+    if len(rises) < len(walks) and (slight := _drift(floor, passed)):
+        if not floor.is_level_at([x - slight[i] for i in (0, len(slight) // 2, -1)]):
+            return Survey(levels_off=True)
     if not rises or split.count == 1:
-        return Survey(levels_off=not rises and split.stiffest <= FAINT * floor.noise)
+        return Survey(None, not rises and split.stiffest <= FAINT * floor.noise, is_lost)
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
     mixture = split.soft_part(terrain.size(x) * generic_direction(x.size))
     for share in (FIRST, -FIRST):
@@ -61,7 +63,7 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
         floor.height(p) + abs(model.value) * floor.distance(p.x) ** 2 < CLOSE**2 * energy(model, p.x - x)
         for p in rises
     )
-    return Survey(too_narrow=any(gentle))
+    return Survey(too_narrow=is_lost or any(gentle))
 
 
 def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[Walk]]]:
@@ -71,7 +73,7 @@ def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[
     def both_ways(way: Array) -> tuple[Array, list[Walk]]:
         ahead = floor.walk(way)
         # A smooth curve that is level on one side of x is level on the other.
-        return way, [ahead] if ahead == Walk(0.0) or ahead.lower else [ahead, floor.walk(-way)]
+        return way, [ahead] if ahead.bends or ahead.lower else [ahead, floor.walk(-way)]
 
     if split.count > 1 and split.curves_down:
         yield both_ways(split.soft[0])
