@@ -37,7 +37,7 @@ MAX_POLISHES = 3
 # Findings that small jumps in f can bring about.
 ROUGH = Finding.STALLED, Finding.NOISY, Finding.JUMPS, Finding.KINK, Finding.WRONG_DERIVATIVES
 # A sampled point replaces the last iterate if it is lower by this many roundings, and this near.
-ROUNDINGS, NEARBY = 1e3, 0.1
+ROUNDINGS, AROUND = 1e3, 0.1
 
 
 def start_at(purchase: Purchase, evaluator: Evaluator, x: Array) -> TaylorModel:
@@ -163,7 +163,7 @@ def _take_lowest_seen(run: Run) -> None:
     rounding = ROUNDINGS * EPS * (abs(model.value) + math.sqrt(abs(model.value * terrain.start_value)))
     if x is None or not run.evaluator.by_values or not value < model.value - rounding:
         return
-    if terrain.relative_length(x - model.x, model.x) <= NEARBY and (true := model.true()).is_smooth():
+    if terrain.relative_length(x - model.x, model.x) <= AROUND and (true := model.true()).is_smooth():
         # New differences there would only find another lower point.
         lowest = TaylorModel(run.evaluator, x.copy(), float(value))
         gradient = true.whole_gradient + true.whole_hessian @ (x - model.x)

@@ -11,7 +11,7 @@ from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
 from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction, largest
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
+from almton_core.verdict.terrain import CLOSE, NEARBY, Terrain, energy, free_part
 
 # A point is stationary if Newton's step promises no more than this many noise levels. A probe confirms the
 # Hessian if f rises by as many, and misses the prediction by less than this share.
@@ -79,7 +79,8 @@ def is_stationary(terrain: Terrain, model: TaylorModel, solve: Solve, noise: flo
     if promise <= NOISE_LEVELS * noise or (np.abs(step) <= CLOSE * CLOSE * np.abs(model.x)).all():
         return True
     share = terrain.accuracy / NOISE_LEVELS + EPS
-    return promise <= NOISE_LEVELS * (energy(model, share * model.x) + terrain.negligible(model, share))
+    negligible = terrain.negligible(model, share) * (terrain.relative_length(step, model.x) <= NEARBY)
+    return promise <= NOISE_LEVELS * (energy(model, share * model.x) + negligible)
 
 
 class Split:

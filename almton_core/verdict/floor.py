@@ -9,7 +9,7 @@ from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FIRST, NOISE_LEVELS, SOFT, Split
-from almton_core.verdict.terrain import CLOSE, MARGIN, Terrain, energy
+from almton_core.verdict.terrain import CLOSE, MARGIN, NEARBY, Terrain, energy
 
 # The strides of a walk towards x and away from it, and the multiple of the size of x that it must reach.
 INWARD, OUTWARD, FAR = 4.0, 16.0, 200.0
@@ -134,7 +134,7 @@ class Floor:
         """Whether the floor is level at the first place where that can be told, with Hessians of its own."""
         point, is_real = self.terrain.probe(places[0]), False
         straight = self._sample(self.model.x + self.split.soft_part(point.x - self.model.x))
-        if self.height(self._deepen(straight)[0]) <= CLOSE * self.height(point) - self.noise:
+        if abs(self.height(self._deepen(straight)[0])) <= CLOSE * self.height(point) - self.noise:
             return True
         for x in places:
             if not is_real:
@@ -147,7 +147,7 @@ class Floor:
             )
             split.count = max(1, self.split.count - len(self.risen))
             point, is_real = self._settle(point, split)
-            if self.height(point) <= level:
+            if abs(self.height(point)) <= level:
                 return True
         return False
 
@@ -178,7 +178,7 @@ class Floor:
         """Whether f is lower beyond the noise at both points. Beside a flat minimum it always is, a little."""
         fall, t = -self.height(point), self.distance(point.x)
         if not self._is_lower(point) or (
-            t < 1e-4 and fall * t * t <= EPS * energy(self.model, point.x - self.model.x)
+            t < NEARBY and fall * t * t <= EPS * energy(self.model, point.x - self.model.x)
         ):
             return False
         return fall > self.terrain.noise_at(point, self.model)

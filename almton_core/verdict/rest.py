@@ -9,13 +9,15 @@ import numpy as np
 from almton_core.linalg.vectors import EPS, TINY, largest, norm
 from almton_core.result import Iteration
 from almton_core.taylor.model import Judgement, TaylorModel, Trial
-from almton_core.verdict.terrain import CLOSE, Terrain
+from almton_core.verdict.terrain import NEARBY, Terrain
 
 # x is resolved when Newton's step would move each variable by no more than a few last digits.
 RESOLVED = 2.0 * EPS
 # Iterations in a row that gain next to nothing, or that f cannot judge while the gradient stays above
 # this share of its least. Without gtol, those that f cannot judge are also limited in all.
 IDLE_ITERATIONS, GRADIENT_PROGRESS, NOISY_ITERATIONS = 3, 0.999, 20
+# A gain below this share of f does not bring it nearer to zero.
+CRAWL = 1e-2
 # Model phases in a row without a step. Doubling sigma this often spans 60 decades.
 EMPTY_PHASES = 200
 # Growth of x over its start: from which f may be unbounded; and at which the run is ended, if f is not
@@ -58,8 +60,8 @@ class Watch:
             # At a flat minimum at zero, steps would go on until underflow. The first test is the cheapest.
             gain = math.inf if judgement.in_noise else model.value - reached.value
             tiny = gain <= terrain.negligible_fall(model, share := terrain.accuracy)
-            tiny = tiny and gain <= terrain.negligible(model, share)
-            tiny = tiny and terrain.relative_length(trial.step, model.x) <= CLOSE
+            tiny = tiny and terrain.relative_length(trial.step, model.x) <= NEARBY
+            tiny = tiny and gain <= max(terrain.negligible(model, share), CRAWL * abs(model.value))
             self._tiny = self._tiny + 1 if tiny else 0
         elif (length := terrain.relative_length(trial.step, model.x)) <= EPS:
             self._stuck = length <= EPS**2 or bool((model.x + trial.step == model.x).all())

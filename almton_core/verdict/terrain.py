@@ -16,6 +16,8 @@ from almton_core.verdict.noise import measure_noise
 MARGIN = 8.0
 # A relative distance over which f is a quadratic, yet shows terms that cancel in single precision.
 CLOSE = 1e-6
+# A relative distance within which a negligible fall is not worth pursuing.
+NEARBY = 1e-4
 
 
 class Terrain:
