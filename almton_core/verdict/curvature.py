@@ -1,7 +1,6 @@
 """Splitting the directions at a point into stiff ones, where values of f confirm the Hessian, and soft."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -133,8 +132,7 @@ class Split:
         step = self._solve(pull - soft.dot(pull).dot(soft))
         return self._moves * (step - soft.dot(step).dot(soft)) if self.has_stiff else 0.0 * step
 
-    def widen_until(self, is_enough: Callable[[], bool]) -> None:
-        """Count ever more directions as soft, up to all that are known."""
-        more = 1
-        while self.count < len(self.vectors) and not is_enough():
-            self.count, more = min(self.count + more, len(self.vectors)), 2 * more
+    def widen(self) -> bool:
+        """Count more directions as soft. False if no more are known."""
+        before, self.count = self.count, min(self.count + 1 + self.count // 4, len(self.vectors))
+        return self.count > before

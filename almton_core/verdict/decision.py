@@ -15,7 +15,7 @@ from almton_core.verdict.findings import Finding
 from almton_core.verdict.floor import Floor
 from almton_core.verdict.rest import Rest, Watch
 from almton_core.verdict.survey import Scout, have_faded, survey
-from almton_core.verdict.terrain import CLOSE, energy
+from almton_core.verdict.terrain import energy
 
 
 class Verdict(NamedTuple):
@@ -78,19 +78,18 @@ def decide(
             fault = find_fault(terrain, model, noise)
             if fault is not None and not (fault is Finding.WRONG_DERIVATIVES and evaluator.by_values):
                 return failure(fault)
+            step = split.across(model.gradient)
+            is_faint = terrain.is_trifling(model, -step, dot(model.gradient, step))
             if (
-                not stationary
-                and (lower := terrain.probe(model.x - split.across(model.gradient))).value
-                < model.value - NOISE_LEVELS * noise
+                not (stationary or is_faint)
+                and (lower := terrain.probe(model.x - step)).value < model.value - NOISE_LEVELS * noise
             ):
                 return failure(Finding.STALLED, lower)
             # Values overrule derivatives that are mere differences or next to zero, if they cover all directions.
-            is_faint = dot(model.gradient, split.across(model.gradient)) <= terrain.negligible(
-                model, CLOSE**1.5
-            )
             if not (stationary or ((is_differenced or is_faint) and model.x.size <= MOST_SOFT)):
                 return failure(Finding.STALLED)
-            split.widen_until(lambda: confirms(split.across, noise))
+            while split.widen() and not confirms(split.across, noise):
+                pass
         floor = Floor(terrain, model, split, noise, within_gtol and not split.curves_down)
         seen = survey(floor, history, scout)
         if seen.lower is not None:

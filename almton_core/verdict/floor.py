@@ -84,14 +84,14 @@ class Floor:
             if self._is_lower(point) and (lower := self._follow(point)):
                 if level is self.model or self.terrain.is_sound(lower):
                     return Walk(0.0, lower)
-            if is_slope:
-                is_clear = level is self.model and rise > self.noise / SOFT
-                is_real = is_clear or (
-                    rise > 0.0 and rise > NOISE_LEVELS * self.terrain.noise_at(point, self.model)
+            if is_slope and rise != 0.0:
+                return Walk(
+                    self.distance(level.x), None, point if rise > 0.0 and self._is_steady(point) else None
                 )
-                return Walk(self.distance(level.x), None, point if is_real else None)
             top = max(top, self.height(point))
-            level, beyond = (point, beyond) if self._is_level(point, 1.0 / MARGIN) else (level, point)
+            level, beyond = (
+                (point, beyond) if is_slope or self._is_level(point, 1.0 / MARGIN) else (level, point)
+            )
             point = self._sample(0.5 * (level.x + beyond.x))
         return Walk(self.distance(level.x))
 
@@ -134,7 +134,7 @@ class Floor:
         """Whether the floor is level at the first place where that can be told, with Hessians of its own."""
         point, is_real = self.terrain.probe(places[0]), False
         straight = self._sample(self.model.x + self.split.soft_part(point.x - self.model.x))
-        if abs(self.height(self._deepen(straight)[0])) <= CLOSE * self.height(point) - self.noise:
+        if abs(self.height(self._deepen(straight)[0])) <= MARGIN * self.noise + CLOSE * self.height(point):
             return True
         for x in places:
             if not is_real:
@@ -175,13 +175,14 @@ class Floor:
         return self._bottom(best, best.x - x)
 
     def is_worth_a_move(self, point: TaylorModel) -> bool:
-        """Whether f is lower beyond the noise at both points. Beside a flat minimum it always is, a little."""
-        fall, t = -self.height(point), self.distance(point.x)
-        if not self._is_lower(point) or (
-            t < NEARBY and fall * t * t <= EPS * energy(self.model, point.x - self.model.x)
-        ):
-            return False
-        return fall > self.terrain.noise_at(point, self.model)
+        is_trifling = self.terrain.is_trifling(self.model, point.x - self.model.x, -self.height(point))
+        return self._is_lower(point) and not is_trifling and self._is_steady(point)
+
+    def _is_steady(self, point: TaylorModel) -> bool:
+        """Whether the height is much the same close by. Far from x, the noise may be many times that at x."""
+        step, height = point.x - self.model.x, self.height(point)
+        others = (self.terrain.probe(point.x - k * NEARBY / MARGIN * step) for k in range(1, 5))
+        return all(abs(other.value - point.value) <= 0.25 * abs(height) for other in others)
 
     def _sample(self, x: Array) -> TaylorModel:
         """A walk ends at a bound as at the edge of the domain: sliding along it would leave the floor."""

@@ -10,7 +10,7 @@ from almton_core.linalg.vectors import generic_direction
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS
-from almton_core.verdict.floor import Floor, Walk
+from almton_core.verdict.floor import OUTWARD, Floor, Walk
 from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
 
 # A short run from a point, which gives the lowest point that it reaches.
@@ -27,27 +27,33 @@ class Survey(NamedTuple):
 
 def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     model, split, terrain = floor.model, floor.split, floor.terrain
-    x, levels_off, is_lost = model.x, False, False
+    x, levels_off, is_lost, is_level = model.x, False, False, False
     walks: list[Walk] = []
     # The iterates that are clearly higher than x, and well away from it.
     passed = [
-        r for r in history if r.fun > model.value + NOISE_LEVELS * floor.noise and floor.distance(r.x) > FIRST
+        r
+        for r in history
+        if r.fun > model.value + NOISE_LEVELS * floor.noise and floor.distance(r.x) > 4.0 * FIRST
     ]
     for way, pair in _walks(floor, passed[:1] + passed[1:][-1:]):
         if lower := pair[0].lower or pair[-1].lower:
             return Survey(lower)
         walks += pair
+        is_level |= all(walk.level for walk in pair) and not all(walk.higher for walk in pair)
         is_lost |= not any(walk.higher or walk.level >= 1e-3 for walk in pair)
         for side, level, other in ((way, *pair), (-way, *pair[::-1])) if len(pair) > 1 else ():
             is_open = (
                 not (level.higher or level.bends) and level.level >= 0.5 * FIRST and _is_open(floor, side)
             )
-            levels_off |= is_open and other.higher is not None and other.level <= 1.0
+            levels_off |= is_open and other.higher is not None and other.level <= OUTWARD
+    if is_lost and x.size <= MOST_SOFT and split.widen():
+        floor.risen.clear()
+        return survey(floor, history, scout)
     if levels_off:
         return Survey(levels_off=True)
     # A valley that bends cannot be walked far, but the run itself may have come down it.
     rises = [walk.higher for walk in walks if walk.higher]
-    if len(rises) < len(walks) and (slight := _drift(floor, passed)):
+    if is_level and (slight := _drift(floor, passed)):
         if not floor.is_level_at([x - slight[i] for i in (0, len(slight) // 2, -1)]):
             return Survey(levels_off=True)
     if not rises or split.count == 1:

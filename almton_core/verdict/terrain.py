@@ -87,6 +87,13 @@ class Terrain:
     def negligible_fall(self, model: TaylorModel, share: float) -> float:
         return share * share * max(0.0, self.start_value - model.value)
 
+    def is_trifling(self, model: TaylorModel, step: Array, gain: float) -> bool:
+        """Whether a move is too short and gains too little to matter. Beside a flat minimum, one always helps."""
+        length = self.relative_length(step, model.x)
+        is_convex = gain <= -dot(model.gradient, step)
+        scale = max(energy(model, step / (length or 1.0)), is_convex * (self.start_value - model.value))
+        return length < NEARBY and gain <= EPS * scale
+
     @property
     def accuracy(self) -> float:
         """The relative error to allow for in the Hessian."""
