@@ -67,7 +67,7 @@ def is_confirmed(
         # The nearer probe is for an f that bends sooner, as when x is a date or lies near the domain's edge.
         blur = noise + energy(model, EPS * x * direction * roots / largest(direction * roots))
         least = OVERSHOOT * math.sqrt((NOISE_LEVELS * blur + abs(promise)) / curvature)
-        if not any(agrees(t * direction) and agrees(-t * direction) for t in (CLOSE, least)[least > CLOSE :]):
+        if not any(agrees(t * direction) and agrees(-2.0 * t * direction) for t in (CLOSE, least)[least > CLOSE :]):
             return False
     return True
 

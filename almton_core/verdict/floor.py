@@ -15,6 +15,7 @@ from almton_core.verdict.terrain import CLOSE, MARGIN, NEARBY, Terrain, energy
 INWARD, OUTWARD, FAR = 4.0, 16.0, 200.0
 # A line has left a curved valley too far behind if it rises by this share of what a stiff direction would.
 BENT = 1e-2
+ONSET = 1e-4
 # Caps: on the doublings along a fall, and on the steps of any other search.
 MAX_DOUBLINGS, MAX_STEPS = 100, 16
 
@@ -76,22 +77,23 @@ class Floor:
         return Walk(self.distance(level.x))
 
     def _first_change(self, level: TaylorModel, beyond: TaylorModel) -> Walk:
-        """Bisect for a dip, or for the middle of a slope. A jump or an edge has neither."""
-        point, top, is_near = beyond, 0.0, self.distance(level.x) <= 1.0
-        for _ in range(MAX_STEPS if is_near else MAX_STEPS // 4):
-            is_slope = self._band(point) / MARGIN < self.height(point) < 0.5 * top
-            point, rise, _ = self._deepen(point) if is_slope else (point, 0.0, 0.0)
-            if self._is_lower(point) and (lower := self._follow(point)):
-                if level is self.model or self.terrain.is_sound(lower):
-                    return Walk(0.0, lower)
-            if is_slope and rise != 0.0:
-                return Walk(
-                    self.distance(level.x), None, point if rise > 0.0 and self._is_steady(point) else None
-                )
-            top = max(top, self.height(point))
-            level, beyond = (
-                (point, beyond) if is_slope or self._is_level(point, 1.0 / MARGIN) else (level, point)
-            )
+        """Bisect for where a change sets in. A slope is smooth there; underflow is rough, and a jump sheer."""
+        point, top = beyond, 0.0
+        for _ in range(MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 4):
+            top = max(top, change := abs(self.height(point)))
+            if level is self.model and self._is_lower(point) and (lower := self._follow(point)):
+                return Walk(0.0, lower)
+            small = max(top * (0.5 if level is self.model else ONSET), MARGIN * self._band(point))
+            is_level = self._is_level(point, 1.0 / MARGIN)
+            if not is_level and change < small:
+                point, rise, _ = self._deepen(point)
+                if self._is_lower(point):
+                    lower = self._follow(point) if self._is_steady(point) else None
+                    if lower and self.terrain.is_sound(lower):
+                        return Walk(0.0, lower)
+                if not (is_level := rise == 0.0):
+                    return Walk(self.distance(level.x), None, point if rise > 0.0 and self._is_steady(point) else None)
+            level, beyond = (point, beyond) if is_level else (level, point)
             point = self._sample(0.5 * (level.x + beyond.x))
         return Walk(self.distance(level.x))
 
@@ -179,10 +181,8 @@ class Floor:
         return self._is_lower(point) and not is_trifling and self._is_steady(point)
 
     def _is_steady(self, point: TaylorModel) -> bool:
-        """Whether the height is much the same close by. Far from x, the noise may be many times that at x."""
-        step, height = point.x - self.model.x, self.height(point)
-        others = (self.terrain.probe(point.x - k * NEARBY / MARGIN * step) for k in range(1, 5))
-        return all(abs(other.value - point.value) <= 0.25 * abs(height) for other in others)
+        """Far from x, the noise may be many times that at x."""
+        return abs(self.height(point)) > self.terrain.noise_at(point, self.model)
 
     def _sample(self, x: Array) -> TaylorModel:
         """A walk ends at a bound as at the edge of the domain: sliding along it would leave the floor."""
@@ -205,7 +205,7 @@ class Floor:
 
     def _least_fall(self, point: TaylorModel) -> float:
         slope = 2.0 * abs(dot(self.model.gradient, point.x - self.model.x)) if self._excuses_slope else 0.0
-        return self._noise_at(point) + self._slack + slope
+        return self._noise_at(point) + self._slack * self._excuses_slope + slope
 
     def _is_lower(self, point: TaylorModel) -> bool:
         return self.height(point) < -self._least_fall(point)

@@ -57,7 +57,7 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
         if not floor.is_level_at([x - slight[i] for i in (0, len(slight) // 2, -1)]):
             return Survey(levels_off=True)
     if not rises or split.count == 1:
-        return Survey(None, not rises and split.stiffest <= FAINT * floor.noise, is_lost)
+        return Survey(None, not rises and (split.stiffest <= FAINT * floor.noise or not (is_lost or split.has_stiff)), is_lost)
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
     mixture = split.soft_part(terrain.size(x) * generic_direction(x.size))
     for share in (FIRST, -FIRST):
