@@ -33,9 +33,6 @@ def is_confirmed(
     if solve is None or not (within_gtol or is_stationary(terrain, model, solve, noise)):
         return False
     x, size, H, uphill = model.x, terrain.size(model.x), model.hessian, solve(model.gradient)
-    # A long step that gains nothing lies along a soft direction.
-    if not within_gtol and largest(uphill / size) > FIRST:
-        return False
     promise, roots = dot(model.gradient, uphill), np.sqrt(np.abs(H.diagonal()))
     directions = [uphill] if promise > noise else []
     if isinstance(H, ProductMatrix):
@@ -67,7 +64,9 @@ def is_confirmed(
         # The nearer probe is for an f that bends sooner, as when x is a date or lies near the domain's edge.
         blur = noise + energy(model, EPS * x * direction * roots / largest(direction * roots))
         least = OVERSHOOT * math.sqrt((NOISE_LEVELS * blur + abs(promise)) / curvature)
-        if not any(agrees(t * direction) and agrees(-2.0 * t * direction) for t in (CLOSE, least)[least > CLOSE :]):
+        if not any(
+            agrees(t * direction) and agrees(-2.0 * t * direction) for t in (CLOSE, least)[least > CLOSE :]
+        ):
             return False
     return True
 
@@ -86,7 +85,7 @@ class Split:
     """The Hessian's eigenvectors in scaled variables, from the lowest up. The first `count` are soft."""
 
     def __init__(self, terrain: Terrain, model: TaylorModel, noise: float) -> None:
-        size, H = terrain.size(model.x), model.hessian
+        self.model, size, H = model, terrain.size(model.x), model.hessian
         self.stiffest = largest(absolute_product(H, size) * size)
         floor = max(
             FAINT / SOFT * noise, math.sqrt(TINY) * self.stiffest, TINY / EPS * max(1.0, largest(size)) ** 2
@@ -103,10 +102,7 @@ class Split:
         # Around a redundancy, errors scatter the zero eigenvalues to both sides.
         blur = SOFT + terrain.accuracy + min(NOISE_LEVELS * max(0.0, -self.values[0]), SOFT**0.5)
         self.count, self.is_singular = int(np.count_nonzero(self.values <= blur)), abs(self.values[0]) <= blur
-        # The lowest is soft in any case, and its vector cannot be told from those of others near it.
-        self.count = self.count or max(
-            1, int(np.count_nonzero(self.values[:MOST_SOFT] <= 2.0 * self.values[0]))
-        )
+        self.count = max(1, self.count)
         # Whether some curvature is negative beyond the errors of the Hessian, and of x.
         lowest = self.soft[0] / terrain.relative_length(self.soft[0], model.x)
         scale = max(self.stiffest, terrain.start_value - model.value)

@@ -8,7 +8,7 @@ from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.curvature import FAINT, MOST_SOFT, NOISE_LEVELS, Split, is_confirmed, is_stationary
+from almton_core.verdict.curvature import FAINT, MOST_SOFT, Split, is_confirmed, is_stationary
 from almton_core.verdict.faces import Faces
 from almton_core.verdict.faults import find_fault, is_drowned_in_noise
 from almton_core.verdict.findings import Finding
@@ -61,10 +61,6 @@ def decide(
     confirms = partial(is_confirmed, terrain, model, within_gtol=within_gtol)
     if not (is_strict := is_pinned or confirms(model.hessian_solver, noise)):
         noise = terrain.noise_at(model, model)
-        if model.hessian_solver and not (
-            within_gtol or is_stationary(terrain, model, model.hessian_solver, noise)
-        ):
-            noise = max(noise, terrain.noise(model))
         if is_drowned_in_noise(terrain, model, noise):
             return failure(Finding.NOISY)
         noise += energy(model, EPS * model.x)
@@ -80,17 +76,12 @@ def decide(
                 return failure(fault)
             step = split.across(model.gradient)
             is_faint = terrain.is_trifling(model, -step, dot(model.gradient, step))
-            if (
-                not (stationary or is_faint)
-                and (lower := terrain.probe(model.x - step)).value < model.value - NOISE_LEVELS * noise
-            ):
-                return failure(Finding.STALLED, lower)
             # Values overrule derivatives that are mere differences or next to zero, if they cover all directions.
             if not (stationary or ((is_differenced or is_faint) and model.x.size <= MOST_SOFT)):
                 return failure(Finding.STALLED)
             while split.widen() and not confirms(split.across, noise):
                 pass
-        floor = Floor(terrain, model, split, noise, within_gtol and not split.curves_down)
+        floor = Floor(terrain, split, noise, within_gtol and not split.curves_down)
         seen = survey(floor, history, scout)
         if seen.lower is not None:
             # A fall that the slope at x explains, though the Hessian could not follow it, is no saddle.

@@ -79,14 +79,14 @@ class Faces:
                     return point
             if is_convex:
                 continue
-            split = Split(terrain, face := model.on_face(self.free | left), noise)
+            split = Split(terrain, model.on_face(self.free | left), noise)
             # The faces of a large convex problem would each say the same as the first.
             is_convex = left.sum() > FEW_BOUNDS and split.values[0] > -SOFT - terrain.accuracy
             mixture = split.soft_part(off)
             for way in (split.soft[0], -split.soft[0], mixture):
                 way = np.where(way * self.inward < 0.0, 0.0, way)
                 if largest(way * left) > 0.0:
-                    lower = Floor(terrain, face, split, noise).walk(way).lower
+                    lower = Floor(terrain, split, noise, False).walk(way).lower
                     if lower is not None and terrain.is_sound(lower):
                         return lower
         return None

@@ -10,7 +10,7 @@ from almton_core.linalg.vectors import generic_direction
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS
-from almton_core.verdict.floor import OUTWARD, Floor, Walk
+from almton_core.verdict.floor import INWARD, OUTWARD, Floor, Walk
 from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
 
 # A short run from a point, which gives the lowest point that it reaches.
@@ -26,38 +26,26 @@ class Survey(NamedTuple):
 
 
 def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
-    model, split, terrain = floor.model, floor.split, floor.terrain
-    x, levels_off, is_lost, is_level = model.x, False, False, False
-    walks: list[Walk] = []
+    model, split, terrain, x = floor.model, floor.split, floor.terrain, floor.model.x
     # The iterates that are clearly higher than x, and well away from it.
-    passed = [
-        r
-        for r in history
-        if r.fun > model.value + NOISE_LEVELS * floor.noise and floor.distance(r.x) > 4.0 * FIRST
-    ]
+    passed = [row for row in history if row.accepted and row.fun > model.value + NOISE_LEVELS * floor.noise]
+    passed = [row for row in passed if floor.distance(row.x) > INWARD * FIRST]
+    pairs: list[list[Walk]] = []
+    levels_off = False
     for way, pair in _walks(floor, passed[:1] + passed[1:][-1:]):
         if lower := pair[0].lower or pair[-1].lower:
             return Survey(lower)
-        walks += pair
-        is_level |= all(walk.level for walk in pair) and not all(walk.higher for walk in pair)
-        is_lost |= not any(walk.higher or walk.level >= 1e-3 for walk in pair)
-        for side, level, other in ((way, *pair), (-way, *pair[::-1])) if len(pair) > 1 else ():
-            is_open = (
-                not (level.higher or level.bends) and level.level >= 0.5 * FIRST and _is_open(floor, side)
-            )
-            levels_off |= is_open and other.higher is not None and other.level <= OUTWARD
-    if is_lost and x.size <= MOST_SOFT and split.widen():
-        floor.risen.clear()
-        return survey(floor, history, scout)
-    if levels_off:
+        pairs.append(pair)
+        levels_off |= _is_one_sided(floor, way, pair) or _is_one_sided(floor, -way, pair[::-1])
+    is_level = any(all(w.level for w in pair) and not all(w.higher for w in pair) for pair in pairs)
+    if levels_off or (is_level and _has_drifted_down(floor, passed)):
         return Survey(levels_off=True)
-    # A valley that bends cannot be walked far, but the run itself may have come down it.
-    rises = [walk.higher for walk in walks if walk.higher]
-    if is_level and (slight := _drift(floor, passed)):
-        if not floor.is_level_at([x - slight[i] for i in (0, len(slight) // 2, -1)]):
-            return Survey(levels_off=True)
-    if not rises or split.count == 1:
-        return Survey(None, not rises and (split.stiffest <= FAINT * floor.noise or not (is_lost or split.has_stiff)), is_lost)
+    is_lost = not all(any(w.higher or w.bends or w.level >= FIRST**2 for w in pair) for pair in pairs)
+    if not (rises := [walk.higher for pair in pairs for walk in pair if walk.higher]):
+        is_plateau = split.stiffest <= FAINT * floor.noise or not (is_lost or split.has_stiff)
+        return Survey(None, is_plateau, is_lost)
+    if split.count == 1:
+        return Survey()
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
     mixture = split.soft_part(terrain.size(x) * generic_direction(x.size))
     for share in (FIRST, -FIRST):
@@ -65,11 +53,8 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
         if floor.is_worth_a_move(lowest):
             return Survey(lowest)
     # As in a fit far from the origin: f is what is left of huge terms, and a gentler valley may lie within.
-    gentle = (
-        floor.height(p) + abs(model.value) * floor.distance(p.x) ** 2 < CLOSE**2 * energy(model, p.x - x)
-        for p in rises
-    )
-    return Survey(too_narrow=is_lost or any(gentle))
+    left = ((floor.height(p) + abs(model.value) * floor.distance(p.x) ** 2, p.x - x) for p in rises)
+    return Survey(too_narrow=is_lost or any(rest < CLOSE**2 * energy(model, step) for rest, step in left))
 
 
 def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[Walk]]]:
@@ -81,8 +66,6 @@ def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[
         # A smooth curve that is level on one side of x is level on the other.
         return way, [ahead] if ahead.bends or ahead.lower else [ahead, floor.walk(-way)]
 
-    if split.count > 1 and split.curves_down:
-        yield both_ways(split.soft[0])
     yield (first := both_ways(generic_direction(split.count).dot(split.soft)))
     if split.count > 1 and any(walk.higher for walk in first[1]):
         # The way that the run came is the way on, if it was heading for infinity.
@@ -92,11 +75,19 @@ def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[
             floor.risen += [walk.higher for walk in each[1] if walk.higher][:1]
 
 
-def _drift(floor: Floor, passed: list[Iteration]) -> list[Array]:
-    """The ways over which the run has gained next to nothing, and which may lead to infinity."""
+def _is_one_sided(floor: Floor, way: Array, pair: list[Walk]) -> bool:
+    """Whether f is level for as far as could be seen this way, and rises near x the other way."""
+    ahead, behind = pair[0], pair[-1]
+    is_level = not (ahead.higher or ahead.bends) and ahead.level >= 0.5 * FIRST
+    return is_level and behind.higher is not None and behind.level <= OUTWARD and _is_open(floor, way)
+
+
+def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:
+    """A valley that bends cannot be walked far, but the run may have come down it, gaining next to nothing."""
     model, blur = floor.model, FAINT * NOISE_LEVELS * floor.noise
-    ways = ((free_part(model, model.x - row.x), row.fun - model.value) for row in passed if row.accepted)
-    return [way for way, gain in ways if gain <= CLOSE * energy(model, way) + blur and _is_open(floor, way)]
+    ways = ((free_part(model, model.x - row.x), row.fun - model.value) for row in passed)
+    slight = [way for way, gain in ways if gain <= CLOSE * energy(model, way) + blur and _is_open(floor, way)]
+    return bool(slight) and not floor.is_level_at(model.x - slight[len(slight) // 2])
 
 
 def _is_open(floor: Floor, way: Array) -> bool:
