@@ -75,7 +75,8 @@ def decide(
             if fault is not None and not (fault is Finding.WRONG_DERIVATIVES and evaluator.by_values):
                 return failure(fault)
             step = split.across(model.gradient)
-            is_faint = terrain.is_trifling(model, -step, dot(model.gradient, step))
+            promise = dot(model.gradient, step)
+            is_faint = promise <= FAINT * noise or terrain.is_trifling(model, -step, promise)
             # Values overrule derivatives that are mere differences or next to zero, if they cover all directions.
             if not (stationary or ((is_differenced or is_faint) and model.x.size <= MOST_SOFT)):
                 return failure(Finding.STALLED)

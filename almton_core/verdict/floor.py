@@ -121,8 +121,7 @@ class Floor:
     def _deepen(self, start: TaylorModel) -> tuple[TaylorModel, float, float]:
         """The point on the floor; its rise, 0 if there is none and NaN if not known; and the drop to it."""
         point, is_real = self._settle(start)
-        drop, level = start.value - point.value, NOISE_LEVELS * self._noise_at(start)
-        level += CLOSE * max(0.0, self.height(start)) + energy(self.model, GRAIN * start.x)
+        drop, level = start.value - point.value, self._band(start) / MARGIN + CLOSE * abs(self.height(start))
         for other in self.risen * 2:
             if is_real and (height := self.height(point)) > level:
                 reach = INWARD * max(1.0, math.sqrt(height / self.height(other))) * (other.x - self.model.x)
@@ -193,7 +192,7 @@ class Floor:
 
     def _band(self, point: TaylorModel) -> float:
         """The height up to which f counts as level."""
-        return MARGIN * NOISE_LEVELS * self._noise_at(point)
+        return MARGIN * NOISE_LEVELS * self._noise_at(point) + energy(self.model, GRAIN * self.model.x)
 
     def _is_lower(self, point: TaylorModel) -> bool:
         g, step = self.model.gradient, point.x - self.model.x

@@ -40,7 +40,7 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     is_level = any(all(w.level for w in pair) and not all(w.higher for w in pair) for pair in pairs)
     if levels_off or (is_level and _has_drifted_down(floor, passed)):
         return Survey(levels_off=True)
-    is_lost = not all(any(w.higher or w.bends or w.level >= FIRST**2 for w in pair) for pair in pairs)
+    is_lost = not any(walk.higher or walk.bends or walk.level >= FIRST**2 for walk in pairs[0])
     if not (rises := [walk.higher for pair in pairs for walk in pair if walk.higher]):
         is_plateau = split.stiffest <= FAINT * floor.noise or not (is_lost or split.has_stiff)
         return Survey(None, is_plateau, is_lost)
