@@ -175,7 +175,8 @@ def _scout(terrain: Terrain, model: TaylorModel, start: TaylorModel) -> TaylorMo
     evaluator = terrain.evaluator
     # An estimate can start from the Hessian at x, unless that is next to nothing.
     if energy(model, start.x - model.x) > FIRST * abs(start.value - model.value):
-        start = model.successor(start.x, start.value)
+        estimate = model.successor(start.x, start.value)
+        start = estimate if terrain.is_sound(estimate) and not estimate.is_spent else start
     if not terrain.is_sound(start):
         return model
     scout = Run(evaluator, start, resolve("strategy", SCOUT_STRATEGY), None, [])

@@ -88,7 +88,7 @@ class Split:
         self.model, size, H = model, terrain.size(model.x), model.hessian
         self.stiffest = largest(absolute_product(H, size) * size)
         floor = max(
-            FAINT / SOFT * noise, math.sqrt(TINY) * self.stiffest, TINY / EPS * max(1.0, largest(size)) ** 2
+            FAINT / SOFT * noise, terrain.accuracy * self.stiffest, TINY / EPS * max(1.0, largest(size)) ** 2
         )
         self.units = size / np.sqrt(np.maximum(np.abs(H.diagonal()) * size**2, floor))
         scaled = H.scaled(self.units)
@@ -102,7 +102,8 @@ class Split:
         # Around a redundancy, errors scatter the zero eigenvalues to both sides.
         blur = SOFT + terrain.accuracy + min(NOISE_LEVELS * max(0.0, -self.values[0]), SOFT**0.5)
         self.count, self.is_singular = int(np.count_nonzero(self.values <= blur)), abs(self.values[0]) <= blur
-        self.count = max(1, self.count)
+        # The lowest is soft in any case, and its vector cannot be told from those of others near it.
+        self.count = self.count or max(1, int(np.count_nonzero(self.values <= 2.0 * self.values[0])))
         # Whether some curvature is negative beyond the errors of the Hessian, and of x.
         lowest = self.soft[0] / terrain.relative_length(self.soft[0], model.x)
         scale = max(self.stiffest, terrain.start_value - model.value)

@@ -8,7 +8,7 @@ from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.curvature import FAINT, MOST_SOFT, Split, is_confirmed, is_stationary
+from almton_core.verdict.curvature import FAINT, MOST_SOFT, NOISE_LEVELS, Split, is_confirmed, is_stationary
 from almton_core.verdict.faces import Faces
 from almton_core.verdict.faults import find_fault, is_drowned_in_noise
 from almton_core.verdict.findings import Finding
@@ -75,8 +75,10 @@ def decide(
             if fault is not None and not (fault is Finding.WRONG_DERIVATIVES and evaluator.by_values):
                 return failure(fault)
             step = split.across(model.gradient)
-            promise = dot(model.gradient, step)
-            is_faint = promise <= FAINT * noise or terrain.is_trifling(model, -step, promise)
+            is_faint = terrain.is_trifling(model, -step, dot(model.gradient, step))
+            lower = model if stationary or is_faint else terrain.probe(model.x - step)
+            if lower.value < model.value - NOISE_LEVELS * noise:
+                return failure(Finding.STALLED, lower)
             # Values overrule derivatives that are mere differences or next to zero, if they cover all directions.
             if not (stationary or ((is_differenced or is_faint) and model.x.size <= MOST_SOFT)):
                 return failure(Finding.STALLED)

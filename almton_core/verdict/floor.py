@@ -1,6 +1,7 @@
 """Walking along the floor of a valley, to see by values whether f falls, rises or stays level."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 from scipy.optimize import minimize_scalar
@@ -9,7 +10,7 @@ from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MISMATCH, NOISE_LEVELS, SOFT, Split
-from almton_core.verdict.terrain import CLOSE, MARGIN, NEARBY, Terrain, energy
+from almton_core.verdict.terrain import CLOSE, MARGIN, Terrain, energy
 
 # The strides of a walk towards x and away from it, and the multiple of the size of x that it must reach.
 INWARD, OUTWARD, FAR = 4.0, 16.0, 200.0
@@ -79,17 +80,15 @@ class Floor:
     def _first_change(self, level: TaylorModel, beyond: TaylorModel) -> Walk:
         """Bisect for where a change sets in. A slope is smooth there, underflow rough, and a jump sheer."""
         point, top = beyond, 0.0
-        for _ in range(MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 4):
+        for _ in range(MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 2):
             is_near, top = level is self.model, max(top, change := abs(self.height(point)))
             if is_near and self._is_lower(point) and (lower := self._follow(point)):
                 return Walk(0.0, lower)
             is_level = change <= self._band(point) and not self._is_lower(point)
-            if not is_level and change < max(
-                top / (2.0 if is_near else FAINT), MARGIN**2 * self._band(point)
-            ):
+            if not is_level and change < max(top / (2.0 if is_near else FAINT), MARGIN * self._band(point)):
                 point, rise, _ = self._deepen(point)
                 is_lower = self._is_lower(point)
-                if math.isnan(rise) or ((rise or is_lower) and not (is_near or self._is_steady(point))):
+                if math.isnan(rise) or ((rise or is_lower) and not (is_near or self._is_slope(level, point))):
                     break
                 if rise:
                     return Walk(self.distance(level.x), higher=point)
@@ -162,18 +161,17 @@ class Floor:
             if not further.value < best.value - self.noise:
                 break
             best = further
-        if self.is_worth_a_move(best):
-            return self._bottom(best, best.x - x)
-        return point if best is not point and self.is_worth_a_move(point) else None
+        return self._bottom(best, best.x - x) if self.is_worth_a_move(best) else None
 
     def is_worth_a_move(self, point: TaylorModel) -> bool:
         is_trifling = self.terrain.is_trifling(self.model, point.x - self.model.x, -self.height(point))
-        return self._is_lower(point) and not is_trifling and self._is_steady(point)
+        return self._is_lower(point) and not is_trifling
 
-    def _is_steady(self, point: TaylorModel) -> bool:
-        """Whether the height is much the same close by. Far from x, the noise may be many times that at x."""
-        others = (self.terrain.probe(point.x - k * NEARBY * (point.x - self.model.x)) for k in range(1, 5))
-        return all(abs(other.value - point.value) <= MISMATCH * abs(self.height(point)) for other in others)
+    def _is_slope(self, level: TaylorModel, point: TaylorModel) -> bool:
+        """Whether the change grows steadily through this point. Far from x, the noise may be far greater."""
+        places = (point.x + k * FIRST * (point.x - level.x) for k in range(-3, 4))
+        shares = [self.height(self.terrain.probe(x)) / self.height(point) for x in places]
+        return all(before < after for before, after in pairwise(shares))
 
     def _sample(self, x: Array) -> TaylorModel:
         """A walk ends at a bound as at the edge of the domain: sliding along it would leave the floor."""

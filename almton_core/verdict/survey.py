@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import generic_direction
+from almton_core.linalg.vectors import EPS, generic_direction
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS
+from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS, Split
 from almton_core.verdict.floor import INWARD, OUTWARD, Floor, Walk
 from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
 
@@ -78,13 +78,14 @@ def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[
 def _is_one_sided(floor: Floor, way: Array, pair: list[Walk]) -> bool:
     """Whether f is level for as far as could be seen this way, and rises near x the other way."""
     ahead, behind = pair[0], pair[-1]
-    is_level = not (ahead.higher or ahead.bends) and ahead.level >= 0.5 * FIRST
+    is_level = not ahead.higher and ahead.level >= 0.5 * FIRST
     return is_level and behind.higher is not None and behind.level <= OUTWARD and _is_open(floor, way)
 
 
 def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:
     """A valley that bends cannot be walked far, but the run may have come down it, gaining next to nothing."""
     model, blur = floor.model, FAINT * NOISE_LEVELS * floor.noise
+    blur += EPS * (floor.terrain.start_value - model.value)
     ways = ((free_part(model, model.x - row.x), row.fun - model.value) for row in passed)
     slight = [way for way, gain in ways if gain <= CLOSE * energy(model, way) + blur and _is_open(floor, way)]
     return bool(slight) and not floor.is_level_at(model.x - slight[len(slight) // 2])
@@ -105,4 +106,6 @@ def have_faded(terrain: Terrain, model: TaylorModel, start: Array) -> bool:
         way *= np.isinf(np.where(way > 0.0, model.box.upper, model.box.lower))
     if not way.any() or not terrain.probe(x + way).value <= model.value + NOISE_LEVELS * noise:
         return False
-    return terrain.probe(x - way).value > model.value + FAINT * noise
+    if not terrain.probe(x - way).value > model.value + FAINT * noise:
+        return False
+    return not Floor(terrain, Split(terrain, model, noise), noise, False).is_level_at(x - way)
