@@ -86,9 +86,11 @@ class Split:
 
     def __init__(self, terrain: Terrain, model: TaylorModel, noise: float) -> None:
         self.model, size, H = model, terrain.size(model.x), model.hessian
-        self.stiffest = largest(absolute_product(H, size) * size)
+        self.stiffest, fall = largest(absolute_product(H, size) * size), terrain.start_value - model.value
         floor = max(
-            FAINT / SOFT * noise, terrain.accuracy * self.stiffest, TINY / EPS * max(1.0, largest(size)) ** 2
+            FAINT / SOFT * noise,
+            terrain.accuracy * min(self.stiffest, fall),
+            TINY / EPS * max(1.0, largest(size)) ** 2,
         )
         self.units = size / np.sqrt(np.maximum(np.abs(H.diagonal()) * size**2, floor))
         scaled = H.scaled(self.units)
@@ -106,7 +108,7 @@ class Split:
         self.count = self.count or max(1, int(np.count_nonzero(self.values <= 2.0 * self.values[0])))
         # Whether some curvature is negative beyond the errors of the Hessian, and of x.
         lowest = self.soft[0] / terrain.relative_length(self.soft[0], model.x)
-        scale = max(self.stiffest, terrain.start_value - model.value)
+        scale = max(self.stiffest, fall)
         self.curves_down = dot(lowest, H @ lowest) < -(SOFT + terrain.accuracy) * scale
         self._solve = shifted_solver(scaled, max(-2.0 * self.values[0], terrain.accuracy * SOFT**0.25))
 

@@ -10,6 +10,7 @@ from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MISMATCH, NOISE_LEVELS, SOFT, Split
+from almton_core.verdict.noise import OFFSETS
 from almton_core.verdict.terrain import CLOSE, MARGIN, Terrain, energy
 
 # The strides of a walk towards x and away from it, and the multiple of the size of x that it must reach.
@@ -64,7 +65,7 @@ class Floor:
                 if not math.isnan(rise):
                     break
         for _ in range(MAX_STEPS):
-            if not rise <= MARGIN * self._band(point) or self._is_lower(point):
+            if not rise <= MARGIN * self._band(point) or self._falls(level, point):
                 return self._first_change(level, point)
             level, step, t = point, point.x - x, self.distance(point.x)
             # An error in the direction leaves the floor as the square of the step, and a bend faster.
@@ -84,17 +85,19 @@ class Floor:
             is_near, top = level is self.model, max(top, change := abs(self.height(point)))
             if is_near and self._is_lower(point) and (lower := self._follow(point)):
                 return Walk(0.0, lower)
-            is_level = change <= self._band(point) and not self._is_lower(point)
+            is_level = change <= self._band(point) and not self._falls(level, point)
             if not is_level and change < max(top / (2.0 if is_near else FAINT), MARGIN * self._band(point)):
                 point, rise, _ = self._deepen(point)
-                is_lower = self._is_lower(point)
-                if math.isnan(rise) or ((rise or is_lower) and not (is_near or self._is_slope(level, point))):
+                is_lower = self._falls(level, point)
+                if not is_near and (
+                    math.isnan(rise) or ((rise or is_lower) and not self._is_slope(level, point))
+                ):
                     break
-                if rise:
+                if rise > 0.0:
                     return Walk(self.distance(level.x), higher=point)
                 if is_lower and (lower := self._follow(point)) and self.terrain.is_sound(lower):
                     return Walk(0.0, lower)
-                is_level = True
+                is_level = rise == 0.0
             level, beyond = (point, beyond) if is_level else (level, point)
             point = self._sample(0.5 * (level.x + beyond.x))
         return Walk(self.distance(level.x))
@@ -169,7 +172,7 @@ class Floor:
 
     def _is_slope(self, level: TaylorModel, point: TaylorModel) -> bool:
         """Whether the change grows steadily through this point. Far from x, the noise may be far greater."""
-        places = (point.x + k * FIRST * (point.x - level.x) for k in range(-3, 4))
+        places = (point.x + (k - 0.5) / INWARD * (point.x - level.x) for k in OFFSETS)
         shares = [self.height(self.terrain.probe(x)) / self.height(point) for x in places]
         return all(before < after for before, after in pairwise(shares))
 
@@ -196,3 +199,8 @@ class Floor:
         g, step = self.model.gradient, point.x - self.model.x
         explained = dot(g, self.split.across(g)) + 2.0 * abs(dot(g, step)) if self._excuses_slope else 0.0
         return self.height(point) < -self._noise_at(point) - explained
+
+    def _falls(self, level: TaylorModel, point: TaylorModel) -> bool:
+        return self._is_lower(point) and (
+            level is self.model or -self.height(point) > self._band(point) / MARGIN
+        )

@@ -10,7 +10,7 @@ from almton_core.linalg.vectors import EPS, generic_direction
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS, Split
-from almton_core.verdict.floor import INWARD, OUTWARD, Floor, Walk
+from almton_core.verdict.floor import INWARD, Floor, Walk
 from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
 
 # A short run from a point, which gives the lowest point that it reaches.
@@ -66,6 +66,8 @@ def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[
         # A smooth curve that is level on one side of x is level on the other.
         return way, [ahead] if ahead.bends or ahead.lower else [ahead, floor.walk(-way)]
 
+    if split.curves_down:
+        yield both_ways(split.soft[0])
     yield (first := both_ways(generic_direction(split.count).dot(split.soft)))
     if split.count > 1 and any(walk.higher for walk in first[1]):
         # The way that the run came is the way on, if it was heading for infinity.
@@ -78,8 +80,8 @@ def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[
 def _is_one_sided(floor: Floor, way: Array, pair: list[Walk]) -> bool:
     """Whether f is level for as far as could be seen this way, and rises near x the other way."""
     ahead, behind = pair[0], pair[-1]
-    is_level = not ahead.higher and ahead.level >= 0.5 * FIRST
-    return is_level and behind.higher is not None and behind.level <= OUTWARD and _is_open(floor, way)
+    is_level = not ahead.higher and (ahead.level >= 0.5 * FIRST or floor.split.count == 1)
+    return is_level and behind.higher is not None and _is_open(floor, way)
 
 
 def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:
