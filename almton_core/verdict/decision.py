@@ -63,7 +63,9 @@ def decide(
         noise = terrain.noise_at(model, model)
         if is_drowned_in_noise(terrain, model, noise):
             return failure(Finding.NOISY)
-        noise += energy(model, EPS * model.x)
+        noise += energy(model, EPS * model.x) + max(
+            0.0, 2.0 * (model.value - min(row.fun for row in history))
+        )
         is_strict = noise > 2.0 * terrain.rounding(model) and confirms(model.hessian_solver, noise)
 
     # If not, the same must hold in the stiff directions, and in the soft ones values alone decide.

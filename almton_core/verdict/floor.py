@@ -83,7 +83,11 @@ class Floor:
         point, top = beyond, 0.0
         for _ in range(MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 2):
             is_near, top = level is self.model, max(top, change := abs(self.height(point)))
-            if is_near and self._is_lower(point) and (lower := self._follow(point)):
+            if (
+                (is_near or self._is_lower(level))
+                and self._is_lower(point)
+                and (lower := self._follow(point))
+            ):
                 return Walk(0.0, lower)
             is_level = change <= self._band(point) and not self._falls(level, point)
             if not is_level and change < max(top / (2.0 if is_near else FAINT), MARGIN * self._band(point)):
@@ -202,5 +206,5 @@ class Floor:
 
     def _falls(self, level: TaylorModel, point: TaylorModel) -> bool:
         return self._is_lower(point) and (
-            level is self.model or -self.height(point) > self._band(point) / MARGIN
+            level is self.model or self._is_lower(level) or -self.height(point) > self._band(point) / MARGIN
         )

@@ -53,7 +53,7 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
         if floor.is_worth_a_move(lowest):
             return Survey(lowest)
     # As in a fit far from the origin: f is what is left of huge terms, and a gentler valley may lie within.
-    left = ((floor.height(p) + abs(model.value) * floor.distance(p.x) ** 2, p.x - x) for p in rises)
+    left = ((floor.height(p) + abs(model.value) * min(floor.distance(p.x), 1.0) ** 2, p.x - x) for p in rises)
     return Survey(too_narrow=is_lost or any(rest < CLOSE**2 * energy(model, step) for rest, step in left))
 
 
