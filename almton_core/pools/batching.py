@@ -198,7 +198,7 @@ class Workers:
 
     def _workers_run_one_batch(self) -> bool:
         """Whether a death shows which batch caused it. A local pool breaks as a whole."""
-        return self._cluster is not None and set(self._cluster.threads()) == {1}
+        return self._cluster is not None and self._cluster.is_single_threaded()
 
     def _open_pool(self) -> None:
         # Not joblib's reusable pool: that is one global object, which other libraries configure too.

@@ -16,6 +16,7 @@ class Cluster:
     def __init__(self, client: Any, job: str) -> None:
         self._client, self._record = client, f"almton-{job}"
         self._patience, self._last_seen = FIRST_WORKER_SECONDS, time.monotonic()
+        self._last_threads: list[int] = []
 
     def threads(self) -> list[int]:
         """The number of threads of each worker. A scheduler that does not answer has none."""
@@ -24,8 +25,13 @@ class Cluster:
         except Exception:
             return []
         if counts:
+            self._last_threads = counts
             self.note_life()
         return counts
+
+    def is_single_threaded(self) -> bool:
+        """Whether each worker has one thread. While all are restarting, they count as they were."""
+        return set(self.threads() or self._last_threads) == {1}
 
     def note_life(self) -> None:
         """There has just been a worker."""
@@ -51,7 +57,7 @@ class Cluster:
 
 
 def _run_once(key: list[str], function: Callable[..., Any], *arguments: Any) -> Any:
-    """The function's answer, or None if it was begun before, on a worker that is now lost.
+    """The function's answer, or None if it was left unfinished on a worker that is now lost.
 
     Dask gives a task four workers to kill, and only the whole scheduler can be told otherwise. An error
     would not do for None: Dask's executor never reports one from a task whose first result was lost.
@@ -64,4 +70,7 @@ def _run_once(key: list[str], function: Callable[..., Any], *arguments: Any) -> 
     if sync(worker.loop, worker.scheduler.get_metadata, keys=key, default=False):
         return None
     sync(worker.loop, worker.scheduler.set_metadata, keys=key, value=True)
-    return function(*arguments)
+    answer = function(*arguments)
+    # The next task may kill the worker before this answer is fetched, and then this one is not to blame.
+    sync(worker.loop, worker.scheduler.set_metadata, keys=key, value=False)
+    return answer

@@ -273,6 +273,17 @@ def test_a_start_that_kills_dask_workers_is_given_up_early(tmp_path, threads, mo
         assert len(deaths.read_text()) <= most_deaths
 
 
+def test_a_death_is_blamed_rightly_after_a_lost_answer_and_while_no_worker_is_up(tmp_path):
+    with dask_client(tmp_path, n_workers=1, threads_per_worker=1) as client:
+        view = cluster.Cluster(client, "job")
+        call = view.only_once(0, abs, -3)
+        assert [client.submit(*call, pure=False).result() for _ in range(2)] == [3, 3]
+        assert view.is_single_threaded()
+        client.retire_workers(list(client.nthreads()), close_workers=True)
+        assert view.threads() == []
+        assert view.is_single_threaded()
+
+
 def test_a_dask_cluster_without_workers_is_waited_for_once_and_not_for_ever(tmp_path, monkeypatch):
     monkeypatch.setattr(cluster, "FIRST_WORKER_SECONDS", 1.0)
     with dask_client(tmp_path, n_workers=0) as client:
