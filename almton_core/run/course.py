@@ -148,7 +148,7 @@ def _finish_estimate(run: Run, maxiter: int) -> bool:
             return False
         is_last = largest(step / np.minimum(terrain.size(model.x), model.lengths)) <= SHORT_NEWTON_STEP
         if polished.value > model.value + noise and not polished.value <= model.value + terrain.noise_at(
-            model, model
+            model
         ):
             return is_last
         run.escape(model := polished, "found")

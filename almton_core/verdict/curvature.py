@@ -10,7 +10,7 @@ from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
 from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction, largest
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.terrain import CLOSE, NEARBY, Terrain, energy, free_part
+from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
 
 # A point is stationary if Newton's step promises no more than this many noise levels. A probe confirms the
 # Hessian if f rises by as many, and misses the prediction by less than this share.
@@ -73,12 +73,8 @@ def is_confirmed(
 
 def is_stationary(terrain: Terrain, model: TaylorModel, solve: Solve, noise: float) -> bool:
     """The first-order test without gtol. Differences place a minimizer only to their accuracy."""
-    promise = dot(model.gradient, step := solve(model.gradient))
-    if promise <= NOISE_LEVELS * noise or (np.abs(step) <= CLOSE * CLOSE * np.abs(model.x)).all():
-        return True
-    share = terrain.accuracy / NOISE_LEVELS + EPS
-    negligible = terrain.negligible(model, share) * (terrain.relative_length(step, model.x) <= NEARBY)
-    return promise <= NOISE_LEVELS * (energy(model, share * model.x) + negligible)
+    error = (terrain.accuracy / NOISE_LEVELS + EPS) * model.x
+    return dot(model.gradient, solve(model.gradient)) <= NOISE_LEVELS * (noise + energy(model, error))
 
 
 class Split:
@@ -86,7 +82,7 @@ class Split:
 
     def __init__(self, terrain: Terrain, model: TaylorModel, noise: float) -> None:
         self.model, size, H = model, terrain.size(model.x), model.hessian
-        self.stiffest, fall = largest(absolute_product(H, size) * size), terrain.start_value - model.value
+        self.stiffest, fall = largest(absolute_product(H, size) * size), terrain.fall(model)
         floor = max(
             FAINT / SOFT * noise,
             terrain.accuracy * min(self.stiffest, fall),

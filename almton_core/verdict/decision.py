@@ -60,7 +60,7 @@ def decide(
     # Is x stationary, with a definite Hessian that values confirm? First to rounding, which is free to know.
     confirms = partial(is_confirmed, terrain, model, within_gtol=within_gtol)
     if not (is_strict := is_pinned or confirms(model.hessian_solver, noise)):
-        noise = terrain.noise_at(model, model)
+        noise = terrain.noise_at(model)
         if is_drowned_in_noise(terrain, model, noise):
             return failure(Finding.NOISY)
         noise += energy(model, EPS * model.x) + max(
@@ -86,7 +86,7 @@ def decide(
                 return failure(Finding.STALLED)
             while split.widen() and not confirms(split.across, noise):
                 pass
-        floor = Floor(terrain, split, noise, within_gtol and not split.curves_down)
+        floor = Floor(terrain, split, noise, excuses=within_gtol and not split.curves_down)
         seen = survey(floor, history, scout)
         if seen.lower is not None:
             # A fall that the slope at x explains, though the Hessian could not follow it, is no saddle.

@@ -11,7 +11,7 @@ from almton_core.linalg.vectors import generic_direction, largest
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FIRST, NOISE_LEVELS, SOFT, Split, is_confirmed
 from almton_core.verdict.floor import Floor
-from almton_core.verdict.terrain import CLOSE, Terrain
+from almton_core.verdict.terrain import CLOSE, Terrain, energy
 
 # The sets of bounds with a zero multiplier that are left together. This is all of them for up to six bounds;
 # in general no test is both complete and fast.
@@ -32,7 +32,9 @@ class Faces:
         room = np.minimum(size, np.maximum(above, below))
         # A variable is as good as on its bound if f could not tell the difference.
         gap, curvatures = np.minimum(below, above), np.abs(model.whole_hessian.diagonal())
-        unseen = NOISE_LEVELS * terrain.rounding(model) + terrain.negligible(model, CLOSE**1.5)
+        unseen = NOISE_LEVELS * terrain.rounding(model) + min(
+            energy(model, CLOSE**1.5 * size), CLOSE**3 * terrain.fall(model)
+        )
         is_near = (gap <= CLOSE * room) & ~(gap * (np.abs(model.whole_gradient) + gap * curvatures) > unseen)
         self.inward: Array = np.where(below <= above, room, -room) * is_near
         bend = np.nan_to_num(absolute_product(model.whole_hessian, room), posinf=0.0)
@@ -86,7 +88,7 @@ class Faces:
             for way in (split.soft[0], -split.soft[0], mixture):
                 way = np.where(way * self.inward < 0.0, 0.0, way)
                 if largest(way * left) > 0.0:
-                    lower = Floor(terrain, split, noise, False).walk(way).lower
+                    lower = Floor(terrain, split, noise).walk(way).lower
                     if lower is not None and terrain.is_sound(lower):
                         return lower
         return None

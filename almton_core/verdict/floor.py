@@ -33,48 +33,46 @@ class Walk(NamedTuple):
 
 
 class Floor:
-    """f near a point, as a function of the soft directions alone: minimized across the stiff ones.
+    """f along the soft directions, minimized across the stiff ones. Within gtol, g may excuse a fall."""
 
-    A fall must exceed the noise, and if `excuses_slope`, what the gradient at x explains.
-    """
-
-    def __init__(self, terrain: Terrain, split: Split, noise: float, excuses_slope: bool) -> None:
-        self.terrain, self.split, self.noise, self._excuses_slope = terrain, split, noise, excuses_slope
-        self.model = split.model
-        self._terms = energy(self.model, self.model.x) + abs(self.model.value) + noise
+    def __init__(self, terrain: Terrain, split: Split, noise: float, *, excuses: bool = False) -> None:
+        self.terrain, self.split, self.noise, self._excuses = terrain, split, noise, excuses
+        self.model, self.x = split.model, split.model.x
+        self._terms = energy(self.model, self.x) + abs(self.model.value) + noise
         # Points at which f rose. Later walks also minimize towards those: the Hessian cannot part them.
         self.risen: list[TaylorModel] = []
 
     def walk(self, direction: Array) -> Walk:
         """The first change in f in this direction."""
-        x, level = self.model.x, self.model
+        x, level = self.x, self.model
         line = [self._sample(x + FIRST * direction / self.terrain.relative_length(direction, x))]
         while not abs(self.height(line[-1])) <= NOISE_LEVELS * self.noise and EPS * INWARD ** len(line) < 1:
             line.append(self._sample(x + (line[-1].x - x) / INWARD))
-        if (nearest := next(filter(self._is_lower, line[::-1]), None)) and (lower := self._follow(nearest)):
+        if lower := self._follow(next(filter(self._is_lower, reversed(line)), level)):
             return Walk(0.0, lower)
         # Go on from the furthest of these from which the floor can be found.
-        stiffest = self.split.stiffest if self.split.has_stiff else math.inf
-        for start, nearer in zip(line, [*line[1:], line[-1]], strict=True):
+        bent = BENT * self.split.stiffest if self.split.has_stiff else math.inf
+        for start, nearer in pairwise([*line, line[-1]]):
             if (
-                self.height(start) <= self.noise / SOFT + BENT * stiffest * self.distance(start.x) ** 2
-                or start is nearer
+                start is nearer
+                or self.height(start) <= self.noise / SOFT + bent * self.distance(start.x) ** 2
             ):
-                point, rise, drop = self._deepen(start)
-                error = (2.0 * INWARD) ** 2 * abs(self.height(nearer))
+                (point, rise, drop), error = self._deepen(start), INWARD**2 * abs(self.height(nearer))
                 if not math.isnan(rise):
                     break
         for _ in range(MAX_STEPS):
-            if not rise <= MARGIN * self._band(point) or self._falls(level, point):
+            if lower := self._follow(point, is_sure=level is self.model):
+                return Walk(0.0, lower)
+            if math.isnan(rise) or max(rise, self._fall(point)) > MARGIN * self._band(point):
                 return self._first_change(level, point)
             level, step, t = point, point.x - x, self.distance(point.x)
             # An error in the direction leaves the floor as the square of the step, and a bend faster.
-            if drop > MARGIN * self._band(point) + error:
+            if drop > MARGIN * self._band(point) + INWARD * error:
                 return Walk(t, bends=True)
             # The sizes may say nothing, so the walk also goes on until it has outgrown the terms of f.
             if t >= FAR and not EPS < energy(self.model, step) / self._terms < FAR:
                 break
-            error = 2.0 * OUTWARD**2 * abs(self.height(point))
+            error = OUTWARD**2 * abs(self.height(point))
             point, rise, drop = self._deepen(self._sample(x + OUTWARD * step))
         return Walk(self.distance(level.x))
 
@@ -83,25 +81,17 @@ class Floor:
         point, top = beyond, 0.0
         for _ in range(MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 2):
             is_near, top = level is self.model, max(top, change := abs(self.height(point)))
-            if (
-                (is_near or self._is_lower(level))
-                and self._is_lower(point)
-                and (lower := self._follow(point))
-            ):
-                return Walk(0.0, lower)
-            is_level = change <= self._band(point) and not self._falls(level, point)
-            if not is_level and change < max(top / (2.0 if is_near else FAINT), MARGIN * self._band(point)):
+            is_level, band = change <= self._band(point), self._band(point)
+            if not is_level and change < max(top / (2.0 if is_near else FAINT), MARGIN * band):
                 point, rise, _ = self._deepen(point)
-                is_lower = self._falls(level, point)
-                if not is_near and (
-                    math.isnan(rise) or ((rise or is_lower) and not self._is_slope(level, point))
-                ):
+                is_level = rise == 0.0 and (is_near or self._fall(point) <= band)
+                if not (is_level or is_near or (rise >= 0.0 and self._is_slope(level, point))):
                     break
                 if rise > 0.0:
                     return Walk(self.distance(level.x), higher=point)
-                if is_lower and (lower := self._follow(point)) and self.terrain.is_sound(lower):
-                    return Walk(0.0, lower)
-                is_level = rise == 0.0
+                is_near |= not is_level
+            if is_near and (lower := self._follow(point)):
+                return Walk(0.0, lower)
             level, beyond = (point, beyond) if is_level else (level, point)
             point = self._sample(0.5 * (level.x + beyond.x))
         return Walk(self.distance(level.x))
@@ -113,7 +103,6 @@ class Floor:
             height = abs(self.height(point))
             if not height > enough or (gradient := self.terrain.gradient_at(point, self.model)) is None:
                 break
-            # A quadratic with this Hessian would gain `promise`.
             promise = 0.5 * dot(gradient, step := split.across(gradient))
             if 2.0 * promise <= MARGIN * self.noise + CLOSE * height:
                 return point, True
@@ -130,7 +119,7 @@ class Floor:
         drop, level = start.value - point.value, self._band(start) / MARGIN + CLOSE * abs(self.height(start))
         for other in self.risen * 2:
             if is_real and (height := self.height(point)) > level:
-                reach = INWARD * max(1.0, math.sqrt(height / self.height(other))) * (other.x - self.model.x)
+                reach = INWARD * max(1.0, math.sqrt(height / self.height(other))) * (other.x - self.x)
                 point, is_real = self._settle(self._bottom(point, reach))
         return (
             point,
@@ -142,12 +131,10 @@ class Floor:
         """Whether the floor below a distant point is level with this one, by a Hessian of its own."""
         if not self.terrain.is_sound(point := self.terrain.probe(x)):
             return False
-        split, level = (
-            Split(self.terrain, point, self.noise),
-            MARGIN * self.noise + CLOSE * self.height(point),
-        )
+        split = Split(self.terrain, point, self.noise)
         split.count = max(1, self.split.count - len(self.risen))
-        return abs(self.height(self._settle(point, split)[0])) <= level
+        below = self._settle(point, split)[0]
+        return abs(self.height(below)) <= MARGIN * self.noise + CLOSE * self.height(point)
 
     def _bottom(self, point: TaylorModel, reach: Array) -> TaylorModel:
         """The lowest point that Brent's method finds within `reach` on either side."""
@@ -160,25 +147,24 @@ class Floor:
         minimize_scalar(height, bounds=(-1.0, 1.0), options={"maxiter": MAX_STEPS, "xatol": CLOSE**0.5})
         return min(seen, key=self.height)
 
-    def _follow(self, point: TaylorModel) -> TaylorModel | None:
-        """The bottom of a fall, by doubling, which skips no basin. None if it is not worth a move."""
-        x, best = self.model.x, point
-        for _ in range(MAX_DOUBLINGS):
-            further = self._settle(self.terrain.probe(x + 2.0 * (best.x - x)))[0]
-            if not further.value < best.value - self.noise:
+    def _follow(self, point: TaylorModel, *, is_sure: bool = True) -> TaylorModel | None:
+        """The bottom of a fall, by doubling, which skips no basin. One in doubt must prove to be gradual."""
+        for _ in range(MAX_DOUBLINGS * self._is_lower(point)):
+            further = self._settle(self.terrain.probe(2.0 * point.x - self.x))[0]
+            if not further.value < point.value - self.noise:
                 break
-            best = further
-        return self._bottom(best, best.x - x) if self.is_worth_a_move(best) else None
+            is_sure |= self._band(further) < -self.height(further) < -2.0 * OUTWARD * self.height(point)
+            point = further
+        return self._bottom(point, point.x - self.x) if is_sure and self.is_worth_a_move(point) else None
 
     def is_worth_a_move(self, point: TaylorModel) -> bool:
-        is_trifling = self.terrain.is_trifling(self.model, point.x - self.model.x, -self.height(point))
-        return self._is_lower(point) and not is_trifling
+        step, gain = point.x - self.x, -self.height(point)
+        return self._is_lower(point) and not self.terrain.is_trifling(self.model, step, gain)
 
     def _is_slope(self, level: TaylorModel, point: TaylorModel) -> bool:
         """Whether the change grows steadily through this point. Far from x, the noise may be far greater."""
-        places = (point.x + (k - 0.5) / INWARD * (point.x - level.x) for k in OFFSETS)
-        shares = [self.height(self.terrain.probe(x)) / self.height(point) for x in places]
-        return all(before < after for before, after in pairwise(shares))
+        others = (self.terrain.probe(point.x + (k - 0.5) / INWARD * (point.x - level.x)) for k in OFFSETS)
+        return all(a < b for a, b in pairwise(self.height(other) / self.height(point) for other in others))
 
     def _sample(self, x: Array) -> TaylorModel:
         """A walk ends at a bound as at the edge of the domain: sliding along it would leave the floor."""
@@ -188,23 +174,21 @@ class Floor:
     def height(self, point: TaylorModel) -> float:
         return point.value - self.model.value
 
+    def _fall(self, point: TaylorModel) -> float:
+        return -self.height(point) if self._is_lower(point) else 0.0
+
     def distance(self, x: Array) -> float:
-        return self.terrain.relative_length(x - self.model.x, self.model.x)
+        return self.terrain.relative_length(x - self.x, self.x)
 
     def _noise_at(self, point: TaylorModel) -> float:
         """Terms that cancel grow with the step, and so does their rounding."""
-        return self.noise * (1.0 + math.sqrt(energy(self.model, point.x - self.model.x) / self._terms))
+        return self.noise * (1.0 + math.sqrt(energy(self.model, point.x - self.x) / self._terms))
 
     def _band(self, point: TaylorModel) -> float:
         """The height up to which f counts as level."""
-        return MARGIN * NOISE_LEVELS * self._noise_at(point) + energy(self.model, GRAIN * self.model.x)
+        return MARGIN * NOISE_LEVELS * self._noise_at(point) + energy(self.model, GRAIN * self.x)
 
     def _is_lower(self, point: TaylorModel) -> bool:
-        g, step = self.model.gradient, point.x - self.model.x
-        explained = dot(g, self.split.across(g)) + 2.0 * abs(dot(g, step)) if self._excuses_slope else 0.0
-        return self.height(point) < -self._noise_at(point) - explained
-
-    def _falls(self, level: TaylorModel, point: TaylorModel) -> bool:
-        return self._is_lower(point) and (
-            level is self.model or self._is_lower(level) or -self.height(point) > self._band(point) / MARGIN
-        )
+        g = self.model.gradient
+        excused = dot(g, self.split.across(g)) + 2.0 * abs(dot(g, point.x - self.x)) if self._excuses else 0.0
+        return self.height(point) < -self._noise_at(point) - excused

@@ -1,7 +1,7 @@
 """Measuring the noise in f from its values alone, in the manner of Moré and Wild's ECnoise.
 
 Too large a figure would excuse a false minimum. So what looks like noise is checked for being a sharp
-bend, a fast oscillation, or a wall such as the huge value that guards a domain.
+bend, or a wall such as the huge value that guards a domain.
 """
 
 import math
@@ -10,22 +10,21 @@ from collections.abc import Callable
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import EPS, all_finite, largest
+from almton_core.linalg.vectors import EPS, all_finite
 
 # On one side of x, so that a kink or a bound at x is not among them. Uneven, so that the rounding errors
 # at the samples do not fall into a pattern.
 OFFSETS = np.array([0.0, 0.12, 0.26, 0.39, 0.5, 0.64, 0.77, 0.91, 0.99])
 # What a cubic through the samples leaves unexplained is noise, if they are close enough together.
-_POWERS = np.vander(OFFSETS, 4, increasing=True)
-_FIT, _LEFT_OVER = np.linalg.pinv(_POWERS), np.linalg.svd(_POWERS)[0][:, 4:].T
+_LEFT_OVER = np.linalg.svd(np.vander(OFFSETS, 4))[0][:, 4:].T
 # The factor by which the samples are spread out or closed in, and how often.
 RESPACING, MAX_RESPACINGS = 30.0, 8
 # A figure stands clear of another at this factor.
 CLEAR = 100.0
 # Noise does not depend on the spacing. What falls by more than this with it was part of f.
 STEADY = 10.0
-# A share of the spread so small that an oscillation is resolved, or of a step in f that a wall leaves.
-CLOSE_UP = 1e-6
+# A step in f is a wall if all the others are below this share of it.
+SHEER = 1e-6
 # Halvings that close in on a step in f. If f is continuous there, they take the step to nothing.
 MAX_BISECTIONS = 30
 
@@ -51,28 +50,6 @@ def measure_noise(
     return 0.0
 
 
-def measure_roughness(value: Callable[[Array], float], x: Array, spread: Array) -> float:
-    """The deviation of f from a cubic between x - spread and x + spread, if that is due to jumps; else 0."""
-    places = 2.0 * OFFSETS - 1.0
-    samples = np.array([value(x + t * spread) for t in places])
-    if not CLEAR * CLEAR * EPS * largest(samples) < _deviation(samples) < float(np.median(np.abs(samples))):
-        return 0.0
-    # The step that stands out most from the usual slope keeps its height when halved, if it is a jump.
-    slope = np.median(np.diff(samples) / np.diff(places))
-    heights = samples - slope * places
-    i = int(np.abs(np.diff(heights)).argmax())
-    left, right = (places[i], heights[i]), (places[i + 1], heights[i + 1])
-    for _ in range(MAX_BISECTIONS):
-        t = 0.5 * (left[0] + right[0])
-        middle = t, value(x + t * spread) - slope * t
-        left, right = (
-            (left, middle) if abs(middle[1] - left[1]) > abs(middle[1] - right[1]) else (middle, right)
-        )
-        if not STEADY * abs(right[1] - left[1]) > abs(heights[i + 1] - heights[i]):
-            return 0.0
-    return _deviation(samples)
-
-
 class _Line:
     """The change in f along the spread. Noise below `plausible` is not looked into."""
 
@@ -90,7 +67,7 @@ class _Line:
         steps, top = np.sort(np.abs(np.diff(samples))), samples[-1]
         if not all_finite(samples):
             return None
-        if steps[-1] <= self.plausible or steps[-2] >= CLOSE_UP * steps[-1]:
+        if steps[-1] <= self.plausible or steps[-2] >= SHEER * steps[-1]:
             return samples
         # Close up, a wall looks like one step of rounding. Unlike such a step, it has no others after it.
         further = self.change(scale * RESPACING**2)
@@ -98,20 +75,17 @@ class _Line:
 
     def steady_deviation(self, scale: float, samples: Array) -> float:
         """Close the samples in for as long as that makes them smoother."""
-        noise = _deviation(samples)
+        noise = deviation(samples)
         for _ in range(MAX_RESPACINGS):
             if noise <= self.plausible or (closer := self.samples(scale / RESPACING)) is None:
                 break
             if _is_quantized(closer):
                 # The rounding step shows between the two spacings, or else in the wider samples.
                 seen = (scale / RESPACING, closer) if closer.any() else (scale, samples)
-                return min(noise, max(self.rounding_step(*seen), _deviation(closer)))
-            share = 1.0 / RESPACING
-            if STEADY * _deviation(closer) >= noise:
-                closer, share = self.samples(scale * CLOSE_UP), CLOSE_UP
-                if closer is None or not _oscillates(closer, largest(samples)):
-                    break
-            scale, samples, noise = scale * share, closer, _deviation(closer)
+                return min(noise, max(self.rounding_step(*seen), deviation(closer)))
+            if STEADY * deviation(closer) >= noise:
+                break
+            scale, samples, noise = scale / RESPACING, closer, deviation(closer)
         return noise
 
     def rounding_step(self, scale: float, samples: Array) -> float:
@@ -129,16 +103,9 @@ class _Line:
         return 0.5 * step
 
 
-def _oscillates(closer: Array, seen: float) -> bool:
-    """Whether f close up is a smooth curve that would go far beyond what the wider samples saw."""
-    terms = np.abs(_FIT @ closer)[1:3]
-    real = (terms > CLEAR * _deviation(closer)) * (not _is_quantized(closer))
-    return bool((real * terms).dot([CLOSE_UP**-1, CLOSE_UP**-2]) > STEADY * seen)
-
-
 def _is_quantized(samples: Array) -> bool:
     return len(set(samples.tolist())) <= samples.size // 2
 
 
-def _deviation(samples: Array) -> float:
+def deviation(samples: Array) -> float:
     return math.hypot(*(_LEFT_OVER @ samples)) / math.sqrt(len(_LEFT_OVER))

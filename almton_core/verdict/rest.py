@@ -16,8 +16,6 @@ RESOLVED = 2.0 * EPS
 # Iterations in a row that gain next to nothing, or that f cannot judge while the gradient stays above
 # this share of its least. Without gtol, those that f cannot judge are also limited in all.
 IDLE_ITERATIONS, GRADIENT_PROGRESS, NOISY_ITERATIONS = 3, 0.999, 20
-# A gain below this share of f does not bring it nearer to zero.
-CRAWL = 1e-2
 # Model phases in a row without a step. Doubling sigma this often spans 60 decades.
 EMPTY_PHASES = 200
 # Growth of x over its start: from which f may be unbounded; and at which the run is ended, if f is not
@@ -58,10 +56,11 @@ class Watch:
             self._stuck = self._empty >= EMPTY_PHASES or not math.isfinite(trial.sigma)
         elif reached is not None:
             # At a flat minimum at zero, steps would go on until underflow. The first test is the cheapest.
-            gain = math.inf if judgement.in_noise else model.value - reached.value
-            tiny = gain <= terrain.negligible_fall(model, share := terrain.accuracy)
+            tiny = (
+                not judgement.in_noise
+                and model.value - reached.value <= terrain.accuracy** 2 * terrain.fall(model)
+            )
             tiny = tiny and terrain.relative_length(trial.step, model.x) <= NEARBY
-            tiny = tiny and gain <= max(terrain.negligible(model, share), CRAWL * abs(model.value))
             self._tiny = self._tiny + 1 if tiny else 0
         elif (length := terrain.relative_length(trial.step, model.x)) <= EPS:
             self._stuck = length <= EPS**2 or bool((model.x + trial.step == model.x).all())

@@ -80,14 +80,14 @@ def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[
 def _is_one_sided(floor: Floor, way: Array, pair: list[Walk]) -> bool:
     """Whether f is level for as far as could be seen this way, and rises near x the other way."""
     ahead, behind = pair[0], pair[-1]
-    is_level = not ahead.higher and (ahead.level >= 0.5 * FIRST or floor.split.count == 1)
+    is_level = not ahead.higher and ahead.level >= (0.5 * FIRST if floor.risen else FIRST**2)
     return is_level and behind.higher is not None and _is_open(floor, way)
 
 
 def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:
     """A valley that bends cannot be walked far, but the run may have come down it, gaining next to nothing."""
     model, blur = floor.model, FAINT * NOISE_LEVELS * floor.noise
-    blur += EPS * (floor.terrain.start_value - model.value)
+    blur += EPS * floor.terrain.fall(model)
     ways = ((free_part(model, model.x - row.x), row.fun - model.value) for row in passed)
     slight = [way for way, gain in ways if gain <= CLOSE * energy(model, way) + blur and _is_open(floor, way)]
     return bool(slight) and not floor.is_level_at(model.x - slight[len(slight) // 2])
@@ -110,4 +110,4 @@ def have_faded(terrain: Terrain, model: TaylorModel, start: Array) -> bool:
         return False
     if not terrain.probe(x - way).value > model.value + FAINT * noise:
         return False
-    return not Floor(terrain, Split(terrain, model, noise), noise, False).is_level_at(x - way)
+    return not Floor(terrain, Split(terrain, model, noise), noise).is_level_at(x - way)

@@ -63,36 +63,26 @@ class Terrain:
         """The least change in f that stands out from its noise over a wide spread, where terms may cancel."""
         # A measurement holds for as long as f stays within it.
         if not abs(model.value - self._measured_at) <= self._noise:
-            self._measured_at, self._noise = model.value, self.noise_at(model, model, math.inf)
+            self._measured_at, self._noise = model.value, self.noise_at(model, self.fall(model))
         return max(self._noise, self.rounding(model))
 
-    def noise_at(self, point: TaylorModel, model: TaylorModel, rise: float = 0.0) -> float:
-        """The same close up, from samples that about double f, or add `rise`, by the Hessian of `model`."""
-        reach = np.sqrt((abs(point.value) + rise) / (np.abs(model.hessian.diagonal()) + TINY))
-        grain, longest = MARGIN * EPS * np.abs(point.x), CLOSE * self.size(point.x)
-        # A value within the rounding of x can hide no more than that.
-        if not rise and 0.0 < abs(point.value) <= (least := energy(model, EPS * point.x)):
-            return least
-        spread = generic_step(point.x, np.clip(reach, grain, longest))
-        noise = measure_noise(self.evaluator.probe, point.x, point.value, spread, energy(model, grain))
-        return max(MARGIN * noise, self.rounding(point))
+    def noise_at(self, model: TaylorModel, rise: float = 0.0) -> float:
+        """The same close up, from samples that about double f, or add `rise` to it."""
+        reach = np.sqrt((abs(model.value) + rise) / (np.abs(model.hessian.diagonal()) + TINY))
+        grain, longest = MARGIN * EPS * np.abs(model.x), CLOSE * self.size(model.x)
+        spread = generic_step(model.x, np.clip(reach, grain, longest))
+        noise = measure_noise(self.evaluator.probe, model.x, model.value, spread, energy(model, grain))
+        return max(MARGIN * noise, self.rounding(model))
 
-    def negligible(self, model: TaylorModel, share: float) -> float:
-        """How much f can rise at a minimizer when each variable changes by this share of its size.
-
-        The sizes may be far too large, so the change must also be as small beside the fall in f so far.
-        """
-        return min(energy(model, share * self.size(model.x)), self.negligible_fall(model, share))
-
-    def negligible_fall(self, model: TaylorModel, share: float) -> float:
-        return share * share * max(0.0, self.start_value - model.value)
+    def fall(self, model: TaylorModel) -> float:
+        """What the run has gained so far."""
+        return max(0.0, self.start_value - model.value)
 
     def is_trifling(self, model: TaylorModel, step: Array, gain: float) -> bool:
-        """Whether a move is too short and gains too little to matter. Beside a flat minimum, one always helps."""
+        """Whether a move is too short and gains too little to matter. At a flat minimum one always helps."""
         length = self.relative_length(step, model.x)
-        is_convex = gain <= -dot(model.gradient, step)
-        scale = max(energy(model, step / (length or 1.0)), is_convex * (self.start_value - model.value))
-        return length < NEARBY and gain <= EPS * scale
+        scale = self.fall(model) if gain <= -dot(model.gradient, step) else 0.0
+        return length < NEARBY and gain <= EPS * max(scale, energy(model, step / (length or 1.0)))
 
     @property
     def accuracy(self) -> float:

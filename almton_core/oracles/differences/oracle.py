@@ -17,6 +17,7 @@ from almton_core.linalg.third import MatrixFreeThird, SparseThird, zero_third
 from almton_core.linalg.vectors import EPS, TINY, all_finite, norm, symmetrized, typical_size
 from almton_core.oracles.base import ObjectiveOracle, require_function
 from almton_core.oracles.differences.edges import inside_domain, one_sided_rows, walled
+from almton_core.oracles.differences.jumps import measure_roughness
 from almton_core.oracles.differences.rough import first_slopes, rough_gradient
 from almton_core.oracles.differences.stencils import (
     Sampler,
@@ -51,7 +52,6 @@ from almton_core.taylor.costs import STEP_MATRICES, Costs, by_calls
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import TaylorOracle
 from almton_core.taylor.scope import current_scope, generic_step
-from almton_core.verdict.noise import measure_roughness
 
 # Up to these sizes all of T costs no more calls than the products that one step asks for.
 WHOLE_FROM_HESSIANS, WHOLE_FROM_LOWER = 6, 24
