@@ -7,7 +7,7 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import BadStartError
-from almton_core.linalg.vectors import EPS, all_finite, largest
+from almton_core.linalg.vectors import EPS, all_finite, generic_direction, largest
 from almton_core.plugins.registry import resolve
 from almton_core.result import Status
 from almton_core.run.loop import Run
@@ -187,15 +187,15 @@ def _scout(terrain: Terrain, model: TaylorModel, start: TaylorModel) -> TaylorMo
 def _refined(run: Run, gtol: float) -> TaylorModel | None:
     """A point within gtol from iterative refinement with the last Hessian, if rounding allows one."""
     model = point = run.model
-    visited = {model.x.tobytes()}
-    for _ in range(MAX_REFINEMENTS):
-        if (
-            model.hessian_solver is None
-            or (x := point.x - model.hessian_solver(point.gradient)).tobytes() in visited
-        ):
-            break
+    visited, highest = {model.x.tobytes()}, model.value + run.terrain.noise(model)
+    for k in range(1, MAX_REFINEMENTS if model.hessian_solver else 0):
+        x = point.x - model.hessian_solver(point.gradient)
+        if x.tobytes() in visited:
+            # Refinement has closed a cycle. Along the softest direction the rounding errors are new.
+            softest = model.hessian_solver(generic_direction(x.size) / run.terrain.size(x))
+            x = x + k * EPS * softest / run.terrain.relative_length(softest, x)
         visited.add(x.tobytes())
-        if not (point := run.terrain.probe(x)).value <= model.value + run.terrain.noise(model):
+        if not (point := run.terrain.probe(x)).value <= highest:
             break
         if point.gradient_norm <= gtol:
             return point if point.is_smooth() else None

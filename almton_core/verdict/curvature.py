@@ -1,6 +1,7 @@
 """Splitting the directions at a point into stiff ones, where values of f confirm the Hessian, and soft."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -127,7 +128,9 @@ class Split:
         step = self._solve(pull - soft.dot(pull).dot(soft))
         return self._moves * (step - soft.dot(step).dot(soft)) if self.has_stiff else 0.0 * step
 
-    def widen(self) -> bool:
-        """Count more directions as soft. False if no more are known."""
-        before, self.count = self.count, min(self.count + 1 + self.count // 4, len(self.vectors))
-        return self.count > before
+    def widen_until(self, is_enough: Callable[[Solve], bool]) -> None:
+        """Count ever more directions as soft, for as long as more are known."""
+        while self.count < len(self.vectors):
+            self.count = min(self.count + 1 + self.count // 4, len(self.vectors))
+            if is_enough(self.across):
+                break

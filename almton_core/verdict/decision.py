@@ -26,29 +26,26 @@ class Verdict(NamedTuple):
     noise: float = 0.0
 
 
-def decide(
+def decide(  # noqa: C901 (one branch for each row of the table, kept together to be read as one)
     watch: Watch, rest: Rest, model: TaylorModel, history: Sequence[Iteration], scout: Scout
 ) -> Verdict:
     """The first finding whose evidence is there."""
     terrain, evaluator = watch.terrain, watch.terrain.evaluator
     within_gtol = watch.gtol is not None and model.gradient_norm <= watch.gtol
-    noise = max(terrain.rounding(model), model.noise)
+    noise, is_differenced = max(terrain.rounding(model), model.noise), evaluator.oracle.hessian_accuracy > 0.0
 
     def failure(finding: Finding, lower: TaylorModel | None = None) -> Verdict:
-        if lower is not None and not terrain.is_sound(lower):
+        if not terrain.is_sound(lower) if lower else finding is Finding.STALLED and evaluator.not_finite:
             finding, lower = Finding.UNSOUND, None
-        if lower is None and watch.is_unbounded(model, history):
-            return Verdict(Finding.UNBOUNDED)
-        return Verdict(
-            Finding.UNSOUND if finding is Finding.STALLED and evaluator.not_finite else finding, lower, noise
-        )
+        is_unbounded = lower is None and watch.is_unbounded(model, history)
+        return Verdict(Finding.UNBOUNDED if is_unbounded else finding, lower, noise)
 
     if rest in (Rest.OUT_OF_ITERATIONS, Rest.RAN_AWAY):
         return failure(Finding.FLAT if rest is Rest.RAN_AWAY else Finding.MAX_ITERATIONS)
     if evaluator.jumps:
         return Verdict(Finding.JUMPS)
 
-    # Does f rise off each bound?
+    # 1. Does f rise off each bound?
     is_pinned = is_loose = False
     if model.box is not None:
         if (faces := Faces(terrain, model)).belies_slopes():
@@ -57,51 +54,51 @@ def decide(
             return failure(Finding.SADDLE, lower)
         model, is_pinned = model.on_face(faces.free), not faces.free.any()
 
-    # Is x stationary, with a definite Hessian that values confirm? First to rounding, which is free to know.
+    # 2. Is x stationary, with a definite Hessian that values confirm? To rounding, or else to measured noise.
     confirms = partial(is_confirmed, terrain, model, within_gtol=within_gtol)
     if not (is_strict := is_pinned or confirms(model.hessian_solver, noise)):
-        noise = terrain.noise_at(model)
-        if is_drowned_in_noise(terrain, model, noise):
+        if is_drowned_in_noise(terrain, model, noise := terrain.noise_at(model)):
             return failure(Finding.NOISY)
-        noise += energy(model, EPS * model.x) + max(
-            0.0, 2.0 * (model.value - min(row.fun for row in history))
-        )
+        accepted_rise = max(0.0, model.value - min(row.fun for row in history))
+        noise += energy(model, EPS * model.x) + 2.0 * accepted_rise
         is_strict = noise > 2.0 * terrain.rounding(model) and confirms(model.hessian_solver, noise)
 
-    # If not, the same must hold in the stiff directions, and in the soft ones values alone decide.
-    if not is_strict:
-        split, is_differenced = Split(terrain, model, noise), evaluator.oracle.hessian_accuracy > 0.0
-        stationary = within_gtol or is_stationary(terrain, model, split.across, noise)
-        if not confirms(split.across, noise):
-            fault = find_fault(terrain, model, noise)
-            if fault is not None and not (fault is Finding.WRONG_DERIVATIVES and evaluator.by_values):
-                return failure(fault)
-            step = split.across(model.gradient)
-            is_faint = terrain.is_trifling(model, -step, dot(model.gradient, step))
-            lower = model if stationary or is_faint else terrain.probe(model.x - step)
-            if lower.value < model.value - NOISE_LEVELS * noise:
+    # 3. If not, does that hold in the stiff directions?
+    if not is_strict and not confirms((split := Split(terrain, model, noise)).across, noise):
+        fault = find_fault(terrain, model, noise)
+        if fault and not (fault is Finding.WRONG_DERIVATIVES and evaluator.by_values):
+            return failure(fault)
+        if not (within_gtol or is_stationary(terrain, model, split.across, noise)):
+            step = -split.across(model.gradient)
+            is_faint = terrain.is_trifling(model, step, -dot(model.gradient, step))
+            if (
+                not is_faint
+                and (lower := terrain.probe(model.x + step)).value < model.value - NOISE_LEVELS * noise
+            ):
                 return failure(Finding.STALLED, lower)
-            # Values overrule derivatives that are mere differences or next to zero, if they cover all directions.
-            if not (stationary or ((is_differenced or is_faint) and model.x.size <= MOST_SOFT)):
+            # Values can overrule derivatives that are differences or next to zero, if they go every way.
+            if not (is_differenced or is_faint) or model.x.size > MOST_SOFT:
                 return failure(Finding.STALLED)
-            while split.widen() and not confirms(split.across, noise):
-                pass
-        floor = Floor(terrain, split, noise, excuses=within_gtol and not split.curves_down)
-        seen = survey(floor, history, scout)
-        if seen.lower is not None:
+        split.widen_until(partial(confirms, noise=noise))
+
+    # 4. What do values show along the soft directions?
+    if not is_strict:
+        seen = survey(
+            Floor(terrain, split, noise, excuses=within_gtol and not split.curves_down), history, scout
+        )
+        if lower := seen.lower:
             # A fall that the slope at x explains, though the Hessian could not follow it, is no saddle.
-            is_explained = dot(model.gradient, seen.lower.x - model.x) < floor.height(seen.lower)
-            return failure(
-                Finding.ILL_CONDITIONED if is_explained and not split.curves_down else Finding.SADDLE,
-                seen.lower,
+            is_saddle = split.curves_down or lower.value <= model.value + dot(
+                model.gradient, lower.x - model.x
             )
-        if seen.too_narrow or seen.levels_off:
+            return failure(Finding.SADDLE if is_saddle else Finding.ILL_CONDITIONED, lower)
+        if seen.levels_off or seen.too_narrow:
             return failure(Finding.FLAT if seen.levels_off else Finding.ILL_CONDITIONED)
-        # Negative curvature with no lower point to show for it is hidden by noise, or an error of differences.
+        # Negative curvature with no lower point to show for it is hidden by noise, or a difference's error.
         if split.curves_down and not (is_differenced and noise <= FAINT * terrain.rounding(model)):
             return failure(Finding.NOISY)
 
-    # So many variables can level off at once that walks along a few mixtures miss them.
+    # 5. Have more variables levelled off than walks can tell apart?
     if model.x.size > MOST_SOFT and have_faded(terrain, model, history[0].x):
         return failure(Finding.FLAT)
     if watch.gtol is not None and not within_gtol:

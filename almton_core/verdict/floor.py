@@ -36,7 +36,7 @@ class Floor:
     """f along the soft directions, minimized across the stiff ones. Within gtol, g may excuse a fall."""
 
     def __init__(self, terrain: Terrain, split: Split, noise: float, *, excuses: bool = False) -> None:
-        self.terrain, self.split, self.noise, self._excuses = terrain, split, noise, excuses
+        self.terrain, self.split, self.noise, self.excuses = terrain, split, noise, excuses
         self.model, self.x = split.model, split.model.x
         self._terms = energy(self.model, self.x) + abs(self.model.value) + noise
         # Points at which f rose. Later walks also minimize towards those: the Hessian cannot part them.
@@ -190,5 +190,5 @@ class Floor:
 
     def _is_lower(self, point: TaylorModel) -> bool:
         g = self.model.gradient
-        excused = dot(g, self.split.across(g)) + 2.0 * abs(dot(g, point.x - self.x)) if self._excuses else 0.0
+        excused = dot(g, self.split.across(g)) + 2.0 * abs(dot(g, point.x - self.x)) if self.excuses else 0.0
         return self.height(point) < -self._noise_at(point) - excused

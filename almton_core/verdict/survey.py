@@ -26,68 +26,63 @@ class Survey(NamedTuple):
 
 
 def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
-    model, split, terrain, x = floor.model, floor.split, floor.terrain, floor.model.x
+    model, split, terrain, x = floor.model, floor.split, floor.terrain, floor.x
     # The iterates that are clearly higher than x, and well away from it.
     passed = [row for row in history if row.accepted and row.fun > model.value + NOISE_LEVELS * floor.noise]
     passed = [row for row in passed if floor.distance(row.x) > INWARD * FIRST]
-    pairs: list[list[Walk]] = []
-    levels_off = False
-    for way, pair in _walks(floor, passed[:1] + passed[1:][-1:]):
-        if lower := pair[0].lower or pair[-1].lower:
+    pairs, is_one_sided = [], False
+    for way, ahead, behind in _walks(floor, passed[:1] + passed[1:][-1:]):
+        if lower := ahead.lower or behind.lower:
             return Survey(lower)
-        pairs.append(pair)
-        levels_off |= _is_one_sided(floor, way, pair) or _is_one_sided(floor, -way, pair[::-1])
-    is_level = any(all(w.level for w in pair) and not all(w.higher for w in pair) for pair in pairs)
-    if levels_off or (is_level and _has_drifted_down(floor, passed)):
+        pairs.append((ahead, behind))
+        is_one_sided |= _levels_off(floor, way, ahead, behind) or _levels_off(floor, -way, behind, ahead)
+    is_level = any(a.level and b.level and not (a.higher and b.higher) for a, b in pairs)
+    if is_one_sided or (is_level and _has_drifted_down(floor, passed)):
         return Survey(levels_off=True)
     is_lost = not any(walk.higher or walk.bends or walk.level >= FIRST**2 for walk in pairs[0])
     if not (rises := [walk.higher for pair in pairs for walk in pair if walk.higher]):
-        is_plateau = split.stiffest <= FAINT * floor.noise or not (is_lost or split.has_stiff)
-        return Survey(None, is_plateau, is_lost)
+        return Survey(None, split.stiffest <= FAINT * floor.noise or not split.has_stiff, is_lost)
     if split.count == 1:
         return Survey()
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
     mixture = split.soft_part(terrain.size(x) * generic_direction(x.size))
-    for share in (FIRST, -FIRST):
-        lowest = scout(terrain.probe(x + share * mixture / terrain.relative_length(mixture, x)))
-        if floor.is_worth_a_move(lowest):
+    for step in np.outer([FIRST, -FIRST], mixture / terrain.relative_length(mixture, x)):
+        if floor.is_worth_a_move(lowest := scout(terrain.probe(x + step))):
             return Survey(lowest)
     # As in a fit far from the origin: f is what is left of huge terms, and a gentler valley may lie within.
     left = ((floor.height(p) + abs(model.value) * min(floor.distance(p.x), 1.0) ** 2, p.x - x) for p in rises)
     return Survey(too_narrow=is_lost or any(rest < CLOSE**2 * energy(model, step) for rest, step in left))
 
 
-def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, list[Walk]]]:
+def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, Walk, Walk]]:
     """Both ways along a generic soft direction. If f is level along that, it is level along all."""
-    split, x = floor.split, floor.model.x
+    split = floor.split
 
-    def both_ways(way: Array) -> tuple[Array, list[Walk]]:
-        ahead = floor.walk(way)
+    def both_ways(way: Array) -> tuple[Array, Walk, Walk]:
         # A smooth curve that is level on one side of x is level on the other.
-        return way, [ahead] if ahead.bends or ahead.lower else [ahead, floor.walk(-way)]
+        return way, (ahead := floor.walk(way)), ahead if ahead.bends or ahead.lower else floor.walk(-way)
 
     if split.curves_down:
         yield both_ways(split.soft[0])
     yield (first := both_ways(generic_direction(split.count).dot(split.soft)))
-    if split.count > 1 and any(walk.higher for walk in first[1]):
+    if split.count > 1 and (first[1].higher or first[2].higher):
         # The way that the run came is the way on, if it was heading for infinity.
-        yield from (both_ways(way) for row in passed if (way := split.soft_part(x - row.x)).any())
+        yield from (both_ways(way) for row in passed if (way := split.soft_part(floor.x - row.x)).any())
         for direction in split.soft[:MOST_SOFT][::-1]:
             yield (each := both_ways(direction))
-            floor.risen += [walk.higher for walk in each[1] if walk.higher][:1]
+            floor.risen += [walk.higher for walk in each[1:] if walk.higher][:1]
 
 
-def _is_one_sided(floor: Floor, way: Array, pair: list[Walk]) -> bool:
-    """Whether f is level for as far as could be seen this way, and rises near x the other way."""
-    ahead, behind = pair[0], pair[-1]
-    is_level = not ahead.higher and ahead.level >= (0.5 * FIRST if floor.risen else FIRST**2)
-    return is_level and behind.higher is not None and _is_open(floor, way)
+def _levels_off(floor: Floor, way: Array, ahead: Walk, behind: Walk) -> bool:
+    """Whether f rises behind x and not ahead. A walk that may have lost the floor must have gone further."""
+    enough = 0.5 * FIRST if floor.risen or floor.excuses else FIRST**2
+    return bool(behind.higher and not ahead.higher and ahead.level >= enough and _is_open(floor, way))
 
 
 def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:
-    """A valley that bends cannot be walked far, but the run may have come down it, gaining next to nothing."""
-    model, blur = floor.model, FAINT * NOISE_LEVELS * floor.noise
-    blur += EPS * floor.terrain.fall(model)
+    """A valley that bends cannot be walked far, but the run may have come down it, gaining very little."""
+    model = floor.model
+    blur = FAINT * NOISE_LEVELS * floor.noise + EPS * floor.terrain.fall(model)
     ways = ((free_part(model, model.x - row.x), row.fun - model.value) for row in passed)
     slight = [way for way, gain in ways if gain <= CLOSE * energy(model, way) + blur and _is_open(floor, way)]
     return bool(slight) and not floor.is_level_at(model.x - slight[len(slight) // 2])
@@ -95,7 +90,7 @@ def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:
 
 def _is_open(floor: Floor, way: Array) -> bool:
     """Whether this way leads to infinity, and not to a bound at which f takes its least value."""
-    box, shares = floor.model.box, abs(way) / floor.terrain.size(floor.model.x)
+    box, shares = floor.model.box, abs(way) / floor.terrain.size(floor.x)
     return box is None or not box.fences(way * (shares > FIRST * shares.max()))
 
 
@@ -106,8 +101,7 @@ def have_faded(terrain: Terrain, model: TaylorModel, start: Array) -> bool:
     way = free_part(model, (x - start) * (effects <= FAINT * noise))
     if model.box is not None:
         way *= np.isinf(np.where(way > 0.0, model.box.upper, model.box.lower))
-    if not way.any() or not terrain.probe(x + way).value <= model.value + NOISE_LEVELS * noise:
-        return False
-    if not terrain.probe(x - way).value > model.value + FAINT * noise:
+    is_level = way.any() and terrain.probe(x + way).value <= model.value + NOISE_LEVELS * noise
+    if not (is_level and terrain.probe(x - way).value > model.value + FAINT * noise):
         return False
     return not Floor(terrain, Split(terrain, model, noise), noise).is_level_at(x - way)

@@ -163,7 +163,7 @@ def at_infinity(random: Generator) -> Case:
         (lambda x: c + np.exp(-x[0]) + (x[1] - 1) ** 2, 2),
         (lambda x: c + (x[0] * x[1] - 1) ** 2 + x[1] ** 2, 2),
         (lambda x: c + np.sum(np.logaddexp(0.0, -margins @ x)), 3),
-        # A saturating curve through data that bend the other way. The root walls off a pole and what it hides.
+        # A saturating curve through data that bend the other way. The root walls off a pole.
         (lambda p: np.sum((p[0] * t / (np.sqrt(p[1]) ** 2 + t) - t - 0.05 * t * t) ** 2), 2),
         (negative_binomial, 2),
     ]
