@@ -7,11 +7,12 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import BadStartError
-from almton_core.linalg.vectors import EPS, all_finite, generic_direction, largest
+from almton_core.linalg.vectors import EPS, all_finite, largest
 from almton_core.plugins.registry import resolve
 from almton_core.result import Status
 from almton_core.run.loop import Run
 from almton_core.run.purchase import Purchase
+from almton_core.run.refinement import refined
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
 from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
@@ -28,8 +29,6 @@ SCOUT_STRATEGY, SCOUT_ITERATIONS = "valley", {1: 40, 2: 20, 3: 12}
 MAX_REPLACEMENTS = 5
 # A valley in which the loop has stalled this often is too narrow to follow.
 MAX_STALLS = 30
-# Refinement steps, each costing a gradient, for a gtol that lies within the gradient's own rounding.
-MAX_REFINEMENTS = 30
 # A Newton step of this relative length leaves an error below that of any difference.
 SHORT_NEWTON_STEP = 1e-5
 # Steps with one true Hessian. Each gains about five digits.
@@ -78,7 +77,7 @@ def run_to_end(run: Run, purchase: Purchase, maxiter: int) -> Verdict:
             continue
         verdict = decide(run.watch, rest, run.model, run.history, partial(_scout, run.terrain, run.model))
         if verdict.finding is Finding.PRECISION_LIMIT and run.strategy.leaves_saddles:
-            verdict = verdict._replace(lower=_refined(run, run.gtol or 0.0))
+            verdict = verdict._replace(lower=refined(run.terrain, run.model, run.gtol or 0.0))
         if (
             verdict.finding in ROUGH
             and rest is not Rest.OUT_OF_ITERATIONS
@@ -182,21 +181,3 @@ def _scout(terrain: Terrain, model: TaylorModel, start: TaylorModel) -> TaylorMo
     scout = Run(evaluator, start, resolve("strategy", SCOUT_STRATEGY), None, [])
     evaluator.attempt(scout.iterate, SCOUT_ITERATIONS[start.order])
     return scout.model
-
-
-def _refined(run: Run, gtol: float) -> TaylorModel | None:
-    """A point within gtol from iterative refinement with the last Hessian, if rounding allows one."""
-    model = point = run.model
-    visited, highest = {model.x.tobytes()}, model.value + run.terrain.noise(model)
-    for k in range(1, MAX_REFINEMENTS if model.hessian_solver else 0):
-        x = point.x - model.hessian_solver(point.gradient)
-        if x.tobytes() in visited:
-            # Refinement has closed a cycle. Along the softest direction the rounding errors are new.
-            softest = model.hessian_solver(generic_direction(x.size) / run.terrain.size(x))
-            x = x + k * EPS * softest / run.terrain.relative_length(softest, x)
-        visited.add(x.tobytes())
-        if not (point := run.terrain.probe(x)).value <= highest:
-            break
-        if point.gradient_norm <= gtol:
-            return point if point.is_smooth() else None
-    return None

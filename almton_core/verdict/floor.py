@@ -52,12 +52,12 @@ class Floor:
             return Walk(0.0, lower)
         # Go on from the furthest of these from which the floor can be found.
         bent = BENT * self.split.stiffest if self.split.has_stiff else math.inf
-        for start, nearer in pairwise([*line, line[-1]]):
+        for start in line:
             if (
-                start is nearer
+                start is line[-1]
                 or self.height(start) <= self.noise / SOFT + bent * self.distance(start.x) ** 2
             ):
-                (point, rise, drop), error = self._deepen(start), INWARD**2 * abs(self.height(nearer))
+                point, rise, drop = self._deepen(start)
                 if not math.isnan(rise):
                     break
         for _ in range(MAX_STEPS):
@@ -67,13 +67,14 @@ class Floor:
                 return self._first_change(level, point)
             level, step, t = point, point.x - x, self.distance(point.x)
             # An error in the direction leaves the floor as the square of the step, and a bend faster.
-            if drop > MARGIN * self._band(point) + INWARD * error:
+            if drop > MARGIN * self._band(point) and drop > INWARD**3 * abs(
+                self.height(self._sample(x + (start.x - x) / INWARD))
+            ):
                 return Walk(t, bends=True)
             # The sizes may say nothing, so the walk also goes on until it has outgrown the terms of f.
             if t >= FAR and not EPS < energy(self.model, step) / self._terms < FAR:
                 break
-            error = OUTWARD**2 * abs(self.height(point))
-            point, rise, drop = self._deepen(self._sample(x + OUTWARD * step))
+            point, rise, drop = self._deepen(start := self._sample(x + OUTWARD * step))
         return Walk(self.distance(level.x))
 
     def _first_change(self, level: TaylorModel, beyond: TaylorModel) -> Walk:
