@@ -75,7 +75,8 @@ def run_to_end(run: Run, purchase: Purchase, maxiter: int) -> Verdict:
                 return Verdict(Finding.WRONG_DERIVATIVES)
             run.watch.reset()
             continue
-        verdict = decide(run.watch, rest, run.model, run.history, partial(_scout, run.terrain, run.model))
+        judged = run.model if rest is Rest.OUT_OF_ITERATIONS or run.model.order == 1 else run.model.true()
+        verdict = decide(run.watch, rest, judged, run.history, partial(_scout, run.terrain, run.model))
         if verdict.finding is Finding.PRECISION_LIMIT and run.strategy.leaves_saddles:
             verdict = verdict._replace(lower=refined(run.terrain, run.model, run.gtol or 0.0))
         if (

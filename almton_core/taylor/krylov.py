@@ -190,6 +190,19 @@ class KrylovModel(TaylorModel):
     def after(self, step: Array) -> TaylorModel:
         return super().after(self._in_units(step @ self._basis[0]))
 
+    def true(self) -> TaylorModel:
+        """With so few variables, the whole Hessian takes no more products than a test without it."""
+        if self.x.size > TEST_PRODUCTS:
+            return self
+        model, columns = (
+            TaylorModel(self._evaluator, self.x, self.value),
+            map(self.whole_hessian.__matmul__, np.eye(self.x.size)),
+        )
+        vars(model).update(
+            whole_gradient=self.whole_gradient, whole_hessian=as_symmetric(np.array(list(columns)))
+        )
+        return model if model.is_smooth() else self
+
     def successor(self, x: Array, value: float) -> TaylorModel:
         return KrylovModel(self._evaluator, x, value, self._trail, x - self.x, self.view.shift)
 

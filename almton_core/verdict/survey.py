@@ -81,10 +81,12 @@ def _levels_off(floor: Floor, way: Array, ahead: Walk, behind: Walk) -> bool:
 
 def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:
     """A valley that bends cannot be walked far, but the run may have come down it, gaining very little."""
-    model = floor.model
-    blur = FAINT * NOISE_LEVELS * floor.noise + EPS * floor.terrain.fall(model)
-    ways = ((free_part(model, model.x - row.x), row.fun - model.value) for row in passed)
-    slight = [way for way, gain in ways if gain <= CLOSE * energy(model, way) + blur and _is_open(floor, way)]
+    model, fall = floor.model, floor.terrain.fall(floor.model)
+    blur = FAINT * NOISE_LEVELS * floor.noise + EPS * fall
+    ways = ((free_part(model, model.x - row.x), row.fun - model.value - blur) for row in passed)
+    slight = [
+        w for w, gain in ways if gain <= min(CLOSE * energy(model, w), FIRST * fall) and _is_open(floor, w)
+    ]
     return bool(slight) and not floor.is_level_at(model.x - slight[len(slight) // 2])
 
 

@@ -9,7 +9,8 @@ from tqdm import tqdm
 from almton_comparators.benchmarks.command import parser_for
 from almton_comparators.benchmarks.comparison import listing
 from almton_comparators.markdown import table
-from almton_comparators.problems.verdict_families import FAMILIES, Case, draw
+from almton_comparators.problems.verdict_case import Case
+from almton_comparators.problems.verdict_families import FAMILIES, draw
 from almton_core import Result, minimize
 
 SEEDS, QUICK_SEEDS = 120, 4

@@ -2,31 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 from scipy import special
 
+from almton_comparators.problems.verdict_case import Case, Function
+from almton_comparators.problems.verdict_models import REDUNDANT, WITHOUT_OPTIMUM, spare_exponential
 from almton_core import Array
-
-Function = Callable[[Any], Any]
-
-
-@dataclass(frozen=True)
-class Case:
-    """A success is right if f is within `tolerance` of `least`, which is None if no minimizer exists.
-
-    A failure is wrong, unless there is no minimizer or the problem is `too_hard` for double precision.
-    """
-
-    fun: Function
-    x0: Array
-    least: float | None
-    tolerance: float = 1e-7
-    too_hard: bool = False
-    redundant: bool = False
 
 
 def _rotation(random: Generator, n: int) -> Array:
@@ -188,6 +173,14 @@ def degenerate_saddle(random: Generator) -> Case:
     )
 
 
+def models_without_optimum(random: Generator) -> Case:
+    return WITHOUT_OPTIMUM[random.integers(len(WITHOUT_OPTIMUM))](random)
+
+
+def redundant_models(random: Generator) -> Case:
+    return REDUNDANT[random.integers(len(REDUNDANT))](random)
+
+
 FAMILIES: dict[str, Callable[[Generator], Case]] = {
     build.__name__.replace("_", " "): build
     for build in (
@@ -200,6 +193,9 @@ FAMILIES: dict[str, Callable[[Generator], Case]] = {
         offset,
         at_infinity,
         degenerate_saddle,
+        models_without_optimum,
+        redundant_models,
+        spare_exponential,
     )
 }
 
