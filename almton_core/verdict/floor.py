@@ -122,11 +122,10 @@ class Floor:
             if is_real and (height := self.height(point)) > level:
                 reach = INWARD * max(1.0, math.sqrt(height / self.height(other))) * (other.x - self.x)
                 point, is_real = self._settle(self._bottom(point, reach))
-        return (
-            point,
-            0.0 if self.height(point) <= level else self.height(point) if is_real else math.nan,
-            drop,
-        )
+        if self.height(point) <= level:
+            return point, 0.0, drop
+        # Steps that did not find the floor may have led anywhere.
+        return (point, self.height(point), drop) if is_real else (start, math.nan, drop)
 
     def is_level_at(self, x: Array) -> bool:
         """Whether the floor below a distant point is level with this one, by a Hessian of its own."""

@@ -11,7 +11,7 @@ from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS, Split
 from almton_core.verdict.floor import INWARD, Floor, Walk
-from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
+from almton_core.verdict.terrain import CLOSE, NEARBY, Terrain, energy, free_part
 
 # A short run from a point, which gives the lowest point that it reaches.
 Scout = Callable[[TaylorModel], TaylorModel]
@@ -39,9 +39,10 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     is_level = any(a.level and b.level and not (a.higher and b.higher) for a, b in pairs)
     if is_one_sided or (is_level and _has_drifted_down(floor, passed)):
         return Survey(levels_off=True)
-    is_lost = not any(walk.higher or walk.bends or walk.level >= FIRST**2 for walk in pairs[0])
+    is_lost = [not (walk.higher or walk.bends or walk.level >= NEARBY) for walk in pairs[0]]
     if not (rises := [walk.higher for pair in pairs for walk in pair if walk.higher]):
-        return Survey(None, split.stiffest <= FAINT * floor.noise or not split.has_stiff, is_lost)
+        is_plateau = split.stiffest <= FAINT * floor.noise or not split.has_stiff
+        return Survey(None, is_plateau, any(is_lost) if model.box is None else all(is_lost))
     if split.count == 1:
         return Survey()
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
@@ -51,7 +52,10 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
             return Survey(lowest)
     # As in a fit far from the origin: f is what is left of huge terms, and a gentler valley may lie within.
     left = ((floor.height(p) + abs(model.value) * min(floor.distance(p.x), 1.0) ** 2, p.x - x) for p in rises)
-    return Survey(too_narrow=is_lost or any(rest < CLOSE**2 * energy(model, step) for rest, step in left))
+    return Survey(
+        too_narrow=not any(a.bends or b.bends for a, b in pairs)
+        and any(rest < CLOSE**2 * energy(model, step) for rest, step in left)
+    )
 
 
 def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, Walk, Walk]]:
