@@ -79,21 +79,27 @@ class Floor:
 
     def _first_change(self, level: TaylorModel, beyond: TaylorModel) -> Walk:
         """Bisect for where a change sets in. A slope is smooth there, underflow rough, and a jump sheer."""
-        point, top = beyond, 0.0
-        for _ in range(MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 2):
-            is_near, top = level is self.model, max(top, change := abs(self.height(point)))
-            is_level, band = change <= self._band(point), self._band(point)
-            if not is_level and change < max(top / (2.0 if is_near else FAINT), MARGIN * band):
+        point, top, steps = beyond, 0.0, MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 2
+        for step in range(2 * steps):
+            is_real, top = level is self.model, max(top, change := abs(self.height(point)))
+            is_level = change <= (band := self._band(point))
+            if not is_level and change < max(0.5 * top, MARGIN * band):
                 point, rise, _ = self._deepen(point)
-                is_level = rise == 0.0 and (is_near or self._fall(point) <= band)
-                if not (is_level or is_near or (rise >= 0.0 and self._is_slope(level, point))):
-                    break
-                if rise > 0.0:
+                is_level = rise == 0.0 and (is_real or self._fall(point) <= band)
+                if not (is_real or is_level) and (change := abs(self.height(point))) < max(
+                    top / FAINT, MARGIN * band
+                ):
+                    is_real = rise >= 0.0 and self._is_slope(level, point)
+                    if not is_real and change < MARGIN * band:
+                        break
+                if is_real and rise > 0.0:
                     return Walk(self.distance(level.x), higher=point)
-                is_near |= not is_level
-            if is_near and (lower := self._follow(point)):
+            if is_real and (lower := self._follow(point)):
                 return Walk(0.0, lower)
             level, beyond = (point, beyond) if is_level else (level, point)
+            # A jump keeps its height. What has shrunk, or is undefined, may yet hide a steep slope near x.
+            if step >= steps and (abs(self.height(beyond)) >= 0.5 * top or steps < MAX_STEPS):
+                break
             point = self._sample(0.5 * (level.x + beyond.x))
         return Walk(self.distance(level.x))
 
@@ -149,11 +155,12 @@ class Floor:
 
     def _follow(self, point: TaylorModel, *, is_sure: bool = True) -> TaylorModel | None:
         """The bottom of a fall, by doubling, which skips no basin. One in doubt must prove to be gradual."""
-        for _ in range(MAX_DOUBLINGS * self._is_lower(point)):
+        for doublings in range(MAX_DOUBLINGS * self._is_lower(point)):
             further = self._settle(self.terrain.probe(2.0 * point.x - self.x))[0]
             if not further.value < point.value - self.noise:
                 break
-            is_sure |= self._band(further) < -self.height(further) < -2.0 * OUTWARD * self.height(point)
+            least = 1.5 * self._fall(point) if doublings > INWARD else self._band(further)
+            is_sure |= least < self._fall(further) < 2.0 * OUTWARD * self._fall(point)
             point = further
         return self._bottom(point, point.x - self.x) if is_sure and self.is_worth_a_move(point) else None
 

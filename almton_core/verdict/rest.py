@@ -16,8 +16,8 @@ RESOLVED = 2.0 * EPS
 # Iterations in a row that gain next to nothing, or that f cannot judge while the gradient stays above
 # this share of its least. Without gtol, those that f cannot judge are also limited in all.
 IDLE_ITERATIONS, GRADIENT_PROGRESS, NOISY_ITERATIONS = 3, 0.999, 20
-# Model phases in a row without a step. Doubling sigma this often spans 60 decades.
-EMPTY_PHASES = 200
+# Iterations in a row without a move. Doubling sigma this often spans 60 decades.
+MAX_REFUSALS = 200
 # Growth of x over its start: from which f may be unbounded; and at which the run is ended, if f is not
 # convex there and anyway.
 SUSPICIOUSLY_FAR, FAR, VERY_FAR = 1e6, 1e15, 1e50
@@ -44,24 +44,23 @@ class Watch:
     def reset(self, ignoring_gtol: int = 0) -> None:
         """Begin again, and take this many iterations before gtol can bring a rest."""
         self._stuck, self._ignoring_gtol = False, ignoring_gtol
-        self._noisy = self._idle = self._tiny = self._empty = 0
+        self._noisy = self._idle = self._tiny = self._refused = 0
         self._least_value = self._least_gradient = math.inf
 
     def observe(self, model: TaylorModel, trial: Trial, judgement: Judgement) -> None:
         """Take note of an iteration that started from `model`."""
         terrain, reached = self.terrain, judgement.reached
         self._ignoring_gtol -= 1
-        self._empty = self._empty + 1 if trial.step is None else 0
-        if trial.step is None:
-            self._stuck = self._empty >= EMPTY_PHASES or not math.isfinite(trial.sigma)
+        self._refused = self._refused + 1 if reached is None else 0
+        if trial.step is None or self._refused >= MAX_REFUSALS:
+            self._stuck = self._refused >= MAX_REFUSALS or not math.isfinite(trial.sigma)
         elif reached is not None:
             # At a flat minimum at zero, steps would go on until underflow. The first test is the cheapest.
-            tiny = (
-                not judgement.in_noise
-                and model.value - reached.value <= terrain.accuracy** 2 * terrain.fall(model)
+            gain = math.inf if judgement.in_noise else model.value - reached.value
+            tiny = gain <= terrain.accuracy**2 * terrain.fall(model)
+            self._tiny = (
+                self._tiny + 1 if tiny and terrain.relative_length(trial.step, model.x) <= NEARBY else 0
             )
-            tiny = tiny and terrain.relative_length(trial.step, model.x) <= NEARBY
-            self._tiny = self._tiny + 1 if tiny else 0
         elif (length := terrain.relative_length(trial.step, model.x)) <= EPS:
             self._stuck = length <= EPS**2 or bool((model.x + trial.step == model.x).all())
         if judgement.in_noise:
