@@ -7,7 +7,7 @@ from typing import NamedTuple
 from scipy.optimize import minimize_scalar
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import EPS, dot
+from almton_core.linalg.vectors import EPS, TINY, dot
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MISMATCH, NOISE_LEVELS, SOFT, Split
 from almton_core.verdict.noise import OFFSETS
@@ -80,6 +80,7 @@ class Floor:
     def _first_change(self, level: TaylorModel, beyond: TaylorModel) -> Walk:
         """Bisect for where a change sets in. A slope is smooth there, underflow rough, and a jump sheer."""
         point, top, steps = beyond, 0.0, MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 2
+        is_jump = False
         for step in range(2 * steps):
             is_real, top = level is self.model, max(top, change := abs(self.height(point)))
             is_level = change <= (band := self._band(point))
@@ -96,9 +97,12 @@ class Floor:
                     return Walk(self.distance(level.x), higher=point)
             if is_real and (lower := self._follow(point)):
                 return Walk(0.0, lower)
+            is_jump = (
+                is_jump if is_level else step > 0 and 0.5 < change / (abs(self.height(beyond)) + TINY) < 2.0
+            )
             level, beyond = (point, beyond) if is_level else (level, point)
             # A jump keeps its height. What has shrunk, or is undefined, may yet hide a steep slope near x.
-            if step >= steps and (abs(self.height(beyond)) >= 0.5 * top or steps < MAX_STEPS):
+            if step >= steps and (is_jump or steps < MAX_STEPS):
                 break
             point = self._sample(0.5 * (level.x + beyond.x))
         return Walk(self.distance(level.x))

@@ -39,12 +39,12 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     is_level = any(a.level and b.level and not (a.higher and b.higher) for a, b in pairs)
     if is_one_sided or (is_level and _has_drifted_down(floor, passed)):
         return Survey(levels_off=True)
-    is_lost = [not (walk.higher or walk.bends or walk.level >= NEARBY) for walk in pairs[0]]
-    if not (rises := [walk.higher for pair in pairs for walk in pair if walk.higher]):
-        is_plateau = split.stiffest <= FAINT * floor.noise or not split.has_stiff
-        return Survey(None, is_plateau, any(is_lost) if model.box is None else all(is_lost))
-    if split.count == 1:
-        return Survey()
+    rises = [walk.higher for pair in pairs for walk in pair if walk.higher]
+    # A bound may stop a walk at once. Otherwise f must be known on both sides.
+    known = [walk.bends or walk.level >= NEARBY for walk in pairs[0]]
+    is_lost = not (rises or all(known) or (any(known) and model.box is not None))
+    if not is_lost and (not rises or split.count == 1):
+        return Survey(None, not rises and (split.stiffest <= FAINT * floor.noise or not split.has_stiff))
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
     mixture = split.soft_part(terrain.size(x) * generic_direction(x.size))
     for step in np.outer([FIRST, -FIRST], mixture / terrain.relative_length(mixture, x)):
@@ -52,10 +52,8 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
             return Survey(lowest)
     # As in a fit far from the origin: f is what is left of huge terms, and a gentler valley may lie within.
     left = ((floor.height(p) + abs(model.value) * min(floor.distance(p.x), 1.0) ** 2, p.x - x) for p in rises)
-    return Survey(
-        too_narrow=not any(a.bends or b.bends for a, b in pairs)
-        and any(rest < CLOSE**2 * energy(model, step) for rest, step in left)
-    )
+    is_gentle = any(rest < CLOSE**2 * energy(model, step) for rest, step in left)
+    return Survey(too_narrow=is_lost or (is_gentle and not any(a.bends or b.bends for a, b in pairs)))
 
 
 def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, Walk, Walk]]:
