@@ -75,6 +75,7 @@ def run_to_end(run: Run, purchase: Purchase, maxiter: int) -> Verdict:
                 return Verdict(Finding.WRONG_DERIVATIVES)
             run.watch.reset()
             continue
+        # An estimate has been replaced by now, unless the true Hessian is not finite.
         judged = run.model if rest is Rest.OUT_OF_ITERATIONS or run.model.order == 1 else run.model.true()
         verdict = decide(run.watch, rest, judged, run.history, partial(_scout, run.terrain, run.model))
         if verdict.finding is Finding.PRECISION_LIMIT and run.strategy.leaves_saddles:
@@ -147,9 +148,8 @@ def _finish_estimate(run: Run, maxiter: int) -> bool:
         if "whole_hessian" not in vars(polished) or not polished.is_smooth():
             return False
         is_last = largest(step / np.minimum(terrain.size(model.x), model.lengths)) <= SHORT_NEWTON_STEP
-        if polished.value > model.value + noise and not polished.value <= model.value + terrain.noise_at(
-            model
-        ):
+        rise = polished.value - model.value
+        if rise > noise and not rise <= terrain.noise_at(model):
             return is_last
         run.escape(model := polished, "found")
         if is_last and run.gtol is None:

@@ -55,9 +55,8 @@ def is_confirmed(
     def agrees(step: Array) -> bool:
         step = (point := terrain.probe(x + step)).x - x
         rise = 0.5 * dot(step, H @ step)
-        return abs(point.value - model.value - dot(model.gradient, step) - rise) <= max(
-            MISMATCH * rise, noise
-        )
+        miss = point.value - model.value - dot(model.gradient, step) - rise
+        return abs(miss) <= max(MISMATCH * rise, noise)
 
     for direction in (each / length for each in directions if (length := largest(each / size))):
         if not 0.0 < (curvature := dot(direction, H @ direction)) < math.inf:
@@ -65,9 +64,9 @@ def is_confirmed(
         # The nearer probe is for an f that bends sooner, as when x is a date or lies near the domain's edge.
         blur = noise + energy(model, EPS * x * direction * roots / largest(direction * roots))
         least = OVERSHOOT * math.sqrt((NOISE_LEVELS * blur + abs(promise)) / curvature)
-        if not any(
-            agrees(t * direction) and agrees(-2.0 * t * direction) for t in (CLOSE, least)[least > CLOSE :]
-        ):
+        lengths = (least,) if least > CLOSE else (CLOSE, least)
+        # With unequal lengths, a rise as the fourth power cannot pass for a parabola.
+        if not any(agrees(t * direction) and agrees(-2.0 * t * direction) for t in lengths):
             return False
     return True
 
@@ -84,11 +83,9 @@ class Split:
     def __init__(self, terrain: Terrain, model: TaylorModel, noise: float) -> None:
         self.model, size, H = model, terrain.size(model.x), model.hessian
         self.stiffest, fall = largest(absolute_product(H, size) * size), terrain.fall(model)
-        floor = max(
-            FAINT / SOFT * noise,
-            terrain.accuracy * min(self.stiffest, fall),
-            TINY / EPS * max(1.0, largest(size)) ** 2,
-        )
+        # A variable with less effect than this is not scaled up: its row of the Hessian is all error.
+        underflow = TINY / EPS * max(1.0, largest(size)) ** 2
+        floor = max(FAINT / SOFT * noise, terrain.accuracy * min(self.stiffest, fall), underflow)
         self.units = size / np.sqrt(np.maximum(np.abs(H.diagonal()) * size**2, floor))
         scaled = H.scaled(self.units)
         self._moves, self._n = free_part(model, self.units), size.size
@@ -105,8 +102,7 @@ class Split:
         self.count = self.count or max(1, int(np.count_nonzero(self.values <= 2.0 * self.values[0])))
         # Whether some curvature is negative beyond the errors of the Hessian, and of x.
         lowest = self.soft[0] / terrain.relative_length(self.soft[0], model.x)
-        scale = max(self.stiffest, fall)
-        self.curves_down = dot(lowest, H @ lowest) < -(SOFT + terrain.accuracy) * scale
+        self.curves_down = dot(lowest, H @ lowest) < -(SOFT + terrain.accuracy) * max(self.stiffest, fall)
         self._solve = shifted_solver(scaled, max(-2.0 * self.values[0], terrain.accuracy * SOFT**0.25))
 
     @property

@@ -35,7 +35,8 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
     noise, is_differenced = max(terrain.rounding(model), model.noise), evaluator.oracle.hessian_accuracy > 0.0
 
     def failure(finding: Finding, lower: TaylorModel | None = None) -> Verdict:
-        if not terrain.is_sound(lower) if lower else finding is Finding.STALLED and evaluator.not_finite:
+        is_blocked = finding is Finding.STALLED and not lower and evaluator.not_finite
+        if is_blocked or (lower and not terrain.is_sound(lower)):
             finding, lower = Finding.UNSOUND, None
         is_unbounded = lower is None and watch.is_unbounded(model, history)
         return Verdict(Finding.UNBOUNDED if is_unbounded else finding, lower, noise)
@@ -56,18 +57,14 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
 
     # 2. Is x stationary, with a definite Hessian that values confirm? To rounding, or else to measured noise.
     confirms = partial(is_confirmed, terrain, model, within_gtol=within_gtol)
-    if not (is_strict := is_pinned or confirms(model.hessian_solver, noise)):
+    if not (is_strict := is_pinned or confirms(solve := model.hessian_solver, noise)):
         if is_drowned_in_noise(terrain, model, noise := terrain.noise_at(model)):
             return failure(Finding.NOISY)
         accepted_rise = max(0.0, model.value - min(row.fun for row in history))
         noise += energy(model, EPS * model.x) + 2.0 * accepted_rise
         # Far out, noise can make a difference look definite where f has no curvature left.
-        is_doubtful = is_differenced and largest(model.x / terrain.typical) > FAINT
-        is_strict = (
-            noise > 2.0 * terrain.rounding(model)
-            and not is_doubtful
-            and confirms(model.hessian_solver, noise)
-        )
+        is_far = is_differenced and largest(model.x / terrain.typical) > FAINT
+        is_strict = not is_far and noise > 2.0 * terrain.rounding(model) and confirms(solve, noise)
 
     # 3. If not, does that hold in the stiff directions?
     if not is_strict and not confirms((split := Split(terrain, model, noise)).across, noise):
@@ -77,10 +74,8 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
         if not (within_gtol or is_stationary(terrain, model, split.across, noise)):
             step = -split.across(model.gradient)
             is_faint = terrain.is_trifling(model, step, -dot(model.gradient, step))
-            if (
-                not is_faint
-                and (lower := terrain.probe(model.x + step)).value < model.value - NOISE_LEVELS * noise
-            ):
+            lower = model if is_faint else terrain.probe(model.x + step)
+            if lower.value < model.value - NOISE_LEVELS * noise:
                 return failure(Finding.STALLED, lower)
             # Values can overrule derivatives that are differences or next to zero, if they go every way.
             if not (is_differenced or is_faint) or model.x.size > MOST_SOFT:
@@ -89,14 +84,10 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
 
     # 4. What do values show along the soft directions?
     if not is_strict:
-        seen = survey(
-            Floor(terrain, split, noise, excuses=within_gtol and not split.curves_down), history, scout
-        )
-        if lower := seen.lower:
+        floor = Floor(terrain, split, noise, excuses=within_gtol and not split.curves_down)
+        if lower := (seen := survey(floor, history, scout)).lower:
             # A fall that the slope at x explains, though the Hessian could not follow it, is no saddle.
-            is_saddle = split.curves_down or lower.value <= model.value + dot(
-                model.gradient, lower.x - model.x
-            )
+            is_saddle = split.curves_down or floor.height(lower) <= dot(model.gradient, lower.x - model.x)
             return failure(Finding.SADDLE if is_saddle else Finding.ILL_CONDITIONED, lower)
         if seen.levels_off or seen.too_narrow:
             return failure(Finding.FLAT if seen.levels_off else Finding.ILL_CONDITIONED)

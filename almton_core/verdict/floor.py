@@ -7,7 +7,7 @@ from typing import NamedTuple
 from scipy.optimize import minimize_scalar
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import EPS, TINY, dot
+from almton_core.linalg.vectors import EPS, dot
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MISMATCH, NOISE_LEVELS, SOFT, Split
 from almton_core.verdict.noise import OFFSETS
@@ -51,25 +51,21 @@ class Floor:
         if lower := self._follow(next(filter(self._is_lower, reversed(line)), level)):
             return Walk(0.0, lower)
         # Go on from the furthest of these from which the floor can be found.
-        bent = BENT * self.split.stiffest if self.split.has_stiff else math.inf
-        for start in line:
-            if (
-                start is line[-1]
-                or self.height(start) <= self.noise / SOFT + bent * self.distance(start.x) ** 2
-            ):
-                point, rise, drop = self._deepen(start)
-                if not math.isnan(rise):
-                    break
+        for start in [*(a for a, b in pairwise(line) if self._is_near_floor(a, b)), line[-1]]:
+            point, rise, drop = self._deepen(start)
+            if not math.isnan(rise):
+                break
+        if rise > MARGIN * self._band(point):
+            return Walk(0.0, higher=point)
         for _ in range(MAX_STEPS):
             if lower := self._follow(point, is_sure=level is self.model):
                 return Walk(0.0, lower)
-            if math.isnan(rise) or max(rise, self._fall(point)) > MARGIN * self._band(point):
+            if not (rise or self._fall(point)) <= MARGIN * self._band(point):
                 return self._first_change(level, point)
             level, step, t = point, point.x - x, self.distance(point.x)
             # An error in the direction leaves the floor as the square of the step, and a bend faster.
-            if drop > MARGIN * self._band(point) and drop > INWARD**3 * abs(
-                self.height(self._sample(x + (start.x - x) / INWARD))
-            ):
+            nearer = self._sample(x + (start.x - x) / INWARD) if drop > MARGIN * self._band(point) else None
+            if nearer and drop > INWARD**3 * abs(self.height(nearer)):
                 return Walk(t, bends=True)
             # The sizes may say nothing, so the walk also goes on until it has outgrown the terms of f.
             if t >= FAR and not EPS < energy(self.model, step) / self._terms < FAR:
@@ -79,33 +75,29 @@ class Floor:
 
     def _first_change(self, level: TaylorModel, beyond: TaylorModel) -> Walk:
         """Bisect for where a change sets in. A slope is smooth there, underflow rough, and a jump sheer."""
-        point, top, steps = beyond, 0.0, MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 2
-        is_jump = False
-        for step in range(2 * steps):
-            is_real, top = level is self.model, max(top, change := abs(self.height(point)))
-            is_level = change <= (band := self._band(point))
-            if not is_level and change < max(0.5 * top, MARGIN * band):
-                point, rise, _ = self._deepen(point)
-                is_level = rise == 0.0 and (is_real or self._fall(point) <= band)
-                if not (is_real or is_level) and (change := abs(self.height(point))) < max(
-                    top / FAINT, MARGIN * band
-                ):
-                    is_real = rise >= 0.0 and self._is_slope(level, point)
-                    if not is_real and change < MARGIN * band:
-                        break
-                if is_real and rise > 0.0:
-                    return Walk(self.distance(level.x), higher=point)
-            if is_real and (lower := self._follow(point)):
-                return Walk(0.0, lower)
-            is_jump = (
-                is_jump if is_level else step > 0 and 0.5 < change / (abs(self.height(beyond)) + TINY) < 2.0
-            )
-            level, beyond = (point, beyond) if is_level else (level, point)
-            # A jump keeps its height. What has shrunk, or is undefined, may yet hide a steep slope near x.
-            if step >= steps and (is_jump or steps < MAX_STEPS):
+        point, top, as_high = beyond, 0.0, 0
+        for step in range(2 * MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 2):
+            height, band = abs(self.height(point)), self._band(point)
+            as_high, top = as_high + (0.5 * top < height < 2.0 * top), max(top, height)
+            if step >= MAX_STEPS and as_high > 1:
                 break
+            change = 0.0 if height <= band else math.nan
+            if band < height < max(0.5 * top, MARGIN * band):
+                point, rise, _ = self._deepen(point)
+                change = rise or self._fall(point) * (self._fall(point) > band)
+            if 0.0 < change < max(top / FAINT, MARGIN * band) and self._is_slope(level, point):
+                return Walk(self.distance(level.x), self._follow(point), point if rise else None)
+            if change and abs(self.height(point)) < MARGIN * band:
+                break
+            level, beyond = (level, point) if change else (point, beyond)
             point = self._sample(0.5 * (level.x + beyond.x))
         return Walk(self.distance(level.x))
+
+    def _is_near_floor(self, point: TaylorModel, nearer: TaylorModel) -> bool:
+        """Whether a line is still climbing here, and has not yet left the valley far behind."""
+        stiffest = self.split.stiffest if self.split.has_stiff else math.inf
+        highest = self.noise / SOFT + BENT * stiffest * self.distance(point.x) ** 2
+        return 2.0 * self.height(nearer) < self.height(point) <= highest
 
     def _settle(self, point: TaylorModel, split: Split | None = None) -> tuple[TaylorModel, bool]:
         """Down to the floor by steps with one Hessian, and whether the height that is left is real."""

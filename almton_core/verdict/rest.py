@@ -58,9 +58,8 @@ class Watch:
             # At a flat minimum at zero, steps would go on until underflow. The first test is the cheapest.
             gain = math.inf if judgement.in_noise else model.value - reached.value
             tiny = gain <= terrain.accuracy**2 * terrain.fall(model)
-            self._tiny = (
-                self._tiny + 1 if tiny and terrain.relative_length(trial.step, model.x) <= NEARBY else 0
-            )
+            tiny = tiny and terrain.relative_length(trial.step, model.x) <= NEARBY
+            self._tiny = self._tiny + 1 if tiny else 0
         elif (length := terrain.relative_length(trial.step, model.x)) <= EPS:
             self._stuck = length <= EPS**2 or bool((model.x + trial.step == model.x).all())
         if judgement.in_noise:
