@@ -19,6 +19,8 @@ INWARD, OUTWARD, FAR = 4.0, 16.0, 200.0
 BENT = 1e-2
 # The floor cannot be found more exactly than to this share of x.
 GRAIN = 1e3 * EPS
+# A fall that goes on for this many doublings is no chance of rounding, however slight.
+LASTING = 5
 # Caps: on the doublings along a fall, and on the steps of any other search.
 MAX_DOUBLINGS, MAX_STEPS = 100, 16
 
@@ -153,10 +155,10 @@ class Floor:
         """The bottom of a fall, by doubling, which skips no basin. One in doubt must prove to be gradual."""
         for doublings in range(MAX_DOUBLINGS * self._is_lower(point)):
             further = self._settle(self.terrain.probe(2.0 * point.x - self.x))[0]
-            if not further.value < point.value - self.noise:
+            if not (further.value < point.value - self.noise and self._is_lower(further)):
                 break
-            least = 1.5 * self._fall(point) if doublings > INWARD else self._band(further)
-            is_sure |= least < self._fall(further) < 2.0 * OUTWARD * self._fall(point)
+            is_clear = doublings >= LASTING or self._fall(further) > self._band(further)
+            is_sure |= is_clear and self._fall(further) < 2.0 * OUTWARD * self._fall(point)
             point = further
         return self._bottom(point, point.x - self.x) if is_sure and self.is_worth_a_move(point) else None
 
