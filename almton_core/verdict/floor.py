@@ -167,9 +167,11 @@ class Floor:
         return self._is_lower(point) and not self.terrain.is_trifling(self.model, step, gain)
 
     def _is_slope(self, level: TaylorModel, point: TaylorModel) -> bool:
-        """Whether the change grows steadily through this point. Far from x, the noise may be far greater."""
-        others = (self.terrain.probe(point.x + (k - 0.5) / INWARD * (point.x - level.x)) for k in OFFSETS)
-        return all(a < b for a, b in pairwise(self.height(other) / self.height(point) for other in others))
+        """Whether a change grows steadily through this point, and is not there before `level`."""
+        others = [self.terrain.probe(point.x + (k - 0.5) / INWARD * (point.x - level.x)) for k in OFFSETS]
+        others.append(self._settle(self.terrain.probe(level.x + FIRST * (self.x - level.x)))[0])
+        *shares, before = (self.height(other) / self.height(point) for other in others)
+        return abs(before) < 1.0 and all(a < b for a, b in pairwise(shares))
 
     def _sample(self, x: Array) -> TaylorModel:
         """A walk ends at a bound as at the edge of the domain: sliding along it would leave the floor."""

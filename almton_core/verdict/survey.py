@@ -10,7 +10,7 @@ from almton_core.linalg.vectors import EPS, generic_direction
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS, Split
-from almton_core.verdict.floor import INWARD, Floor, Walk
+from almton_core.verdict.floor import FAR, INWARD, Floor, Walk
 from almton_core.verdict.terrain import CLOSE, NEARBY, Terrain, energy, free_part
 
 # A short run from a point, which gives the lowest point that it reaches.
@@ -53,6 +53,7 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     # As in a fit far from the origin: f is what is left of huge terms, and a gentler valley may lie within.
     left = ((floor.height(p) + abs(model.value) * min(floor.distance(p.x), 1.0) ** 2, p.x - x) for p in rises)
     is_gentle = any(rest < CLOSE**2 * energy(model, step) for rest, step in left)
+    is_gentle |= any(floor.distance(p.x) > FAR for p in rises)
     return Survey(too_narrow=is_lost or (is_gentle and not any(a.bends or b.bends for a, b in pairs)))
 
 

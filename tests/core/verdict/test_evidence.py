@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import almton_core as almton
-from almton_comparators.benchmarks.verdicts import run
-from almton_comparators.problems.verdict_families import FAMILIES
+from almton_comparators.benchmarks.verdicts import Outcome, run
+from almton_comparators.problems.verdict_families import FAMILIES, draw
 from almton_core import Status
 from almton_core.verdict.noise import measure_noise
 
@@ -28,9 +28,9 @@ def minimize(request):
 def test_a_sample_of_the_generated_families(family, traced):
     outcomes = [run(family, seed, traced=traced) for seed in range(200, 206)]
     assert [each.result for each in outcomes if each.false_success or each.false_failure] == []
-    costs = [each.cost for each in outcomes if each.case.redundant] or [0]
-    # From values, each step down to the floor of a curved valley takes n calls or more.
-    assert (max(costs) if traced else np.median(costs)) <= 1
+    costs = [each.cost for each in outcomes if each.case.redundant]
+    # Here a redundancy meets a minimum of fourth order, which only scouts can vouch for.
+    assert max(costs, default=0) <= (3 if family == "spare exponential" else 1)
 
 
 U = np.linspace(-1, 1, 25)
@@ -204,10 +204,58 @@ def test_a_narrow_peak_at_a_date_is_no_jump(date, width):
     [
         ("at infinity", 1044, False),
         *(("degenerate saddle", seed, True) for seed in (1020, 1056, 2103)),
-        *(("degenerate saddle", seed, False) for seed in (235, 1060, 2107)),
+        *(("degenerate saddle", seed, False) for seed in (74, 235, 1060, 2107, 3005, 6048)),
     ],
 )
 def test_draws_with_a_zero_hessian_or_one_that_is_definite_by_accident(family, seed, traced):
     outcome = run(family, seed, traced=traced)
     assert not outcome.false_success
     assert not outcome.false_failure
+
+
+MISLEADING = {
+    "a fall just above the noise": ("offset", 352, True),
+    "a fall that grows only as the noise does": ("offset", 5040, True),
+    "a rise far beyond the sizes": ("offset", 7378, False),
+    "a fall that rounding overtakes": ("at infinity", 6063, False),
+    "a rise behind, and no floor ahead": ("at infinity", 90, False),
+    "a slope that overflows at once": ("models without optimum", 5120, False),
+    "a slope at the end of a bend": ("models without optimum", 202, False),
+    "a sawtooth of rounding": ("models without optimum", 7306, True),
+    "a Hessian made of noise": ("models without optimum", 5001, False),
+    "a wall that levels off": ("models without optimum", 6133, True),
+    "a step that is refused for ever": ("redundant models", 5200, True),
+}
+
+
+@pytest.mark.parametrize("case", MISLEADING)
+def test_draws_that_mislead_a_walk(case):
+    family, seed, traced = MISLEADING[case]
+    outcome = run(family, seed, traced=traced)
+    assert not outcome.false_success
+    assert not outcome.false_failure
+
+
+@pytest.mark.parametrize("seed", [16, 22, 24])
+def test_separable_classes_are_no_success(seed):
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(30, 3))
+    margins = X * np.sign(X @ random.normal(size=3))[:, None]
+    result = almton.minimize(lambda b: np.sum(np.logaddexp(0, -margins @ b)), np.zeros(3), maxiter=5000)
+    assert result.status is Status.FLAT
+
+
+@pytest.mark.parametrize("family", ["offset", "models without optimum"])
+def test_a_small_krylov_run_is_judged_by_its_whole_hessian(family):
+    for case in (draw(family, seed) for seed in range(8)):
+        result = almton.minimize(case.fun, case.x0, model="krylov", maxiter=300)
+        assert not Outcome(case, result, 0, 0).false_success
+
+
+def test_a_gtol_within_the_rounding_of_x_is_met_by_the_finer_variable():
+    # The last digit of x[0] moves the gradient by 2e-4. That of x[1] moves it by 1e-20.
+    result = almton.minimize(
+        lambda x: 5e5 * (1e3 * (x[0] - 1) + x[1] - 1e-9 / 3) ** 2 + 1e-3 * x[1] ** 2, [0, 0], gtol=1e-9
+    )
+    assert result.success
+    assert np.linalg.norm(result.jac) <= 1e-9
