@@ -1,5 +1,6 @@
 """Sums of squared misfits, some with a penalty."""
 
+import itertools
 import math
 from typing import Any
 
@@ -9,6 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from almton_comparators.problems.case import Case, by_name, seeded
 from almton_core.arrays import Array
+
+# An ODE is frozen after this many calls. A wild trial point can make it so stiff that one value takes hours.
+MOST_RATES = 20_000
 
 
 def voigt() -> Case:
@@ -62,12 +66,14 @@ def predator_ivp() -> Case:
     t = np.linspace(0, 15, 30)
 
     def path(p: Any) -> Any:
-        return integrate.solve_ivp(
-            lambda _, u: [u[0] * (p[0] - p[1] * u[1]), u[1] * (p[2] * u[0] - p[3])],
-            (0, 15),
-            [10, 5],
-            t_eval=t,
-        ).y
+        calls = itertools.count()
+
+        def rates(_: float, u: Any) -> Any:
+            if next(calls) > MOST_RATES:
+                return [0.0, 0.0]
+            return [u[0] * (p[0] - p[1] * u[1]), u[1] * (p[2] * u[0] - p[3])]
+
+        return integrate.solve_ivp(rates, (0, 15), [10, 5], t_eval=t).y
 
     y = path([1.0, 0.1, 0.075, 1.2]) + seeded().normal(0, 1, (2, 30))
     return (lambda p: np.sum((path(p) - y) ** 2)), np.array([0.9, 0.11, 0.07, 1.1])
