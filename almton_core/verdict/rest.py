@@ -56,8 +56,8 @@ class Watch:
             self._stuck = self._refused >= MAX_REFUSALS or not math.isfinite(trial.sigma)
         elif reached is not None:
             # At a flat minimum at zero, steps would go on until underflow. The first test is the cheapest.
-            gain = math.inf if judgement.in_noise else model.value - reached.value
-            tiny = gain <= terrain.accuracy**2 * terrain.fall(model)
+            gain, fall = math.inf if judgement.in_noise else model.value - reached.value, terrain.fall(model)
+            tiny = abs(model.value) <= EPS * fall and gain <= terrain.accuracy**2 * fall
             tiny = tiny and terrain.relative_length(trial.step, model.x) <= NEARBY
             self._tiny = self._tiny + 1 if tiny else 0
         elif (length := terrain.relative_length(trial.step, model.x)) <= EPS:

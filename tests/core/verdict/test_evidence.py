@@ -259,3 +259,12 @@ def test_a_gtol_within_the_rounding_of_x_is_met_by_the_finer_variable():
     )
     assert result.success
     assert np.linalg.norm(result.jac) <= 1e-9
+
+
+def test_a_slow_valley_after_a_huge_start_is_followed_to_its_end():
+    t = np.arange(50.0, 130.0, 5.0)
+    y = 0.0056 * np.exp(6181 / (t + 345)) + 3 * np.cos(t)
+    result = almton.minimize(
+        called_only(lambda b: np.sum((b[0] * np.exp(b[1] / (t + b[2])) - y) ** 2)), [2, 4e5, 2.5e4]
+    )
+    assert result.fun <= 9 * np.sum(np.cos(t) ** 2)
