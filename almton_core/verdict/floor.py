@@ -7,6 +7,7 @@ from typing import NamedTuple
 from scipy.optimize import minimize_scalar
 
 from almton_core.arrays import Array
+from almton_core.linalg.once import once
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MISMATCH, NOISE_LEVELS, SOFT, Split
@@ -195,7 +196,11 @@ class Floor:
         """The height up to which f counts as level."""
         return MARGIN * NOISE_LEVELS * self._noise_at(point) + energy(self.model, GRAIN * self.x)
 
+    @once
+    def _promise_across(self) -> float:
+        return dot(self.model.gradient, self.split.across(self.model.gradient))
+
     def _is_lower(self, point: TaylorModel) -> bool:
         g = self.model.gradient
-        excused = dot(g, self.split.across(g)) + 2.0 * abs(dot(g, point.x - self.x)) if self.excuses else 0.0
+        excused = self._promise_across + 2.0 * abs(dot(g, point.x - self.x)) if self.excuses else 0.0
         return self.height(point) < -self._noise_at(point) - excused
