@@ -277,9 +277,14 @@ def test_a_death_is_blamed_rightly_after_a_lost_answer_and_while_no_worker_is_up
     with dask_client(tmp_path, n_workers=1, threads_per_worker=1) as client:
         view = cluster.Cluster(client, "job")
         call = view.only_once(0, abs, -3)
-        assert [client.submit(*call, pure=False).result() for _ in range(2)] == [3, 3]
+        held = client.submit(*call, pure=False)
+        assert [held.result(), client.submit(*call, pure=False).result()] == [3, 3]
         assert view.is_single_threaded()
-        client.retire_workers(list(client.nthreads()), close_workers=True)
+        # Not retire_workers, which spares a worker that holds an answer.
+        client.cluster.scale(0)
+        deadline = time.monotonic() + 60
+        while client.nthreads() and time.monotonic() < deadline:
+            time.sleep(0.05)
         assert view.threads() == []
         assert view.is_single_threaded()
 
