@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent import futures
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -174,8 +175,9 @@ class Workers:
         parcel = self._parcel if self._parcels_due else None
         self._parcels_due = max(0, self._parcels_due - 1)
         ticket = next(self._tickets)
-        call = run_sent_batch, self._job, parcel, batch, ticket
-        return self._executor.submit(*(self._cluster.only_once(ticket, *call) if self._cluster else call))
+        run = partial(run_sent_batch, self._job, parcel, ticket)
+        call = self._cluster.only_once(ticket, run, batch) if self._cluster else (run, batch)
+        return self._executor.submit(*call)
 
     def _collect(
         self, future: "futures.Future[list[Any] | None]", queues: list[deque[int]]

@@ -9,6 +9,9 @@ from typing import Any
 # A worker that died is back within seconds, if anything restarts it.
 FIRST_WORKER_SECONDS, NEXT_WORKER_SECONDS = 600.0, 60.0
 
+# Gives the answers for the first items of a batch.
+Run = Callable[[list[Any]], list[Any]]
+
 
 class Cluster:
     """One job's view of the cluster behind a Dask client."""
@@ -46,9 +49,9 @@ class Cluster:
             "client.wait_for_workers(1) if they are slow to come."
         )
 
-    def only_once(self, ticket: int, *call: Any) -> tuple[Any, ...]:
-        """What to submit in place of this call, so that Dask does not repeat it if it kills a worker."""
-        return _run_once, [self._record, str(ticket)], *call
+    def only_once(self, ticket: int, run: Run, batch: list[Any]) -> tuple[Any, ...]:
+        """What to submit in place of `run(batch)`, so that Dask repeats nothing that may kill a worker."""
+        return _run_once, [self._record, str(ticket)], run, batch
 
     def close(self) -> None:
         """Empty the job's record on the scheduler, if that is still there."""
@@ -56,8 +59,8 @@ class Cluster:
             self._client.set_metadata([self._record], {})
 
 
-def _run_once(key: list[str], function: Callable[..., Any], *arguments: Any) -> Any:
-    """The function's answer, or None if it was left unfinished on a worker that is now lost.
+def _run_once(key: list[str], run: Run, batch: list[Any]) -> list[Any] | None:
+    """The answers, or None if they were left unfinished on a worker that is now lost.
 
     Dask gives a task four workers to kill, and only the whole scheduler can be told otherwise. An error
     would not do for None: Dask's executor never reports one from a task whose first result was lost.
@@ -67,10 +70,10 @@ def _run_once(key: list[str], function: Callable[..., Any], *arguments: Any) -> 
 
     # Not through get_client, which would leave a default client in the user's worker.
     worker = get_worker()
-    if sync(worker.loop, worker.scheduler.get_metadata, keys=key, default=False):
+    if (count := sync(worker.loop, worker.scheduler.get_metadata, keys=key, default=len(batch))) is None:
         return None
-    sync(worker.loop, worker.scheduler.set_metadata, keys=key, value=True)
-    answer = function(*arguments)
-    # The next task may kill the worker before this answer is fetched, and then this one is not to blame.
-    sync(worker.loop, worker.scheduler.set_metadata, keys=key, value=False)
-    return answer
+    sync(worker.loop, worker.scheduler.set_metadata, keys=key, value=None)
+    answers = run(batch[:count])
+    # If another task kills the worker, Dask asks for these again. Only they are known to be harmless.
+    sync(worker.loop, worker.scheduler.set_metadata, keys=key, value=len(answers))
+    return answers

@@ -81,7 +81,7 @@ def run_batch(task: Task, items: list[Any]) -> list[Any]:
     return answers
 
 
-def run_sent_batch(job: str, parcel: bytes | None, items: list[Any], ticket: int) -> list[Any]:
+def run_sent_batch(job: str, parcel: bytes | None, ticket: int, items: list[Any]) -> list[Any]:
     """`run_batch` for a pickled task. No answers means: send the parcel, which this worker has not seen.
 
     `ticket` makes each call unique, since Dask answers a repeated call from memory.

@@ -276,9 +276,17 @@ def test_a_start_that_kills_dask_workers_is_given_up_early(tmp_path, threads, mo
 def test_a_death_is_blamed_rightly_after_a_lost_answer_and_while_no_worker_is_up(tmp_path):
     with dask_client(tmp_path, n_workers=1, threads_per_worker=1) as client:
         view = cluster.Cluster(client, "job")
-        call = view.only_once(0, abs, -3)
+        # Each call gets one item further than the last, if it is given that many.
+        log = tmp_path / "calls"
+
+        def run(batch):
+            with log.open("a") as calls:
+                calls.write("x")
+            return batch[: len(log.read_text())]
+
+        call = view.only_once(0, run, ["harmless", "untried"])
         held = client.submit(*call, pure=False)
-        assert [held.result(), client.submit(*call, pure=False).result()] == [3, 3]
+        assert held.result() == client.submit(*call, pure=False).result() == ["harmless"]
         assert view.is_single_threaded()
         # Not retire_workers, which spares a worker that holds an answer.
         client.cluster.scale(0)
