@@ -16,7 +16,7 @@ from almton_core.run.refinement import refined
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
 from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
-from almton_core.verdict.curvature import FIRST, Split
+from almton_core.verdict.curvature import FIRST, NOISE_LEVELS, Split
 from almton_core.verdict.decision import Verdict, decide
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.rest import Rest
@@ -91,7 +91,7 @@ def run_to_end(run: Run, purchase: Purchase, maxiter: int) -> Verdict:
         may_move = run.strategy.leaves_saddles and len(run.history) <= maxiter and stalls <= MAX_STALLS
         if verdict.lower is None or not may_move:
             if may_move:
-                _take_lowest_seen(run)
+                _take_lowest_seen(run, verdict)
             return verdict
         run.escape(verdict.lower)
         # Past a saddle the gradient may stay within gtol for long, and steps do better there than walks.
@@ -157,11 +157,14 @@ def _finish_estimate(run: Run, maxiter: int) -> bool:
     return False
 
 
-def _take_lowest_seen(run: Run) -> None:
+def _take_lowest_seen(run: Run, verdict: Verdict) -> None:
     """Among jumps or noise, a point that was only sampled may be lower than the last iterate."""
     (value, x), model, terrain = run.evaluator.scope.lowest, run.model, run.terrain
     rounding = ROUNDINGS * EPS * (abs(model.value) + math.sqrt(abs(model.value * terrain.start_value)))
     if x is None or not run.evaluator.by_values or not value < model.value - rounding:
+        return
+    # A success holds only for points that noise keeps from being told apart from the one that was judged.
+    if verdict.finding.status is Status.CONVERGED and model.value - value > NOISE_LEVELS * verdict.noise:
         return
     if terrain.relative_length(x - model.x, model.x) <= AROUND and (true := model.true()).is_smooth():
         # New differences there would only find another lower point.

@@ -11,7 +11,7 @@ from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
 from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction, largest
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.terrain import CLOSE, Terrain, energy, free_part
+from almton_core.verdict.terrain import CLOSE, GRAIN, Terrain, energy, free_part
 
 # A point is stationary if Newton's step promises no more than this many noise levels. A probe confirms the
 # Hessian if f rises by as many, and misses the prediction by less than this share.
@@ -35,7 +35,8 @@ def is_confirmed(
         return False
     x, size, H, uphill = model.x, terrain.size(model.x), model.hessian, solve(model.gradient)
     promise, roots = dot(model.gradient, uphill), np.sqrt(np.abs(H.diagonal()))
-    directions = [uphill] if promise > noise else []
+    # A Hessian that overstates some curvature shortens Newton's step there, but not to the last digits of x.
+    directions = [uphill] if promise > min(noise, energy(model, GRAIN * x)) else []
     if isinstance(H, ProductMatrix):
         # Each further solve would cost as many products as the search for negative curvature has.
         directions = [uphill if uphill.any() else free_part(model, size * generic_direction(x.size))]

@@ -15,7 +15,7 @@ from almton_core.verdict.findings import Finding
 from almton_core.verdict.floor import Floor
 from almton_core.verdict.rest import Rest, Watch
 from almton_core.verdict.survey import Scout, have_faded, survey
-from almton_core.verdict.terrain import energy
+from almton_core.verdict.terrain import GRAIN, energy
 
 
 class Verdict(NamedTuple):
@@ -92,7 +92,8 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
         if seen.levels_off or seen.too_narrow:
             return failure(Finding.FLAT if seen.levels_off else Finding.ILL_CONDITIONED)
         # Negative curvature with no lower point to show for it is hidden by noise, or a difference's error.
-        if split.curves_down and not (is_differenced and noise <= FAINT * terrain.rounding(model)):
+        is_quiet = noise <= FAINT * terrain.rounding(model) + energy(model, GRAIN * model.x)
+        if split.curves_down and not (is_differenced and is_quiet):
             return failure(Finding.NOISY)
 
     # 5. Have more variables levelled off than walks can tell apart?
@@ -102,4 +103,5 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
         return Verdict(Finding.PRECISION_LIMIT)
     if is_loose or not is_strict:
         return Verdict(Finding.SINGULAR, None, noise)
-    return Verdict(Finding.BY_PRODUCTS if isinstance(model.hessian, ProductMatrix) else Finding.STRICT)
+    is_by_products = isinstance(model.hessian, ProductMatrix)
+    return Verdict(Finding.BY_PRODUCTS if is_by_products else Finding.STRICT, None, noise)

@@ -12,14 +12,12 @@ from almton_core.linalg.vectors import EPS, dot
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MISMATCH, NOISE_LEVELS, SOFT, Split
 from almton_core.verdict.noise import OFFSETS
-from almton_core.verdict.terrain import CLOSE, MARGIN, Terrain, energy
+from almton_core.verdict.terrain import CLOSE, GRAIN, MARGIN, Terrain, energy
 
 # The strides of a walk towards x and away from it, and the multiple of the size of x that it must reach.
 INWARD, OUTWARD, FAR = 4.0, 16.0, 200.0
 # A line has left a curved valley too far behind if it rises by this share of what a stiff direction would.
 BENT = 1e-2
-# The floor cannot be found more exactly than to this share of x.
-GRAIN = 1e3 * EPS
 # A fall that goes on for this many doublings is no chance of rounding, however slight.
 LASTING = 5
 # Caps: on the doublings along a fall, and on the steps of any other search.
@@ -33,6 +31,7 @@ class Walk(NamedTuple):
     lower: TaylorModel | None = None
     higher: TaylorModel | None = None
     bends: bool = False
+    meets_edge: bool = False
 
 
 class Floor:
@@ -58,7 +57,9 @@ class Floor:
             point, rise, drop = self._deepen(start)
             if not math.isnan(rise):
                 break
-        if rise > MARGIN * self._band(point):
+        # A rise that only a sample or two show may be a step of rounding.
+        is_gradual = sum(self.height(a) > 2.0 * self.height(b) > 0.0 for a, b in pairwise(line)) > 1
+        if rise > MARGIN * self._band(point) and (is_gradual or self._is_slope(level, point)):
             return Walk(0.0, higher=point)
         for _ in range(MAX_STEPS):
             if lower := self._follow(point, is_sure=level is self.model):
@@ -78,8 +79,8 @@ class Floor:
 
     def _first_change(self, level: TaylorModel, beyond: TaylorModel) -> Walk:
         """Bisect for where a change sets in. A slope is smooth there, underflow rough, and a jump sheer."""
-        point, top, as_high = beyond, 0.0, 0
-        for step in range(2 * MAX_STEPS if self.distance(level.x) <= 1.0 else MAX_STEPS // 2):
+        point, top, as_high, is_near = beyond, 0.0, 0, self.distance(level.x) <= 1.0
+        for step in range(2 * MAX_STEPS if is_near else MAX_STEPS // 2):
             height, band = abs(self.height(point)), self._band(point)
             as_high, top = as_high + (0.5 * top < height < 2.0 * top), max(top, height)
             if step >= MAX_STEPS and as_high > 1:
@@ -88,13 +89,19 @@ class Floor:
             if band < height < max(0.5 * top, MARGIN * band):
                 point, rise, _ = self._deepen(point)
                 change = rise or self._fall(point) * (self._fall(point) > band)
-            if 0.0 < change < max(top / FAINT, MARGIN * band) and self._is_slope(level, point):
+            onset = max(top / FAINT, MARGIN * band, INWARD * abs(self.height(level)))
+            if 0.0 < change < onset and self._is_slope(level, point):
                 return Walk(self.distance(level.x), self._follow(point), point if rise else None)
+            level, beyond = (level, point) if change else (point, beyond)
             if change and abs(self.height(point)) < MARGIN * band:
                 break
-            level, beyond = (level, point) if change else (point, beyond)
             point = self._sample(0.5 * (level.x + beyond.x))
-        return Walk(self.distance(level.x))
+        # A tiny step after f has stayed the very same is its own rounding, which no sample at x could show.
+        rise, highest = abs(self.height(beyond)), FAINT * EPS * self.terrain.fall(self.model)
+        is_sheer = is_near and self.distance(beyond.x) < (1.0 + FIRST) * self.distance(level.x)
+        if is_sheer and not self.height(level) and FAINT * self._band(beyond) < rise <= highest:
+            return Floor(self.terrain, self.split, rise, excuses=self.excuses).walk(beyond.x - self.x)
+        return Walk(self.distance(level.x), meets_edge=math.isnan(beyond.value))
 
     def _is_near_floor(self, point: TaylorModel, nearer: TaylorModel) -> bool:
         """Whether a line is still climbing here, and has not yet left the valley far behind."""
@@ -132,14 +139,18 @@ class Floor:
         # Steps that did not find the floor may have led anywhere.
         return (point, self.height(point), drop) if is_real else (start, math.nan, drop)
 
-    def is_level_at(self, x: Array) -> bool:
-        """Whether the floor below a distant point is level with this one, by a Hessian of its own."""
-        if not self.terrain.is_sound(point := self.terrain.probe(x)):
-            return False
-        split = Split(self.terrain, point, self.noise)
-        split.count = max(1, self.split.count - len(self.risen))
-        below = self._settle(point, split)[0]
-        return abs(self.height(below)) <= MARGIN * self.noise + CLOSE * self.height(point)
+    def is_level_at(self, x: Array, hessians: int = MAX_STEPS) -> bool:
+        """Whether the floor below a distant point is level with this one, by Hessians of its own."""
+        level = MARGIN * self.noise + CLOSE * self.height(point := self.terrain.probe(x))
+        for _ in range(hessians):
+            if not self.terrain.is_sound(point):
+                break
+            split, before = Split(self.terrain, point, self.noise), self.height(point)
+            split.count = max(1, self.split.count - len(self.risen))
+            point = self._settle(point, split)[0]
+            if not level < self.height(point) < MISMATCH * before:
+                break
+        return abs(self.height(point)) <= level
 
     def _bottom(self, point: TaylorModel, reach: Array) -> TaylorModel:
         """The lowest point that Brent's method finds within `reach` on either side."""

@@ -30,19 +30,26 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     # The iterates that are clearly higher than x, and well away from it.
     passed = [row for row in history if row.accepted and row.fun > model.value + NOISE_LEVELS * floor.noise]
     passed = [row for row in passed if floor.distance(row.x) > INWARD * FIRST]
-    pairs, is_one_sided = [], False
+    pairs, one_sided = [], []
     for way, ahead, behind in _walks(floor, passed[:1] + passed[1:][-1:]):
         if lower := ahead.lower or behind.lower:
             return Survey(lower)
         pairs.append((ahead, behind))
-        is_one_sided |= _levels_off(floor, way, ahead, behind) or _levels_off(floor, -way, behind, ahead)
+        for onward, walk, back in ((way, ahead, behind), (-way, behind, ahead)):
+            if back.higher and not walk.higher and _is_open(floor, onward):
+                one_sided.append((walk, bool(floor.risen)))
     is_level = any(a.level and b.level and not (a.higher and b.higher) for a, b in pairs)
-    if is_one_sided or (is_level and _has_drifted_down(floor, passed)):
+    if any(_levels_off(floor, *each) for each in one_sided) or (
+        is_level and _has_drifted_down(floor, passed)
+    ):
+        return Survey(levels_off=True)
+    if is_level and x.size <= MOST_SOFT and have_faded(terrain, model, history[0].x):
         return Survey(levels_off=True)
     rises = [walk.higher for pair in pairs for walk in pair if walk.higher]
     # A bound may stop a walk at once. Otherwise f must be known on both sides.
     known = [walk.bends or walk.level >= NEARBY for walk in pairs[0]]
     is_lost = not (rises or all(known) or (any(known) and model.box is not None))
+    is_lost |= any(not walk.bends and walk.level < NEARBY for walk, _ in one_sided)
     if not is_lost and (not rises or split.count == 1):
         return Survey(None, not rises and (split.stiffest <= FAINT * floor.noise or not split.has_stiff))
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
@@ -69,17 +76,18 @@ def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, Walk,
         yield both_ways(split.soft[0])
     yield (first := both_ways(generic_direction(split.count).dot(split.soft)))
     if split.count > 1 and (first[1].higher or first[2].higher):
-        # The way that the run came is the way on, if it was heading for infinity.
-        yield from (both_ways(way) for row in passed if (way := split.soft_part(floor.x - row.x)).any())
+        # The way that the run came is the way on, if it was heading for infinity. A trace of another
+        # variable in it could rise as x^4 does, and hide that.
+        ways = (split.soft_part(_main_part(floor.x - row.x, split.units, CLOSE)) for row in passed)
+        yield from (both_ways(way) for way in ways if way.any())
         for direction in split.soft[:MOST_SOFT][::-1]:
             yield (each := both_ways(direction))
             floor.risen += [walk.higher for walk in each[1:] if walk.higher][:1]
 
 
-def _levels_off(floor: Floor, way: Array, ahead: Walk, behind: Walk) -> bool:
-    """Whether f rises behind x and not ahead. A walk that may have lost the floor must have gone further."""
-    enough = 0.5 * FIRST if floor.risen or floor.excuses else FIRST**2
-    return bool(behind.higher and not ahead.higher and ahead.level >= enough and _is_open(floor, way))
+def _levels_off(floor: Floor, walk: Walk, has_risen: bool) -> bool:
+    """Whether a walk shows that f does not rise. One that may have lost the floor must have gone further."""
+    return walk.meets_edge or walk.level >= (0.5 * FIRST if has_risen or floor.excuses else FIRST**2)
 
 
 def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:
@@ -95,8 +103,14 @@ def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:
 
 def _is_open(floor: Floor, way: Array) -> bool:
     """Whether this way leads to infinity, and not to a bound at which f takes its least value."""
-    box, shares = floor.model.box, abs(way) / floor.terrain.size(floor.x)
-    return box is None or not box.fences(way * (shares > FIRST * shares.max()))
+    box = floor.model.box
+    return box is None or not box.fences(_main_part(way, floor.terrain.size(floor.x), FIRST))
+
+
+def _main_part(way: Array, units: Array, least: float) -> Array:
+    """Without the variables that move by less than this share of the most."""
+    shares = abs(way) / units
+    return np.where(shares > least * shares.max(), way, 0.0)
 
 
 def have_faded(terrain: Terrain, model: TaylorModel, start: Array) -> bool:
@@ -106,7 +120,10 @@ def have_faded(terrain: Terrain, model: TaylorModel, start: Array) -> bool:
     way = free_part(model, (x - start) * (effects <= FAINT * noise))
     if model.box is not None:
         way *= np.isinf(np.where(way > 0.0, model.box.upper, model.box.lower))
-    is_level = way.any() and terrain.probe(x + way).value <= model.value + NOISE_LEVELS * noise
-    if not (is_level and terrain.probe(x - way).value > model.value + FAINT * noise):
+    if not (way.any() and (behind := terrain.probe(x - way).value - model.value) > FAINT * noise):
         return False
-    return not Floor(terrain, Split(terrain, model, noise), noise).is_level_at(x - way)
+    # Terms that cancel ahead may leave more rounding than x shows, or overflow.
+    if terrain.probe(x + way).value - model.value > NOISE_LEVELS * noise + CLOSE * behind:
+        return False
+    # Further Hessians would lead down in the variables that are too many to be told apart.
+    return not Floor(terrain, Split(terrain, model, noise), noise).is_level_at(x - way, hessians=1)

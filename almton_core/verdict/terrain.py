@@ -18,6 +18,8 @@ MARGIN = 8.0
 CLOSE = 1e-6
 # A relative distance within which a negligible fall is not worth pursuing.
 NEARBY = 1e-4
+# No minimizer or valley floor can be placed more exactly than to this share of x.
+GRAIN = 1e3 * EPS
 
 
 class Terrain:

@@ -7,6 +7,7 @@ import numpy as np
 from almton_core import Array, TaylorModel, Trial
 from almton_core.linalg.vectors import norm
 from almton_strategies.following import along_valley, down_curvature
+from almton_strategies.heading import Heading
 from almton_strategies.line import better_shares, bottom
 from almton_strategies.scaling import SMALLEST_SIZE, rescale
 from almton_strategies.shift import sigma_for
@@ -33,6 +34,7 @@ class Region:
         self.growth = 1.0
         # With an estimated Hessian: the trial that was just rejected, cut to the next length to try.
         self.retry: Trial | None = None
+        self.heading = Heading(model.x)
         self.move_to(model)
         self.radius = FIRST_RADIUS * self.length(typical)
 

@@ -100,6 +100,15 @@ class Valley(Strategy):
         return state
 
     def extensions(self, state: "Region", model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
+        # A Krylov subspace is always centred at zero, with new axes, so it shows no heading.
+        has_heading = self.follow and model.x.any()
+        if (
+            has_heading
+            and trial.step is not None
+            and (leaps := state.heading.leaps(model.x, trial.step, state.sizes))
+        ):
+            state.promise = 0.0
+            return leaps
         if model.order < 3 and self.follow and trial.step is not None:
             state.promise = 2.0 * trial.taylor_decrease * (rho > GOOD_RHO)
             return state.along_step(model, trial, rho)
