@@ -94,6 +94,8 @@ class Watch:
         if model.value < self._lowest or growth < SUSPICIOUSLY_FAR:
             return model.value < self._lowest
         # Even -log x falls as much in the second half of the decades as in the first.
+        # One leap to a distant valley, as in a fit through dates, says nothing of that.
         halfway = math.sqrt(growth) * self._reach
-        middle = next(row.fun for row in reversed(history) if largest(row.x) <= halfway)
+        last = max(i for i, row in enumerate(history) if largest(row.x) <= halfway)
+        middle = history[last + (growth < FAR)].fun
         return model.value < min(0.0, 2.0 * start_value, middle - 0.5 * (start_value - middle))

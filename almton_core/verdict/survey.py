@@ -70,7 +70,8 @@ def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, Walk,
 
     def both_ways(way: Array) -> tuple[Array, Walk, Walk]:
         # A smooth curve that is level on one side of x is level on the other.
-        return way, (ahead := floor.walk(way)), ahead if ahead.bends or ahead.lower else floor.walk(-way)
+        behind = ahead if (ahead := floor.walk(way)).bends or ahead.lower else floor.walk(-way)
+        return way, behind if behind.bends else ahead, behind
 
     if split.curves_down:
         yield both_ways(split.soft[0])
