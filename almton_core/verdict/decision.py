@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from almton_core.linalg.products import ProductMatrix
-from almton_core.linalg.vectors import EPS, dot, largest
+from almton_core.linalg.vectors import EPS, dot
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, MOST_SOFT, NOISE_LEVELS, Split, is_confirmed, is_stationary
@@ -63,7 +63,7 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
         accepted_rise = max(0.0, model.value - min(row.fun for row in history))
         noise += energy(model, EPS * model.x) + 2.0 * accepted_rise
         # Far out, noise can make a difference look definite where f has no curvature left.
-        is_far = is_differenced and largest(model.x / terrain.typical) > FAINT
+        is_far = is_differenced and terrain.is_far(model.x).any()
         is_strict = not is_far and noise > 2.0 * terrain.rounding(model) and confirms(solve, noise)
 
     # 3. If not, does that hold in the stiff directions?

@@ -11,6 +11,7 @@ from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS, Split
 from almton_core.verdict.floor import FAR, INWARD, Floor, Walk
+from almton_core.verdict.noise import OFFSETS, deviation
 from almton_core.verdict.terrain import CLOSE, NEARBY, Terrain, energy, free_part
 
 # A short run from a point, which gives the lowest point that it reaches.
@@ -43,7 +44,11 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
         is_level and _has_drifted_down(floor, passed)
     ):
         return Survey(levels_off=True)
-    if is_level and x.size <= MOST_SOFT and have_faded(terrain, model, history[0].x):
+    if (
+        (is_level or terrain.is_far(x).any())
+        and x.size <= MOST_SOFT
+        and have_faded(terrain, model, history[0].x)
+    ):
         return Survey(levels_off=True)
     rises = [walk.higher for pair in pairs for walk in pair if walk.higher]
     # A bound may stop a walk at once. Otherwise f must be known on both sides.
@@ -118,13 +123,14 @@ def have_faded(terrain: Terrain, model: TaylorModel, start: Array) -> bool:
     """Whether some variables have run to where f has ceased to depend on them, with no bound ahead."""
     x, size, noise = model.x, terrain.size(model.x), terrain.rounding(model)
     effects = np.abs(model.hessian @ free_part(model, size * generic_direction(x.size))) * size
-    way = free_part(model, (x - start) * (effects <= FAINT * noise))
+    way = free_part(model, (x - start) * ((effects <= FAINT * noise) | terrain.is_far(x)))
     if model.box is not None:
         way *= np.isinf(np.where(way > 0.0, model.box.upper, model.box.lower))
-    if not (way.any() and (behind := terrain.probe(x - way).value - model.value) > FAINT * noise):
+    if not (way.any() and terrain.probe(x - way).value > model.value + FAINT * noise):
         return False
-    # Terms that cancel ahead may leave more rounding than x shows, or overflow.
-    if terrain.probe(x + way).value - model.value > NOISE_LEVELS * noise + CLOSE * behind:
+    # Terms that cancel may leave far more rounding on the way ahead than x shows, or overflow.
+    ahead = np.array([terrain.probe(x + share * way).value for share in OFFSETS]) - model.value
+    if ahead[-1] > NOISE_LEVELS * (noise + deviation(ahead)):
         return False
     # Further Hessians would lead down in the variables that are too many to be told apart.
     return not Floor(terrain, Split(terrain, model, noise), noise).is_level_at(x - way, hessians=1)
