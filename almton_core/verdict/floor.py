@@ -4,6 +4,7 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 from scipy.optimize import minimize_scalar
 
 from almton_core.arrays import Array
@@ -11,7 +12,7 @@ from almton_core.linalg.once import once
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MISMATCH, NOISE_LEVELS, SOFT, Split
-from almton_core.verdict.noise import OFFSETS
+from almton_core.verdict.noise import OFFSETS, rises_smoothly
 from almton_core.verdict.terrain import CLOSE, GRAIN, MARGIN, Terrain, energy
 
 # The strides of a walk towards x and away from it, and the multiple of the size of x that it must reach.
@@ -139,6 +140,14 @@ class Floor:
         # Steps that did not find the floor may have led anywhere.
         return (point, self.height(point), drop) if is_real else (start, math.nan, drop)
 
+    def is_rough_towards(self, point: TaylorModel) -> bool:
+        """Whether the floor, over the first stride of a walk, rises by little more than its own roughness."""
+        stride = FIRST * (point.x - self.x) / self.distance(point.x)
+        if self.model.box is not None and not self.model.box.contains(self.x + stride):
+            return False
+        points = (self._settle(self.terrain.probe(self.x + share * stride))[0] for share in OFFSETS)
+        return not rises_smoothly(np.array([self.height(each) for each in points]))
+
     def is_level_at(self, x: Array, hessians: int = MAX_STEPS) -> bool:
         """Whether the floor below a distant point is level with this one, by Hessians of its own."""
         level = MARGIN * self.noise + CLOSE * self.height(point := self.terrain.probe(x))
@@ -148,7 +157,7 @@ class Floor:
             split, before = Split(self.terrain, point, self.noise), self.height(point)
             split.count = max(1, self.split.count - len(self.risen))
             point = self._settle(point, split)[0]
-            if not level < self.height(point) < MISMATCH * before:
+            if not level < self.height(point) < (1.0 - FIRST) * before:
                 break
         return abs(self.height(point)) <= level
 

@@ -109,3 +109,8 @@ def _is_quantized(samples: Array) -> bool:
 
 def deviation(samples: Array) -> float:
     return math.hypot(*(_LEFT_OVER @ samples)) / math.sqrt(len(_LEFT_OVER))
+
+
+def rises_smoothly(samples: Array, noise: float = 0.0) -> bool:
+    """Whether changes in f at the OFFSETS end clearly above both this noise and their own."""
+    return bool(samples[-1] > 0.5 * CLEAR * (noise + deviation(samples)))
