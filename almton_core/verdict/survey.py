@@ -57,7 +57,7 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     # A bound may stop a walk at once. Otherwise f must be known on both sides.
     known = [walk.bends or walk.level >= NEARBY for walk in pairs[0]]
     is_lost = not (rises or all(known) or (any(known) and model.box is not None))
-    is_lost |= any(not walk.bends and walk.level < NEARBY for walk, _ in one_sided)
+    is_lost |= any(not walk.bends and walk.level < FIRST**2 for walk, _ in one_sided)
     if not is_lost and (not rises or split.count == 1):
         return Survey(None, not rises and (split.stiffest <= FAINT * floor.noise or not split.has_stiff))
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
