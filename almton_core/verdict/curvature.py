@@ -66,6 +66,9 @@ def is_confirmed(
         blur = noise + energy(model, EPS * x * direction * roots / largest(direction * roots))
         least = OVERSHOOT * math.sqrt((NOISE_LEVELS * blur + abs(promise)) / curvature)
         lengths = (least,) if least > CLOSE else (CLOSE, least)
+        # Far out, a nearer probe may lie within one tooth of rounding, and a longer one leave a bent valley.
+        if reach := largest(direction / size * terrain.is_far(x)):
+            lengths = tuple(t for t in lengths[:1] if t * reach <= FIRST)
         # With unequal lengths, a rise as the fourth power cannot pass for a parabola.
         if not any(agrees(t * direction) and agrees(-2.0 * t * direction) for t in lengths):
             return False

@@ -62,9 +62,7 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
             return failure(Finding.NOISY)
         accepted_rise = max(0.0, model.value - min(row.fun for row in history))
         noise += energy(model, EPS * model.x) + 2.0 * accepted_rise
-        # Far out, noise can make a difference look definite where f has no curvature left.
-        is_far = is_differenced and terrain.is_far(model.x).any()
-        is_strict = not is_far and noise > 2.0 * terrain.rounding(model) and confirms(solve, noise)
+        is_strict = noise > 2.0 * terrain.rounding(model) and confirms(solve, noise)
 
     # 3. If not, does that hold in the stiff directions?
     if not is_strict and not confirms((split := Split(terrain, model, noise)).across, noise):
