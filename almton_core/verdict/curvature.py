@@ -35,6 +35,7 @@ def is_confirmed(
         return False
     x, size, H, uphill = model.x, terrain.size(model.x), model.hessian, solve(model.gradient)
     promise, roots = dot(model.gradient, uphill), np.sqrt(np.abs(H.diagonal()))
+    is_far = terrain.is_far(x)
     # A Hessian that overstates some curvature shortens Newton's step there, but not to the last digits of x.
     directions = [uphill] if promise > min(noise, energy(model, GRAIN * x)) else []
     if isinstance(H, ProductMatrix):
@@ -47,10 +48,10 @@ def is_confirmed(
             return False
         # A second leans towards the variables that have the least effect for their size.
         directions.append(solve((shares := soft / size) / (largest(shares) * size)))
-        # Differences can be wrong in one variable alone: if f is noisy, or seems to bend soon in it.
+        # Differences can be wrong in one variable alone: if f is noisy, far out, or where it bends soon.
         if terrain.evaluator.oracle.hessian_accuracy:
             is_noisy = noise > FAINT * terrain.rounding(model) > FAINT * TINY
-            doubtful = np.flatnonzero(is_noisy | (model.lengths < FIRST * size)).tolist()
+            doubtful = np.flatnonzero(is_noisy | is_far | (model.lengths < FIRST * size)).tolist()
             directions += [solve(free_part(model, np.eye(1, x.size, i)[0] / size)) for i in doubtful]
 
     def agrees(step: Array) -> bool:
@@ -67,7 +68,7 @@ def is_confirmed(
         least = OVERSHOOT * math.sqrt((NOISE_LEVELS * blur + abs(promise)) / curvature)
         lengths = (least,) if least > CLOSE else (CLOSE, least)
         # Far out, a nearer probe may lie within one tooth of rounding, and a longer one leave a bent valley.
-        if reach := largest(direction / size * terrain.is_far(x)):
+        if reach := largest(direction / size * is_far):
             lengths = tuple(t for t in lengths[:1] if t * reach <= FIRST)
         # With unequal lengths, a rise as the fourth power cannot pass for a parabola.
         if not any(agrees(t * direction) and agrees(-2.0 * t * direction) for t in lengths):
