@@ -11,6 +11,7 @@ from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
 from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction, largest
 from almton_core.taylor.model import TaylorModel
+from almton_core.verdict.noise import OFFSETS
 from almton_core.verdict.terrain import CLOSE, GRAIN, Terrain, energy, free_part
 
 # A point is stationary if Newton's step promises no more than this many noise levels. A probe confirms the
@@ -35,7 +36,6 @@ def is_confirmed(
         return False
     x, size, H, uphill = model.x, terrain.size(model.x), model.hessian, solve(model.gradient)
     promise, roots = dot(model.gradient, uphill), np.sqrt(np.abs(H.diagonal()))
-    is_far = terrain.is_far(x)
     # A Hessian that overstates some curvature shortens Newton's step there, but not to the last digits of x.
     directions = [uphill] if promise > min(noise, energy(model, GRAIN * x)) else []
     if isinstance(H, ProductMatrix):
@@ -48,11 +48,15 @@ def is_confirmed(
             return False
         # A second leans towards the variables that have the least effect for their size.
         directions.append(solve((shares := soft / size) / (largest(shares) * size)))
-        # Differences can be wrong in one variable alone: if f is noisy, far out, or where it bends soon.
+        # Differences can be wrong in one variable alone, unless they have shown f to be smooth in it.
         if terrain.evaluator.oracle.hessian_accuracy:
             is_noisy = noise > FAINT * terrain.rounding(model) > FAINT * TINY
-            doubtful = np.flatnonzero(is_noisy | is_far | (model.lengths < FIRST * size)).tolist()
-            directions += [solve(free_part(model, np.eye(1, x.size, i)[0] / size)) for i in doubtful]
+            is_smooth = np.isfinite(model.lengths) & (model.lengths >= FIRST * size)
+            doubtful = np.flatnonzero(free_part(model, np.ones(x.size) * (is_noisy | ~is_smooth))).tolist()
+            directions += [solve(H @ (np.eye(1, x.size, i)[0] * size)) for i in doubtful]
+
+    def change(step: Array) -> float:
+        return terrain.probe(x + step).value - model.value
 
     def agrees(step: Array) -> bool:
         step = (point := terrain.probe(x + step)).x - x
@@ -60,18 +64,21 @@ def is_confirmed(
         miss = point.value - model.value - dot(model.gradient, step) - rise
         return abs(miss) <= max(MISMATCH * rise, noise)
 
+    def holds_over(step: Array) -> bool:
+        # With unequal lengths, a rise as the fourth power cannot pass for a parabola.
+        return agrees(step) and agrees(-2.0 * step)
+
     for direction in (each / length for each in directions if (length := largest(each / size))):
         if not 0.0 < (curvature := dot(direction, H @ direction)) < math.inf:
             return False
-        # The nearer probe is for an f that bends sooner, as when x is a date or lies near the domain's edge.
         blur = noise + energy(model, EPS * x * direction * roots / largest(direction * roots))
         least = OVERSHOOT * math.sqrt((NOISE_LEVELS * blur + abs(promise)) / curvature)
-        lengths = (least,) if least > CLOSE else (CLOSE, least)
-        # Far out, a nearer probe may lie within one tooth of rounding, and a longer one leave a bent valley.
-        if reach := largest(direction / size * is_far):
-            lengths = tuple(t for t in lengths[:1] if t * reach <= FIRST)
-        # With unequal lengths, a rise as the fourth power cannot pass for a parabola.
-        if not any(agrees(t * direction) and agrees(-2.0 * t * direction) for t in lengths):
+        if least <= 1.0 and holds_over(max(least, CLOSE) * direction):
+            continue
+        # f may bend sooner, as when x is a date or lies near an edge. So does one tooth of its rounding.
+        if least > CLOSE or not holds_over(least * direction):
+            return False
+        if terrain.is_sawtooth(model, [change(k * CLOSE * direction) for k in OFFSETS[1:]], noise):
             return False
     return True
 

@@ -4,7 +4,6 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
 from scipy.optimize import minimize_scalar
 
 from almton_core.arrays import Array
@@ -12,8 +11,8 @@ from almton_core.linalg.once import once
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MISMATCH, NOISE_LEVELS, SOFT, Split
-from almton_core.verdict.noise import OFFSETS, rises_smoothly
-from almton_core.verdict.terrain import CLOSE, GRAIN, MARGIN, Terrain, energy
+from almton_core.verdict.noise import OFFSETS
+from almton_core.verdict.terrain import CLOSE, GRAIN, MARGIN, SLIGHT, Terrain, energy
 
 # The strides of a walk towards x and away from it, and the multiple of the size of x that it must reach.
 INWARD, OUTWARD, FAR = 4.0, 16.0, 200.0
@@ -140,13 +139,13 @@ class Floor:
         # Steps that did not find the floor may have led anywhere.
         return (point, self.height(point), drop) if is_real else (start, math.nan, drop)
 
-    def is_rough_towards(self, point: TaylorModel) -> bool:
-        """Whether the floor, over the first stride of a walk, rises by little more than its own roughness."""
-        stride = FIRST * (point.x - self.x) / self.distance(point.x)
-        if self.model.box is not None and not self.model.box.contains(self.x + stride):
+    def is_sawtooth_towards(self, point: TaylorModel) -> bool:
+        """Whether this rise is only rounding, as the floor shows over at least a first stride."""
+        if SLIGHT * self.terrain.fall(self.model) < self.height(point):
             return False
-        points = (self._settle(self.terrain.probe(self.x + share * stride))[0] for share in OFFSETS)
-        return not rises_smoothly(np.array([self.height(each) for each in points]))
+        stride = max(FIRST / self.distance(point.x), 1.0) * (point.x - self.x)
+        heights = [self.height(self._settle(self._sample(self.x + k * stride))[0]) for k in OFFSETS[1:]]
+        return self.terrain.is_sawtooth(self.model, heights, self._band(point))
 
     def is_level_at(self, x: Array, hessians: int = MAX_STEPS) -> bool:
         """Whether the floor below a distant point is level with this one, by Hessians of its own."""

@@ -5,7 +5,8 @@ bend, or a wall such as the huge value that guards a domain.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -111,6 +112,6 @@ def deviation(samples: Array) -> float:
     return math.hypot(*(_LEFT_OVER @ samples)) / math.sqrt(len(_LEFT_OVER))
 
 
-def rises_smoothly(samples: Array, noise: float = 0.0) -> bool:
-    """Whether changes in f at the OFFSETS end clearly above both this noise and their own."""
-    return bool(samples[-1] > 0.5 * CLEAR * (noise + deviation(samples)))
+def rises_steadily(changes: Sequence[float], noise: float) -> bool:
+    """Whether these changes in f grow from one to the next, once they have left the noise behind."""
+    return changes[-1] > noise and all(a < b or max(abs(a), abs(b)) <= noise for a, b in pairwise(changes))

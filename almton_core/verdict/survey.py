@@ -11,7 +11,7 @@ from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS, Split
 from almton_core.verdict.floor import FAR, INWARD, Floor, Walk
-from almton_core.verdict.noise import OFFSETS, rises_smoothly
+from almton_core.verdict.noise import OFFSETS, rises_steadily
 from almton_core.verdict.terrain import CLOSE, NEARBY, Terrain, energy, free_part
 
 # A short run from a point, which gives the lowest point that it reaches.
@@ -51,8 +51,8 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     ):
         return Survey(levels_off=True)
     rises = [walk.higher for pair in pairs for walk in pair if walk.higher]
-    # Far out, the sawtooth of rounding can pass for a valley.
-    if rises and terrain.is_far(x).any() and floor.is_rough_towards(rises[0]):
+    # Where terms cancel, one tooth of rounding can pass for a valley.
+    if rises and floor.is_sawtooth_towards(min(rises, key=floor.height)):
         return Survey(levels_off=True)
     # A bound may stop a walk at once. Otherwise f must be known on both sides.
     known = [walk.bends or walk.level >= NEARBY for walk in pairs[0]]
@@ -132,8 +132,9 @@ def have_faded(terrain: Terrain, model: TaylorModel, start: Array) -> bool:
     if not (way.any() and terrain.probe(x - way).value > model.value + FAINT * noise):
         return False
     # Terms that cancel may leave far more rounding on the way ahead than x shows, or overflow.
-    ahead = np.array([terrain.probe(x + share * way).value for share in OFFSETS]) - model.value
-    if rises_smoothly(ahead, noise):
+    if rises_steadily(
+        [terrain.probe(x + k * way).value - model.value for k in OFFSETS[1:]], NOISE_LEVELS * noise
+    ):
         return False
     # Further Hessians would lead down in the variables that are too many to be told apart.
     return not Floor(terrain, Split(terrain, model, noise), noise).is_level_at(x - way, hessians=1)

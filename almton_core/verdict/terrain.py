@@ -1,6 +1,7 @@
 """What a run knows of f apart from its derivatives: the sizes of the variables and the noise in f."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from almton_core.linalg.vectors import EPS, TINY, dot, largest
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
 from almton_core.taylor.scope import generic_step
-from almton_core.verdict.noise import measure_noise
+from almton_core.verdict.noise import measure_noise, rises_steadily
 
 # A difference means something once it exceeds this many rounding errors, or standard deviations: nine
 # samples can underestimate one several times over.
@@ -22,6 +23,8 @@ NEARBY = 1e-4
 GRAIN = 1e3 * EPS
 # At this multiple of its first size, the square of a variable has cost its neighbours half their digits.
 OUTGROWN = 1e4
+# Ups and downs below this share of a run's gain are taken for rounding, and larger ones for other minima.
+SLIGHT = 3e-3
 
 
 class Terrain:
@@ -91,6 +94,11 @@ class Terrain:
         length = self.relative_length(step, model.x)
         scale = self.fall(model) if gain <= -dot(model.gradient, step) else 0.0
         return length < NEARBY and gain <= EPS * max(scale, energy(model, step / (length or 1.0)))
+
+    def is_sawtooth(self, model: TaylorModel, changes: Sequence[float], noise: float) -> bool:
+        """Whether f goes up and down along a line, by a trifle of what the run has gained."""
+        slight = SLIGHT * self.fall(model)
+        return all(each < slight for each in changes) and not rises_steadily(changes, noise)
 
     @property
     def accuracy(self) -> float:
