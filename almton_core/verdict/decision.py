@@ -95,7 +95,7 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
             return failure(Finding.NOISY)
 
     # 5. Have more variables levelled off than walks can tell apart?
-    if model.x.size > MOST_SOFT and have_faded(terrain, model, history[0].x):
+    if model.x.size > MOST_SOFT and have_faded(terrain, model, history[0].x, noise):
         return failure(Finding.FLAT)
     if watch.gtol is not None and not within_gtol:
         return Verdict(Finding.PRECISION_LIMIT)

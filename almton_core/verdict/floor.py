@@ -144,8 +144,14 @@ class Floor:
         if SLIGHT * self.terrain.fall(self.model) < self.height(point):
             return False
         stride = max(FIRST / self.distance(point.x), 1.0) * (point.x - self.x)
-        heights = [self.height(self._settle(self._sample(self.x + k * stride))[0]) for k in OFFSETS[1:]]
-        return self.terrain.is_sawtooth(self.model, heights, self._band(point))
+        starts = [self._sample(self.x + k * stride) for k in OFFSETS[1:]]
+        points = [self._settle(each)[0] for each in starts]
+        heights = [self.height(each) for each in points]
+        # Where the valley bends, the floor is found only to a share of the way down to it.
+        blur = self._band(point) + FIRST**2 * max(
+            a.value - b.value for a, b in zip(starts, points, strict=True)
+        )
+        return max(heights) > blur and self.terrain.is_sawtooth(self.model, heights, blur)
 
     def is_level_at(self, x: Array, hessians: int = MAX_STEPS) -> bool:
         """Whether the floor below a distant point is level with this one, by Hessians of its own."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from almton_core.arrays import Array
+from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.vectors import EPS, generic_direction
 from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
@@ -14,6 +15,8 @@ from almton_core.verdict.floor import FAR, INWARD, Floor, Walk
 from almton_core.verdict.noise import OFFSETS, rises_steadily
 from almton_core.verdict.terrain import CLOSE, NEARBY, Terrain, energy, free_part
 
+# At this multiple of its first size, a variable's square has cost f half its digits, and its Hessian all.
+OUTGROWN = 1e4
 # A short run from a point, which gives the lowest point that it reaches.
 Scout = Callable[[TaylorModel], TaylorModel]
 
@@ -31,28 +34,26 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     # The iterates that are clearly higher than x, and well away from it.
     passed = [row for row in history if row.accepted and row.fun > model.value + NOISE_LEVELS * floor.noise]
     passed = [row for row in passed if floor.distance(row.x) > INWARD * FIRST]
-    pairs, one_sided = [], []
+    # `plain` has the rises that were found by minimizing across the stiff directions alone.
+    pairs, one_sided, plain = [], [], []
     for way, ahead, behind in _walks(floor, passed[:1] + passed[1:][-1:]):
         if lower := ahead.lower or behind.lower:
             return Survey(lower)
         pairs.append((ahead, behind))
+        plain += [walk.higher for walk in (ahead, behind) if walk.higher and not floor.risen]
         for onward, walk, back in ((way, ahead, behind), (-way, behind, ahead)):
             if back.higher and not walk.higher and _is_open(floor, onward):
                 one_sided.append((walk, bool(floor.risen)))
-    is_level = any(a.level and b.level and not (a.higher and b.higher) for a, b in pairs)
-    if any(_levels_off(floor, *each) for each in one_sided) or (
-        is_level and _has_drifted_down(floor, passed)
-    ):
-        return Survey(levels_off=True)
-    if (
-        (is_level or terrain.is_far(x).any())
-        and x.size <= MOST_SOFT
-        and have_faded(terrain, model, history[0].x)
-    ):
-        return Survey(levels_off=True)
     rises = [walk.higher for pair in pairs for walk in pair if walk.higher]
-    # Where terms cancel, one tooth of rounding can pass for a valley.
-    if rises and floor.is_sawtooth_towards(min(rises, key=floor.height)):
+    is_level = any(a.level and b.level and not (a.higher and b.higher) for a, b in pairs)
+    # A plateau may end in a rise that is further ahead than the start is behind.
+    may_fade = is_level or all(floor.distance(p.x) < floor.distance(history[0].x) for p in rises)
+    if (
+        any(_levels_off(floor, *each) for each in one_sided)
+        or (is_level and _has_drifted_down(floor, passed))
+        or (may_fade and x.size <= MOST_SOFT and have_faded(terrain, model, history[0].x, floor.noise))
+        or (plain and floor.is_sawtooth_towards(min(plain, key=floor.height)))
+    ):
         return Survey(levels_off=True)
     # A bound may stop a walk at once. Otherwise f must be known on both sides.
     known = [walk.bends or walk.level >= NEARBY for walk in pairs[0]]
@@ -122,11 +123,13 @@ def _main_part(way: Array, units: Array, least: float) -> Array:
     return np.where(shares > least * shares.max(), way, 0.0)
 
 
-def have_faded(terrain: Terrain, model: TaylorModel, start: Array) -> bool:
+def have_faded(terrain: Terrain, model: TaylorModel, start: Array, noise: float) -> bool:
     """Whether some variables have run to where f has ceased to depend on them, with no bound ahead."""
-    x, size, noise = model.x, terrain.size(model.x), terrain.rounding(model)
+    x, size = model.x, terrain.size(model.x)
     effects = np.abs(model.hessian @ free_part(model, size * generic_direction(x.size))) * size
-    way = free_part(model, (x - start) * ((effects <= FAINT * noise) | terrain.is_far(x)))
+    if not isinstance(model.hessian, ProductMatrix):
+        effects = np.abs(model.hessian.diagonal()) * size**2
+    way = free_part(model, (x - start) * ((effects <= FAINT * noise) | (abs(x) > OUTGROWN * terrain.typical)))
     if model.box is not None:
         way *= np.isinf(np.where(way > 0.0, model.box.upper, model.box.lower))
     if not (way.any() and terrain.probe(x - way).value > model.value + FAINT * noise):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from almton_core.arrays import Array, Mask
+from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, TINY, dot, largest
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
@@ -21,8 +21,6 @@ CLOSE = 1e-6
 NEARBY = 1e-4
 # No minimizer or valley floor can be placed more exactly than to this share of x.
 GRAIN = 1e3 * EPS
-# At this multiple of its first size, the square of a variable has cost its neighbours half their digits.
-OUTGROWN = 1e4
 # Ups and downs below this share of a run's gain are taken for rounding, and larger ones for other minima.
 SLIGHT = 3e-3
 
@@ -58,10 +56,6 @@ class Terrain:
     def size(self, x: Array) -> Array:
         """The length against which a change in each variable is judged."""
         return np.maximum(np.abs(x), self.typical)
-
-    def is_far(self, x: Array) -> Mask:
-        """The variables that have outgrown their start, so that cancellation may have set in."""
-        return np.abs(x) > OUTGROWN * self.typical
 
     def relative_length(self, step: Array, x: Array) -> float:
         return largest(step / self.size(x))

@@ -10,7 +10,12 @@ from numpy.random import Generator
 from scipy import special
 
 from almton_comparators.problems.verdict_case import Case, Function
-from almton_comparators.problems.verdict_models import REDUNDANT, WITHOUT_OPTIMUM, spare_exponential
+from almton_comparators.problems.verdict_models import (
+    CANCELLING,
+    REDUNDANT,
+    WITHOUT_OPTIMUM,
+    spare_exponential,
+)
 from almton_core import Array
 
 
@@ -181,6 +186,11 @@ def redundant_models(random: Generator) -> Case:
     return REDUNDANT[random.integers(len(REDUNDANT))](random)
 
 
+def cancellation(random: Generator) -> Case:
+    """No optimum, and on the way to infinity rounding or overflow overtakes the fall."""
+    return CANCELLING[random.integers(len(CANCELLING))](random)
+
+
 FAMILIES: dict[str, Callable[[Generator], Case]] = {
     build.__name__.replace("_", " "): build
     for build in (
@@ -196,6 +206,7 @@ FAMILIES: dict[str, Callable[[Generator], Case]] = {
         models_without_optimum,
         redundant_models,
         spare_exponential,
+        cancellation,
     )
 }
 

@@ -60,6 +60,43 @@ def undefeated(random: Generator) -> Case:
     return Case(lambda s: np.sum(wins * np.logaddexp(0.0, s[None] - s[:, None])), np.zeros(5), None)
 
 
+def separable(random: Generator) -> Case:
+    """A logistic regression that can tell its classes apart. 1 - p is rounded, and at last f is zero."""
+    X = np.column_stack([np.ones(30), random.normal(size=(30, 2))])
+    y = 1.0 * (X @ random.normal(size=3) > 0.0)
+
+    def loss(b: Any) -> Any:
+        p = 1 / (1 + np.exp(-X @ b))
+        return -np.sum(np.log(y * p + (1 - y) * (1 - p)))
+
+    return Case(loss, np.zeros(3), None)
+
+
+def ordered_deaths(random: Generator) -> Case:
+    """Cox's likelihood for deaths in the order of the covariate. exp may overflow before f is level."""
+    z, at_risk = -np.sort(random.normal(size=12)), np.triu(np.ones((12, 12)))
+    return Case(
+        lambda b: np.sum(np.log(at_risk @ np.exp(b[0] * z)) - b[0] * z) + (b[1] - 1) ** 2, np.zeros(2), None
+    )
+
+
+def hyperbolic_decline(random: Generator) -> Case:
+    """A power law fitted to its own limit, an exponential."""
+    t = np.linspace(0.0, 2.0, 20)
+    y = np.exp(-random.uniform(0.5, 2.0) * t)
+    return Case(
+        lambda p: np.sum(((1 + p[0] * t / p[1]) ** -p[1] - y) ** 2), random.uniform(0.5, 2.0, 2), None
+    )
+
+
+def compound_interest(random: Generator) -> Case:
+    return Case(lambda x: (x[1] - 1) ** 2 - (1 + 1 / x[0]) ** x[0], random.uniform(0.5, 3.0, 2), None)
+
+
+def hyperbola(random: Generator) -> Case:
+    return Case(lambda x: np.sqrt(1 + x[0] ** 2) - x[0] + (x[1] - 1) ** 2, random.normal(size=2), None)
+
+
 def softmax(random: Generator) -> Case:
     """A regression on groups. Large features make exp underflow not far along the redundancy."""
     counts, X = random.integers(1, 20, (3, 3)), np.eye(3) * 10.0 ** random.uniform(0.0, 2.5, 3)
@@ -125,4 +162,5 @@ def spare_exponential(random: Generator) -> Case:
 
 
 WITHOUT_OPTIMUM = student, beta_binomial, empty_group, variance_component, undefeated
+CANCELLING = separable, ordered_deaths, hyperbolic_decline, compound_interest, hyperbola
 REDUNDANT = softmax, rayleigh, arm, factorization, bundle
