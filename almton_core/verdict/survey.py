@@ -1,6 +1,8 @@
 """Which soft directions are walked, and what the walks show together."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS, Split
 from almton_core.verdict.floor import FAR, INWARD, Floor, Walk
 from almton_core.verdict.noise import OFFSETS, rises_steadily
-from almton_core.verdict.terrain import CLOSE, NEARBY, Terrain, energy, free_part
+from almton_core.verdict.terrain import CLOSE, NEARBY, SLIGHT, Terrain, energy, free_part
 
 # At this multiple of its first size, a variable's square has cost f half its digits, and its Hessian all.
 OUTGROWN = 1e4
@@ -29,36 +31,41 @@ class Survey(NamedTuple):
     too_narrow: bool = False
 
 
+class Pair(NamedTuple):
+    """Walks both ways. They are `plain` if they minimized across the stiff directions alone."""
+
+    way: Array
+    ahead: Walk
+    behind: Walk
+    plain: bool
+
+    @property
+    def rises(self) -> list[TaylorModel]:
+        return [walk.higher for walk in (self.ahead, self.behind) if walk.higher]
+
+    def opposite_a_rise(self, floor: Floor) -> Walk | None:
+        """The walk that did not rise although the other did, unless a bound lies ahead of it."""
+        way, walk = (self.way, self.ahead) if self.behind.higher else (-self.way, self.behind)
+        return walk if len(self.rises) == 1 and _is_open(floor, way) else None
+
+
 def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     model, split, terrain, x = floor.model, floor.split, floor.terrain, floor.x
     # The iterates that are clearly higher than x, and well away from it.
     passed = [row for row in history if row.accepted and row.fun > model.value + NOISE_LEVELS * floor.noise]
     passed = [row for row in passed if floor.distance(row.x) > INWARD * FIRST]
-    # `plain` has the rises that were found by minimizing across the stiff directions alone.
-    pairs, one_sided, plain = [], [], []
-    for way, ahead, behind in _walks(floor, passed[:1] + passed[1:][-1:]):
-        if lower := ahead.lower or behind.lower:
+    pairs = []
+    for pair in _walks(floor, passed[:1] + passed[1:][-1:]):
+        if lower := pair.ahead.lower or pair.behind.lower:
             return Survey(lower)
-        pairs.append((ahead, behind))
-        plain += [walk.higher for walk in (ahead, behind) if walk.higher and not floor.risen]
-        for onward, walk, back in ((way, ahead, behind), (-way, behind, ahead)):
-            if back.higher and not walk.higher and _is_open(floor, onward):
-                one_sided.append((walk, bool(floor.risen)))
-    rises = [walk.higher for pair in pairs for walk in pair if walk.higher]
-    is_level = any(a.level and b.level and not (a.higher and b.higher) for a, b in pairs)
-    # A plateau may end in a rise that is further ahead than the start is behind.
-    may_fade = is_level or all(floor.distance(p.x) < floor.distance(history[0].x) for p in rises)
-    if (
-        any(_levels_off(floor, *each) for each in one_sided)
-        or (is_level and _has_drifted_down(floor, passed))
-        or (may_fade and x.size <= MOST_SOFT and have_faded(terrain, model, history[0].x, floor.noise))
-        or (plain and floor.is_sawtooth_towards(min(plain, key=floor.height)))
-    ):
+        pairs.append(pair)
+    if _levels_off(floor, pairs, passed, history[0].x):
         return Survey(levels_off=True)
+    rises = [point for pair in pairs for point in pair.rises]
     # A bound may stop a walk at once. Otherwise f must be known on both sides.
-    known = [walk.bends or walk.level >= NEARBY for walk in pairs[0]]
+    known = [walk.bends or walk.level >= NEARBY for walk in (pairs[0].ahead, pairs[0].behind)]
     is_lost = not (rises or all(known) or (any(known) and model.box is not None))
-    is_lost |= any(not walk.bends and walk.level < FIRST**2 for walk, _ in one_sided)
+    is_lost |= any((walk := pair.opposite_a_rise(floor)) and walk.level < FIRST**2 for pair in pairs)
     if not is_lost and (not rises or split.count == 1):
         return Survey(None, not rises and (split.stiffest <= FAINT * floor.noise or not split.has_stiff))
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
@@ -70,34 +77,51 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     left = ((floor.height(p) + abs(model.value) * min(floor.distance(p.x), 1.0) ** 2, p.x - x) for p in rises)
     is_gentle = any(rest < CLOSE**2 * energy(model, step) for rest, step in left)
     is_gentle |= any(floor.distance(p.x) > FAR for p in rises)
-    return Survey(too_narrow=is_lost or (is_gentle and not any(a.bends or b.bends for a, b in pairs)))
+    return Survey(too_narrow=is_lost or (is_gentle and not any(pair.ahead.bends for pair in pairs)))
 
 
-def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[tuple[Array, Walk, Walk]]:
+def _walks(floor: Floor, passed: list[Iteration]) -> Iterator[Pair]:
     """Both ways along a generic soft direction. If f is level along that, it is level along all."""
     split = floor.split
 
-    def both_ways(way: Array) -> tuple[Array, Walk, Walk]:
+    def both_ways(way: Array) -> Pair:
         # A smooth curve that is level on one side of x is level on the other.
         behind = ahead if (ahead := floor.walk(way)).bends or ahead.lower else floor.walk(-way)
-        return way, behind if behind.bends else ahead, behind
+        return Pair(way, behind if behind.bends else ahead, behind, plain=not floor.risen)
 
     if split.curves_down:
         yield both_ways(split.soft[0])
     yield (first := both_ways(generic_direction(split.count).dot(split.soft)))
-    if split.count > 1 and (first[1].higher or first[2].higher):
+    if split.count > 1 and first.rises:
         # The way that the run came is the way on, if it was heading for infinity. A trace of another
         # variable in it could rise as x^4 does, and hide that.
         ways = (split.soft_part(_main_part(floor.x - row.x, split.units, CLOSE)) for row in passed)
         yield from (both_ways(way) for way in ways if way.any())
         for direction in split.soft[:MOST_SOFT][::-1]:
             yield (each := both_ways(direction))
-            floor.risen += [walk.higher for walk in each[1:] if walk.higher][:1]
+            floor.risen += each.rises[:1]
 
 
-def _levels_off(floor: Floor, walk: Walk, has_risen: bool) -> bool:
-    """Whether a walk shows that f does not rise. One that may have lost the floor must have gone further."""
-    return walk.meets_edge or walk.level >= (0.5 * FIRST if has_risen or floor.excuses else FIRST**2)
+def _levels_off(floor: Floor, pairs: list[Pair], passed: list[Iteration], start: Array) -> bool:
+    """Whether f rises one way only, or the run came down to a level, or what rises is only rounding."""
+    for pair in pairs:
+        # A walk that may have lost the floor must have gone further.
+        enough = FIRST**2 if pair.plain and not floor.excuses else 0.5 * FIRST
+        if (walk := pair.opposite_a_rise(floor)) and (walk.meets_edge or walk.level >= enough):
+            return True
+    is_level = any(pair.ahead.level and pair.behind.level and len(pair.rises) < 2 for pair in pairs)
+    if is_level and _has_drifted_down(floor, passed):
+        return True
+    # A plateau may end in a rise that is further ahead than the start is behind.
+    is_seen = all(floor.distance(p.x) < floor.distance(start) for pair in pairs for p in pair.rises)
+    if (
+        (is_level or is_seen)
+        and start.size <= MOST_SOFT
+        and have_faded(floor.terrain, floor.model, start, floor.noise)
+    ):
+        return True
+    rises = [point for pair in pairs if pair.plain for point in pair.rises]
+    return bool(rises) and floor.is_sawtooth_towards(min(rises, key=floor.height))
 
 
 def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:
@@ -126,18 +150,19 @@ def _main_part(way: Array, units: Array, least: float) -> Array:
 def have_faded(terrain: Terrain, model: TaylorModel, start: Array, noise: float) -> bool:
     """Whether some variables have run to where f has ceased to depend on them, with no bound ahead."""
     x, size = model.x, terrain.size(model.x)
-    effects = np.abs(model.hessian @ free_part(model, size * generic_direction(x.size))) * size
-    if not isinstance(model.hessian, ProductMatrix):
-        effects = np.abs(model.hessian.diagonal()) * size**2
+    if isinstance(H := model.hessian, ProductMatrix):
+        effects = np.abs(H @ free_part(model, size * generic_direction(x.size))) * size
+    else:
+        effects = np.abs(H.diagonal()) * size**2
     way = free_part(model, (x - start) * ((effects <= FAINT * noise) | (abs(x) > OUTGROWN * terrain.typical)))
     if model.box is not None:
         way *= np.isinf(np.where(way > 0.0, model.box.upper, model.box.lower))
     if not (way.any() and terrain.probe(x - way).value > model.value + FAINT * noise):
         return False
     # Terms that cancel may leave far more rounding on the way ahead than x shows, or overflow.
-    if rises_steadily(
-        [terrain.probe(x + k * way).value - model.value for k in OFFSETS[1:]], NOISE_LEVELS * noise
-    ):
+    ahead = [terrain.probe(x + k * way).value - model.value for k in OFFSETS[1:]]
+    ahead = list(takewhile(math.isfinite, ahead)) or [0.0]
+    if ahead[0] > SLIGHT * terrain.fall(model) or rises_steadily(ahead, NOISE_LEVELS * noise):
         return False
     # Further Hessians would lead down in the variables that are too many to be told apart.
     return not Floor(terrain, Split(terrain, model, noise), noise).is_level_at(x - way, hessians=1)
