@@ -28,8 +28,6 @@ STEADY = 10.0
 SHEER = 1e-6
 # Halvings that close in on a step in f. If f is continuous there, they take the step to nothing.
 MAX_BISECTIONS = 30
-# Fewer rises than this in a row may be steps of rounding.
-LEAST_RISES = 3
 
 
 def measure_noise(
@@ -116,5 +114,4 @@ def deviation(samples: Array) -> float:
 
 def rises_steadily(changes: Sequence[float], noise: float) -> bool:
     """Whether these changes in f grow from one to the next, once they have left the noise behind."""
-    is_clear = min(changes[-LEAST_RISES:]) > noise
-    return is_clear and all(a < b or max(abs(a), abs(b)) <= noise for a, b in pairwise(changes))
+    return changes[-1] > noise and all(a < b or max(abs(a), abs(b)) <= noise for a, b in pairwise(changes))

@@ -162,7 +162,9 @@ def have_faded(terrain: Terrain, model: TaylorModel, start: Array, noise: float)
     # Terms that cancel may leave far more rounding on the way ahead than x shows, or overflow.
     ahead = [terrain.probe(x + k * way).value - model.value for k in OFFSETS[1:]]
     ahead = list(takewhile(math.isfinite, ahead)) or [0.0]
-    if ahead[0] > SLIGHT * terrain.fall(model) or rises_steadily(ahead, NOISE_LEVELS * noise):
+    blur, fall = NOISE_LEVELS * noise, terrain.fall(model)
+    is_one_step = max(ahead[:-1], default=0.0) <= blur and FAINT * blur < ahead[-1] < CLOSE * fall
+    if ahead[0] > SLIGHT * fall or (rises_steadily(ahead, blur) and not is_one_step):
         return False
     # Further Hessians would lead down in the variables that are too many to be told apart.
     return not Floor(terrain, Split(terrain, model, noise), noise).is_level_at(x - way, hessians=1)

@@ -92,7 +92,10 @@ class Valley(Strategy):
                     model, trial, min(max(bottom(model, trial, rho), SHORTEST_CUT), LONGEST_CUT)
                 )
         elif rho < self.eta:
-            state.radius, state.may_be_quadratic = min(state.radius, SHRINK * length), False
+            # The cubic term can carry a step far beyond the radius, which must shrink all the same.
+            is_overlong = trial.sigma > 0.0 and SHRINK * length >= state.radius
+            state.radius = SHRINK * state.radius if is_overlong else min(state.radius, SHRINK * length)
+            state.may_be_quadratic = False
         elif rho < POOR_RHO:
             state.radius = HOLD_BACK * length
         elif rho > GOOD_RHO:

@@ -8,6 +8,7 @@ from scipy import optimize, special
 import almton_core as almton
 from almton_comparators.benchmarks.verdicts import Outcome, run
 from almton_comparators.problems.verdict_families import FAMILIES, draw
+from almton_comparators.problems.verdict_models import separable
 from almton_core import Status
 from almton_core.verdict.noise import measure_noise
 
@@ -224,6 +225,13 @@ MISLEADING = {
     "a sawtooth of rounding": ("models without optimum", 7306, True),
     "a Hessian made of noise": ("models without optimum", 5001, False),
     "a wall that levels off": ("models without optimum", 6133, True),
+    "a rise that begins just where the level ends": ("offset", 10250, True),
+    "a staircase of rounding": ("cancellation", 10, False),
+    "one step of rounding ahead": ("cancellation", 626, False),
+    "a parabola across a bent valley": ("cancellation", 20, True),
+    "the bottom of a tooth of rounding": ("cancellation", 63, True),
+    "a fall that ends in overflow": ("cancellation", 101, False),
+    "a rise on one side of a bend": ("redundant models", 11035, False),
     "a step that is refused for ever": ("redundant models", 5200, True),
 }
 
@@ -241,8 +249,41 @@ def test_separable_classes_are_no_success(seed):
     random = np.random.default_rng(seed)
     X = random.normal(size=(30, 3))
     margins = X * np.sign(X @ random.normal(size=3))[:, None]
-    result = almton.minimize(lambda b: np.sum(np.logaddexp(0, -margins @ b)), np.zeros(3), maxiter=5000)
+    result = almton.minimize(lambda b: np.sum(np.logaddexp(0, -margins @ b)), np.zeros(3), maxiter=200)
     assert result.status is Status.FLAT
+
+
+@pytest.mark.parametrize("seed", [40, 91, 221])
+def test_separable_classes_are_no_success_once_the_loss_rounds_to_zero(seed):
+    case = separable(np.random.default_rng(seed))
+    assert almton.minimize(called_only(case.fun), case.x0).status is Status.FLAT
+
+
+@pytest.mark.parametrize("start", np.linspace(0.5, 3, 6))
+def test_cancellation_in_the_log_of_a_parameter_is_no_success(minimize, start):
+    result = minimize(lambda x: (x[1] - 1) ** 2 - (1 + np.exp(-x[0])) ** np.exp(x[0]), [start, start])
+    assert not result.success
+
+
+@pytest.mark.parametrize("rate", np.linspace(0.5, 2, 8))
+def test_a_fit_claims_no_strict_minimizer_from_differences_of_rounding(rate):
+    t = np.linspace(0, 2, 20)
+
+    def residuals(p):
+        return (1 + p[0] * t * np.exp(-p[1])) ** -np.exp(p[1]) - np.exp(-rate * t)
+
+    assert "strict" not in almton.least_squares(residuals, [1, 1]).message
+
+
+def test_a_variable_that_grows_far_towards_the_edge_of_its_domain_has_not_faded():
+    result = almton.minimize(lambda p: -np.sum(7 * np.log(p) + 3 * np.log(1 - p)), np.full(20, 1e-6))
+    assert result.success, result.message
+    assert_allclose(result.x, 0.7)
+
+
+def test_a_distant_minimum_of_sixth_order_is_no_sawtooth(minimize):
+    result = minimize(lambda x: (x[0] / 1e6 - 1) ** 6 + (x[1] - 1) ** 2, [1, 0])
+    assert result.success, result.message
 
 
 @pytest.mark.parametrize("family", ["offset", "models without optimum"])
