@@ -97,6 +97,9 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
     # 5. Have more variables levelled off than walks can tell apart?
     if model.x.size > MOST_SOFT and have_faded(terrain, model, history[0].x, noise):
         return failure(Finding.FLAT)
+    # An estimate, which stands in for a Hessian that is not finite, can show faults but no minimizer.
+    if model.order == 1:
+        return failure(Finding.UNSOUND)
     if watch.gtol is not None and not within_gtol:
         return Verdict(Finding.PRECISION_LIMIT)
     if is_loose or not is_strict:

@@ -78,7 +78,7 @@ class Finding(Enum):
     UNSOUND = (
         Status.STALLED,
         (
-            "f is lower nearby, but the {trouble} is not finite there. If you supplied it, check it; "
+            "The {trouble} is not finite at x, or where f is lower nearby. If you supplied it, check it; "
             "otherwise rewrite f so that it is smooth there."
         ),
     )

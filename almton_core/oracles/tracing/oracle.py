@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # The traces that are kept, for a run that goes back and forth between branches.
 KEPT_TRACES = 4
+# A run may go on using a Hessian from within this relative distance.
+CARRIED = 1e-6
 MOVED_OFF = "The traced derivatives were not finite at some point, and were taken from around it."
 
 
@@ -166,6 +168,8 @@ class TracedOracle(ObjectiveOracle):
         may_kink = trace.scalars is None or trace.guard_count > 0
         problem = self._disagreement(x, f, may_kink=may_kink)
         last = self._last_hessian
-        if problem or last is None or not np.array_equal(last[0], x):
+        if problem or last is None or not np.allclose(last[0], x, rtol=CARRIED, atol=0.0):
             return problem
-        return WRONG_HESSIAN if has_wrong_hessian(self.objective, self.derive_gradient, last[1], x) else ""
+        return (
+            WRONG_HESSIAN if has_wrong_hessian(self.objective, self.derive_gradient, last[1], last[0]) else ""
+        )

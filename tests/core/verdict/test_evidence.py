@@ -231,6 +231,8 @@ MISLEADING = {
     "a parabola across a bent valley": ("cancellation", 20, True),
     "the bottom of a tooth of rounding": ("cancellation", 63, True),
     "a fall that ends in overflow": ("cancellation", 101, False),
+    "a wrong Hessian that is carried to the last point": ("cancellation", 457, True),
+    "an estimate in place of a Hessian that overflows": ("cancellation", 20011, True),
     "a rise on one side of a bend": ("redundant models", 11035, False),
     "a step that is refused for ever": ("redundant models", 5200, True),
 }
