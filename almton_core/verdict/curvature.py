@@ -17,6 +17,8 @@ from almton_core.verdict.terrain import CLOSE, GRAIN, Terrain, energy, free_part
 # A point is stationary if Newton's step promises no more than this many noise levels. A probe confirms the
 # Hessian if f rises by as many, and misses the prediction by less than this share.
 NOISE_LEVELS, MISMATCH = 50.0, 0.5
+# A probe of many variables at once is held to less, as their errors may partly cancel.
+SCREEN = 0.01
 # A probe goes this many times as far as Newton's step, where a mere inflection or asymptote shows itself.
 OVERSHOOT = 4.0
 # A share of the size of x over which a quadratic model cannot be taken on trust. Walks begin there.
@@ -37,7 +39,8 @@ def is_confirmed(
     x, size, H, uphill = model.x, terrain.size(model.x), model.hessian, solve(model.gradient)
     promise, roots = dot(model.gradient, uphill), np.sqrt(np.abs(H.diagonal()))
     # A Hessian that overstates some curvature shortens Newton's step there, but not to the last digits of x.
-    directions = [uphill] if promise > min(noise, energy(model, GRAIN * x)) else []
+    is_moving = promise > noise or (not within_gtol and promise > energy(model, GRAIN * x))
+    directions = [uphill] if is_moving else []
     if isinstance(H, ProductMatrix):
         # Each further solve would cost as many products as the search for negative curvature has.
         directions = [uphill if uphill.any() else free_part(model, size * generic_direction(x.size))]
@@ -48,20 +51,13 @@ def is_confirmed(
             return False
         # A second leans towards the variables that have the least effect for their size.
         directions.append(solve((shares := soft / size) / (largest(shares) * size)))
-        # Differences can be wrong in one variable alone, unless they have shown f to be smooth in it.
-        if terrain.evaluator.oracle.hessian_accuracy:
-            is_noisy = noise > FAINT * terrain.rounding(model) > FAINT * TINY
-            is_smooth = np.isfinite(model.lengths) & (model.lengths >= FIRST * size)
-            doubtful = np.flatnonzero(free_part(model, np.ones(x.size) * (is_noisy | ~is_smooth))).tolist()
-            directions += [solve(H @ (np.eye(1, x.size, i)[0] * size)) for i in doubtful]
+        directions += [solve(H @ (np.eye(1, x.size, i)[0] * size)) for i in _doubtful(terrain, model, noise)]
 
     def change(step: Array) -> float:
         return terrain.probe(x + step).value - model.value
 
     def agrees(step: Array) -> bool:
-        step = (point := terrain.probe(x + step)).x - x
-        rise = 0.5 * dot(step, H @ step)
-        miss = point.value - model.value - dot(model.gradient, step) - rise
+        miss, rise = _miss(terrain, model, step)
         return abs(miss) <= max(MISMATCH * rise, noise)
 
     def holds_over(step: Array) -> bool:
@@ -81,6 +77,31 @@ def is_confirmed(
         if terrain.is_sawtooth(model, [change(k * CLOSE * direction) for k in OFFSETS[1:]], noise):
             return False
     return True
+
+
+def _doubtful(terrain: Terrain, model: TaylorModel, noise: float) -> list[int]:
+    """The variables whose curvature may be an artefact of differences, and needs a probe of its own."""
+    if not terrain.evaluator.oracle.hessian_accuracy:
+        return []
+    x, size, H = model.x, terrain.size(model.x), model.hessian
+    is_noisy = noise > FAINT * terrain.rounding(model) > FAINT * TINY
+    is_smooth = np.isfinite(model.lengths) & (model.lengths >= FIRST * size)
+    doubtful = np.flatnonzero(free_part(model, np.ones(x.size) * (is_noisy | ~is_smooth)))
+    if doubtful.size > 1:
+        # One probe clears them all, if each adds the same to its rise and next to nothing is missing.
+        roots, step = np.sqrt(np.abs(H.diagonal()[doubtful])) + TINY, np.zeros(x.size)
+        height = max(CLOSE * largest(roots * size[doubtful]), OVERSHOOT * math.sqrt(NOISE_LEVELS * noise))
+        step[doubtful] = np.copysign(height / roots, generic_direction(doubtful.size))
+        if largest(step / size) <= FIRST and abs(_miss(terrain, model, step)[0]) <= SCREEN * height**2:
+            return []
+    return [int(i) for i in doubtful]
+
+
+def _miss(terrain: Terrain, model: TaylorModel, step: Array) -> tuple[float, float]:
+    """By how much f misses the quadratic model after this step, and the rise that curvature adds to that."""
+    step = (point := terrain.probe(model.x + step)).x - model.x
+    rise = 0.5 * dot(step, model.hessian @ step)
+    return point.value - model.value - dot(model.gradient, step) - rise, rise
 
 
 def is_stationary(terrain: Terrain, model: TaylorModel, solve: Solve, noise: float) -> bool:
