@@ -87,6 +87,8 @@ def decide(  # noqa: C901 (one branch for each row of the table, kept together t
             # A fall that the slope at x explains, though the Hessian could not follow it, is no saddle.
             is_saddle = split.curves_down or floor.height(lower) <= dot(model.gradient, lower.x - model.x)
             return failure(Finding.SADDLE if is_saddle else Finding.ILL_CONDITIONED, lower)
+        if seen.at_edge:
+            return failure(Finding.EDGE)
         if seen.levels_off or seen.too_narrow:
             return failure(Finding.FLAT if seen.levels_off else Finding.ILL_CONDITIONED)
         # Negative curvature with no lower point to show for it is hidden by noise, or a difference's error.

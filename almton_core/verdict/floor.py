@@ -97,11 +97,11 @@ class Floor:
                 break
             point = self._sample(0.5 * (level.x + beyond.x))
         # A tiny step after f has stayed the very same is its own rounding, which no sample at x could show.
-        rise, highest = abs(self.height(beyond)), FAINT * EPS * self.terrain.fall(self.model)
+        rise, fall = abs(self.height(beyond)), self.terrain.fall(self.model)
         is_sheer = is_near and self.distance(beyond.x) < (1.0 + FIRST) * self.distance(level.x)
-        if is_sheer and not self.height(level) and FAINT * self._band(beyond) < rise <= highest:
+        if is_sheer and not self.height(level) and FAINT * self._band(beyond) < rise <= FAINT * EPS * fall:
             return Floor(self.terrain, self.split, rise, excuses=self.excuses).walk(beyond.x - self.x)
-        return Walk(self.distance(level.x), meets_edge=math.isnan(beyond.value))
+        return Walk(self.distance(level.x), meets_edge=math.isnan(rise) or (as_high > 1 and rise > fall))
 
     def _is_near_floor(self, point: TaylorModel, nearer: TaylorModel) -> bool:
         """Whether a line is still climbing here, and has not yet left the valley far behind."""

@@ -24,11 +24,12 @@ Scout = Callable[[TaylorModel], TaylorModel]
 
 
 class Survey(NamedTuple):
-    """A lower point; or whether f levels off for good, or rises in a valley too narrow to search."""
+    """A lower point; or whether f levels off for good, rises in a valley too narrow to search, or ends."""
 
     lower: TaylorModel | None = None
     levels_off: bool = False
     too_narrow: bool = False
+    at_edge: bool = False
 
 
 class Pair(NamedTuple):
@@ -59,13 +60,17 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
         if lower := pair.ahead.lower or pair.behind.lower:
             return Survey(lower)
         pairs.append(pair)
+    opposite = [walk for pair in pairs if (walk := pair.opposite_a_rise(floor))]
+    if any(walk.meets_edge and walk.level < FIRST**2 for walk in opposite):
+        return Survey(at_edge=True)
     if _levels_off(floor, pairs, passed, history[0].x):
         return Survey(levels_off=True)
     rises = [point for pair in pairs for point in pair.rises]
     # A bound may stop a walk at once. Otherwise f must be known on both sides.
     known = [walk.bends or walk.level >= NEARBY for walk in (pairs[0].ahead, pairs[0].behind)]
     is_lost = not (rises or all(known) or (any(known) and model.box is not None))
-    is_lost |= any((walk := pair.opposite_a_rise(floor)) and walk.level < FIRST**2 for pair in pairs)
+    # Among several soft directions, a walk that is lost at once may only have strayed into another.
+    is_lost |= any(walk.level < FIRST**2 and (walk.level or split.count == 1) for walk in opposite)
     if not is_lost and (not rises or split.count == 1):
         return Survey(None, not rises and (split.stiffest <= FAINT * floor.noise or not split.has_stiff))
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
@@ -121,7 +126,8 @@ def _levels_off(floor: Floor, pairs: list[Pair], passed: list[Iteration], start:
     ):
         return True
     rises = [point for pair in pairs if pair.plain for point in pair.rises]
-    return bool(rises) and floor.is_sawtooth_towards(min(rises, key=floor.height))
+    # Within gtol the floor may well dip before it rises.
+    return bool(rises) and not floor.excuses and floor.is_sawtooth_towards(min(rises, key=floor.height))
 
 
 def _has_drifted_down(floor: Floor, passed: list[Iteration]) -> bool:

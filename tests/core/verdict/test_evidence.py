@@ -283,6 +283,20 @@ def test_a_variable_that_grows_far_towards_the_edge_of_its_domain_has_not_faded(
     assert_allclose(result.x, 0.7)
 
 
+@pytest.mark.parametrize("coupling", [-2, 2])
+def test_a_dip_within_gtol_is_no_sawtooth(minimize, coupling):
+    result = minimize(lambda x: 3 * np.sum(x**4) + coupling * (x[0] * x[1]) ** 2, [1, 0.1], gtol=1e-6)
+    assert result.success, result.message
+
+
+def test_a_wall_through_the_minimizer_is_named():
+    def walled(x):
+        return 1e4 * (x[0] < 0) + x[0] ** 2 + x[0] ** 3 + x[1] ** 2
+
+    result = almton.minimize(walled, [1, 1], gtol=1e-6)
+    assert "edge" in result.message
+
+
 def test_a_distant_minimum_of_sixth_order_is_no_sawtooth(minimize):
     result = minimize(lambda x: (x[0] / 1e6 - 1) ** 6 + (x[1] - 1) ** 2, [1, 0])
     assert result.success, result.message
