@@ -81,7 +81,7 @@ def is_confirmed(
 
 def _doubtful(terrain: Terrain, model: TaylorModel, noise: float) -> list[int]:
     """The variables whose curvature may be an artefact of differences, and needs a probe of its own."""
-    if not terrain.evaluator.oracle.hessian_accuracy:
+    if not (terrain.evaluator.oracle.hessian_accuracy or terrain.evaluator.by_values):
         return []
     x, size, H = model.x, terrain.size(model.x), model.hessian
     is_noisy = noise > FAINT * terrain.rounding(model) > FAINT * TINY
