@@ -10,7 +10,7 @@ from typing import Any
 FIRST_WORKER_SECONDS, NEXT_WORKER_SECONDS = 600.0, 60.0
 
 # Gives the answers for the first items of a batch.
-Run = Callable[[list[Any]], list[Any]]
+BatchRun = Callable[[list[Any]], list[Any]]
 
 
 class Cluster:
@@ -49,7 +49,7 @@ class Cluster:
             "client.wait_for_workers(1) if they are slow to come."
         )
 
-    def only_once(self, ticket: int, run: Run, batch: list[Any]) -> tuple[Any, ...]:
+    def only_once(self, ticket: int, run: BatchRun, batch: list[Any]) -> tuple[Any, ...]:
         """What to submit in place of `run(batch)`, so that Dask repeats nothing that may kill a worker."""
         return _run_once, [self._record, str(ticket)], run, batch
 
@@ -59,7 +59,7 @@ class Cluster:
             self._client.set_metadata([self._record], {})
 
 
-def _run_once(key: list[str], run: Run, batch: list[Any]) -> list[Any] | None:
+def _run_once(key: list[str], run: BatchRun, batch: list[Any]) -> list[Any] | None:
     """The answers, or None if they were left unfinished on a worker that is now lost.
 
     Dask gives a task four workers to kill, and only the whole scheduler can be told otherwise. An error

@@ -11,7 +11,6 @@ from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
 from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction, largest
 from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.noise import OFFSETS
 from almton_core.verdict.terrain import CLOSE, GRAIN, Terrain, energy, free_part
 
 # A point is stationary if Newton's step promises no more than this many noise levels. A probe confirms the
@@ -53,9 +52,6 @@ def is_confirmed(
         directions.append(solve((shares := soft / size) / (largest(shares) * size)))
         directions += [solve(H @ (np.eye(1, x.size, i)[0] * size)) for i in _doubtful(terrain, model, noise)]
 
-    def change(step: Array) -> float:
-        return terrain.probe(x + step).value - model.value
-
     def agrees(step: Array) -> bool:
         miss, rise = _miss(terrain, model, step)
         return abs(miss) <= max(MISMATCH * rise, noise)
@@ -74,7 +70,7 @@ def is_confirmed(
         # f may bend sooner, as when x is a date or lies near an edge. So does one tooth of its rounding.
         if least > CLOSE or not holds_over(least * direction):
             return False
-        if terrain.is_sawtooth(model, [change(k * CLOSE * direction) for k in OFFSETS[1:]], noise):
+        if terrain.is_sawtooth(model, terrain.changes_along(model, CLOSE * direction), noise):
             return False
     return True
 

@@ -97,6 +97,7 @@ class Floor:
                 break
             point = self._sample(0.5 * (level.x + beyond.x))
         # A tiny step after f has stayed the very same is its own rounding, which no sample at x could show.
+        # Each new walk has over FAINT times the noise of the last, so there are few.
         rise, fall = abs(self.height(beyond)), self.terrain.fall(self.model)
         is_sheer = is_near and self.distance(beyond.x) < (1.0 + FIRST) * self.distance(level.x)
         if is_sheer and not self.height(level) and FAINT * self._band(beyond) < rise <= FAINT * EPS * fall:

@@ -14,11 +14,13 @@ from almton_core.result import Iteration
 from almton_core.taylor.model import TaylorModel
 from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS, Split
 from almton_core.verdict.floor import FAR, INWARD, Floor, Walk
-from almton_core.verdict.noise import OFFSETS, rises_steadily
+from almton_core.verdict.noise import rises_steadily
 from almton_core.verdict.terrain import CLOSE, NEARBY, SLIGHT, Terrain, energy, free_part
 
 # At this multiple of its first size, a variable's square has cost f half its digits, and its Hessian all.
 OUTGROWN = 1e4
+# A level stretch shorter than this share of x says nothing of what lies beyond it.
+TELLING = FIRST**2
 # A short run from a point, which gives the lowest point that it reaches.
 Scout = Callable[[TaylorModel], TaylorModel]
 
@@ -61,7 +63,7 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
             return Survey(lower)
         pairs.append(pair)
     opposite = [walk for pair in pairs if (walk := pair.opposite_a_rise(floor))]
-    if any(walk.meets_edge and walk.level < FIRST**2 for walk in opposite):
+    if any(walk.meets_edge and walk.level < TELLING for walk in opposite):
         return Survey(at_edge=True)
     if _levels_off(floor, pairs, passed, history[0].x):
         return Survey(levels_off=True)
@@ -70,7 +72,7 @@ def survey(floor: Floor, history: Sequence[Iteration], scout: Scout) -> Survey:
     known = [walk.bends or walk.level >= NEARBY for walk in (pairs[0].ahead, pairs[0].behind)]
     is_lost = not (rises or all(known) or (any(known) and model.box is not None))
     # Among several soft directions, a walk that is lost at once may only have strayed into another.
-    is_lost |= any(walk.level < FIRST**2 and (walk.level or split.count == 1) for walk in opposite)
+    is_lost |= any(walk.level < TELLING and (walk.level or split.count == 1) for walk in opposite)
     if not is_lost and (not rises or split.count == 1):
         return Survey(None, not rises and (split.stiffest <= FAINT * floor.noise or not split.has_stiff))
     # Between the directions that were walked, f may fall in a narrow cone or along a curve.
@@ -111,7 +113,7 @@ def _levels_off(floor: Floor, pairs: list[Pair], passed: list[Iteration], start:
     """Whether f rises one way only, or the run came down to a level, or what rises is only rounding."""
     for pair in pairs:
         # A walk that may have lost the floor must have gone further.
-        enough = FIRST**2 if pair.plain and not floor.excuses else 0.5 * FIRST
+        enough = TELLING if pair.plain and not floor.excuses else 0.5 * FIRST
         if (walk := pair.opposite_a_rise(floor)) and (walk.meets_edge or walk.level >= enough):
             return True
     is_level = any(pair.ahead.level and pair.behind.level and len(pair.rises) < 2 for pair in pairs)
@@ -166,8 +168,7 @@ def have_faded(terrain: Terrain, model: TaylorModel, start: Array, noise: float)
     if not (way.any() and terrain.probe(x - way).value > model.value + FAINT * noise):
         return False
     # Terms that cancel may leave far more rounding on the way ahead than x shows, or overflow.
-    ahead = [terrain.probe(x + k * way).value - model.value for k in OFFSETS[1:]]
-    ahead = list(takewhile(math.isfinite, ahead)) or [0.0]
+    ahead = list(takewhile(math.isfinite, terrain.changes_along(model, way))) or [0.0]
     blur, fall = NOISE_LEVELS * noise, terrain.fall(model)
     is_one_step = max(ahead[:-1], default=0.0) <= blur and FAINT * blur < ahead[-1] < CLOSE * fall
     if ahead[0] > SLIGHT * fall or (rises_steadily(ahead, blur) and not is_one_step):

@@ -10,7 +10,7 @@ from almton_core.linalg.vectors import EPS, TINY, dot, largest
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel
 from almton_core.taylor.scope import generic_step
-from almton_core.verdict.noise import measure_noise, rises_steadily
+from almton_core.verdict.noise import OFFSETS, measure_noise, rises_steadily
 
 # A difference means something once it exceeds this many rounding errors, or standard deviations: nine
 # samples can underestimate one several times over.
@@ -38,6 +38,10 @@ class Terrain:
         x = x if evaluator.box is None else evaluator.box.clip(x)
         model: TaylorModel = evaluator.true_model(evaluator, x, evaluator.probe(x))
         return model
+
+    def changes_along(self, model: TaylorModel, step: Array) -> list[float]:
+        """The change in f at uneven shares of this step."""
+        return [self.probe(model.x + share * step).value - model.value for share in OFFSETS[1:]]
 
     def gradient_at(self, point: TaylorModel, model: TaylorModel) -> Array | None:
         """At a probed point near `model`, as cheaply as its curvature allows. None if it has none."""
