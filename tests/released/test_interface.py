@@ -188,6 +188,7 @@ def test_hooks_and_plugin_names(release):
         "almton_core.result.Status",
         "almton_core.result.History",
         "almton_core.result.Iteration",
+        "almton_core.fit_result.FitResult",
         "almton_core.many_results.MultistartResult",
         "almton_core.many_results.Minimum",
         "almton_core.arrays.Array",

@@ -15,7 +15,7 @@ RECEIVED = {
     "Objective": "fun args jac hess hessp third x0 shape automatic call value value_or_nan gradient hessian "
     "third_derivative",
     "TaylorModel": "x value gradient hessian third gradient_norm min_eigenvalue alpha_lm newton_step x_scale "
-    "typical_size solve",
+    "typical_size order solve",
     "Trial": "sigma outcome step decrease taylor_decrease solve",
     "Cubic": "g Q T n value gradient hessian toarrays",
     "Hessian": "__matmul__ shape diagonal toarray shifted factorize",
@@ -23,9 +23,9 @@ RECEIVED = {
 }
 
 
-@pytest.fixture
-def tutorial(monkeypatch):
-    path = Path(__file__).parent / "0.1.0" / "almton_example.py"
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def tutorial(request, monkeypatch):
+    path = Path(__file__).parent / request.param / "almton_example.py"
     spec = importlib.util.spec_from_file_location("almton_example", path)
     module = importlib.util.module_from_spec(spec)
     monkeypatch.setitem(sys.modules, spec.name, module)

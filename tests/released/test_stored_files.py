@@ -14,6 +14,7 @@ from almton_comparators.experiments.store import open_store
 from almton_core.cli import main
 
 FOLDER = Path(__file__).parent / "0.1.0"
+SECOND = FOLDER.with_name("0.2.0")
 FIELDS = [
     "x",
     "fun",
@@ -38,8 +39,16 @@ FIELDS = [
 ROW = ["iteration", "fun", "gradient_norm", "sigma", "rho", "step_length", "outcome", "accepted", "x"]
 
 
-def unpickled(name):
-    return pickle.loads((FOLDER / name).read_bytes())
+FIT_FIELDS = ["cost", "grad", "optimality", "active_mask", "on_bound", "covariance", "errors", "undetermined"]
+
+
+def unpickled(name, folder=FOLDER):
+    return pickle.loads((folder / name).read_bytes())
+
+
+def as_stored_and_stored_again(name):
+    stored = unpickled(name, SECOND)
+    return stored, pickle.loads(pickle.dumps(stored))
 
 
 def assert_whole(result):
@@ -74,13 +83,50 @@ def test_a_pickled_multistart_result():
     assert "Distinct minima: 1" in repr(results)
 
 
+@pytest.mark.parametrize(
+    ("name", "model", "fun", "least_eigenvalue"),
+    [("bounded", "full", 0.25, 200), ("secant", "secant", 0, 0.399360767674), ("krylov", "krylov", 40, 1)],
+)
+def test_pickled_results_of_each_model(name, model, fun, least_eigenvalue):
+    for result in as_stored_and_stored_again(f"{name}.pickle"):
+        assert type(result) is almton.Result
+        assert all(field in result for field in [*FIELDS, "model", "model_note", "hess_inv"])
+        assert (result.status, result.model, result["model"]) == (almton.Status.CONVERGED, model, model)
+        assert [result.fun, result.min_eigenvalue] == pytest.approx([fun, least_eigenvalue])
+        free = np.ix_(*[result.get("active_mask", 0 * result.x) == 0] * 2)
+        np.testing.assert_allclose(result.hess_inv[free], np.linalg.inv(result.hess[free]), atol=1e-12)
+        np.testing.assert_array_equal(result.history[-1].x, result.x)
+        assert model in repr(result)
+
+
+def test_a_pickled_fit():
+    for fit in as_stored_and_stored_again("fit.pickle"):
+        assert all(field in fit for field in [*FIELDS, *FIT_FIELDS])
+        assert fit.cost == pytest.approx(0.5 * fit.fun @ fit.fun)
+        np.testing.assert_allclose(fit.errors, [0.0088, 0.0082, np.nan], rtol=1e-2)
+        np.testing.assert_allclose(fit.grad, fit.fun @ fit.jac, atol=1e-9)
+        assert fit.on_bound.tolist() == [False, False, True]
+        for text in (repr(fit), fit._repr_html_()):
+            assert "2.4996" in text
+            assert "on its lower bound" in text
+
+
+def test_a_pickled_multistart_result_with_two_minima():
+    for results in as_stored_and_stored_again("multistart.pickle"):
+        assert [result.success for result in results] == [True] * 3
+        assert sorted(minimum.count for minimum in results.minima) == [1, 2]
+        assert all(field in results.best for field in [*FIELDS, "model"])
+        assert "Distinct minima: 2" in repr(results)
+
+
 def test_a_pickled_result_can_be_plotted():
     pytest.importorskip("matplotlib").use("Agg")
     assert almton.plot_convergence(unpickled("result.pickle")) is not None
 
 
-def test_the_json_of_minimize_keeps_its_fields_and_their_meaning(capsys):
-    stored = json.loads((FOLDER / "minimize.json").read_text("utf-8"))
+@pytest.mark.parametrize("folder", [FOLDER, SECOND], ids=lambda folder: folder.name)
+def test_the_json_of_minimize_keeps_its_fields_and_their_meaning(folder, capsys):
+    stored = json.loads((folder / "minimize.json").read_text("utf-8"))
     assert main(["minimize", stored["objective"], "--x0=-1.2,1", "--json"]) == 0
     now = json.loads(capsys.readouterr().out)
     assert {name: type(now.get(name)) for name in stored} == {name: type(v) for name, v in stored.items()}
