@@ -5,7 +5,8 @@ from typing import Any
 
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
-from almton_core.taylor.costs import FEW, STEP_MATRICES, Costs, by_calls
+from almton_core.models.costs import FEW, STEP_MATRICES, by_calls
+from almton_core.taylor.costs import Costs
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
 from almton_core.taylor.scope import current_scope

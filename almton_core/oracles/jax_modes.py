@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import jax
 
 from almton_core.arrays import Array
+from almton_core.models.costs import FEW
 from almton_core.oracles.base import WHOLE_THIRD, summary
-from almton_core.taylor.costs import FEW
 
 # Up to this size all columns of a Hessian are found in one batch. Beyond it, this many at a time.
 BATCH = 256

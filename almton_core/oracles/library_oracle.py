@@ -5,9 +5,10 @@ from typing import Any
 
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
+from almton_core.models.costs import FEW, STEP_MATRICES, by_calls
 from almton_core.oracles.base import ObjectiveOracle
 from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
-from almton_core.taylor.costs import FEW, STEP_MATRICES, Costs, by_calls
+from almton_core.taylor.costs import Costs
 from almton_core.taylor.objective import Objective
 
 ORDERS = {1: "gradient", 2: "Hessian", 3: "third derivative"}

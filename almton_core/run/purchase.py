@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import typical_size
-from almton_core.taylor.costs import (
+from almton_core.models.costs import (
     FEW,
     ITERATION,
-    Costs,
     by_calls,
     dense_factorization,
     may_be_dense,
     secant_iterations,
 )
+from almton_core.taylor.costs import Costs
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.krylov import KrylovModel, Trail
 from almton_core.taylor.model import TaylorModel, sizes_at

@@ -21,12 +21,12 @@ class OutOfTimeError(BaseException):
 
 @dataclass(slots=True)
 class Scope:
-    """`frugal` says that the run can do without higher derivatives. `calls` counts those of fun, the last
+    """`saves_calls` says that the run can do without higher derivatives. `calls` counts those of fun, the last
     of which was at `last`. `map` evaluates an Objective at many points at once, if there are workers."""
 
     deadline: float = math.inf
     box: Box | None = None
-    frugal: bool = False
+    saves_calls: bool = False
     map: Callable[[Any, list[Array]], list[float]] | None = None
     calls: int = 0
     last: Array | None = None

@@ -15,6 +15,7 @@ from almton_core.errors import unless_undefined
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.third import MatrixFreeThird, SparseThird, zero_third
 from almton_core.linalg.vectors import EPS, TINY, all_finite, norm, symmetrized, typical_size
+from almton_core.models.costs import STEP_MATRICES, by_calls
 from almton_core.oracles.base import ObjectiveOracle, require_function
 from almton_core.oracles.differences.edges import inside_domain, one_sided_rows, walled
 from almton_core.oracles.differences.jumps import measure_roughness
@@ -48,7 +49,7 @@ from almton_core.oracles.precision import (
     local_noise,
     value_precision,
 )
-from almton_core.taylor.costs import STEP_MATRICES, Costs, by_calls
+from almton_core.taylor.costs import Costs
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import TaylorOracle
 from almton_core.taylor.scope import current_scope, generic_step
@@ -102,8 +103,8 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         self._state = _ThreadState()
         self._typical = typical_size(objective.x0)
         # A run that saves calls measures the precision only if its first true Hessian meets noise.
-        self._is_frugal = objective.automatic and current_scope().frugal and not objective.has_hessian
-        self._is_measured = precision is not None or not (self._is_frugal and self.by_values)
+        self._saves_calls = objective.automatic and current_scope().saves_calls and not objective.has_hessian
+        self._is_measured = precision is not None or not (self._saves_calls and self.by_values)
         if precision is not None or not self._is_measured:
             self._take_precision(*[max(float(precision or 0.0), EPS)] * 2)
         else:
@@ -161,7 +162,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         )
 
     def above_jumps(self, x: Array, value: float) -> "FiniteDifferenceOracle | None":
-        if self.jumps or not (self.by_values and self._is_frugal) or not (jumps := self._roughness(x)):
+        if self.jumps or not (self.by_values and self._saves_calls) or not (jumps := self._roughness(x)):
             return None
         wide = FiniteDifferenceOracle(
             self.objective, precision=min(jumps / (abs(value) + TINY), WORST_ACCURACY)
@@ -242,7 +243,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
 
         def hessian(y: Array, h: Array) -> Array:
             near = self._side_by_side(second_differences, value, y, h)
-            if x.size > EXTRAPOLATED or (self._is_frugal and not sides.any()):
+            if x.size > EXTRAPOLATED or (self._saves_calls and not sides.any()):
                 return near
             return (4.0 * near - self._side_by_side(second_differences, value, y, 2.0 * h)) / 3.0
 
@@ -332,7 +333,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
                 self._is_measured = True
                 self._take_precision(*value_precision(self.objective))
             # A start at a zero of f can make its precision look far worse than it is.
-            if self._is_frugal and not self.jumps and 0.0 < noise < EPS**0.25 * self.precision * abs(f):
+            if self._saves_calls and not self.jumps and 0.0 < noise < EPS**0.25 * self.precision * abs(f):
                 self._take_precision(*[max(EPS, noise / abs(f))] * 2)
             noise = self._state.noise = max(self.precision * abs(f), noise)
             self._state.noise_share = noise / (abs(f) + TINY)

@@ -12,21 +12,21 @@ from almton_core.linalg.layouts import DENSE_COPIES, dense_layout
 from almton_core.linalg.once import once
 from almton_core.linalg.third import DenseThird, MatrixFreeThird, ThirdDerivative
 from almton_core.linalg.vectors import all_finite, generic_direction, symmetrized, typical_size
-from almton_core.oracles.assembly import hessian_filler, third_filler
-from almton_core.oracles.graph.differentiation import Differentiator
-from almton_core.oracles.graph.nodes import CONSTANT, DIRECTIONS, FIRST, SECOND, Node, ancestry, variable
-from almton_core.oracles.graph.program import Program
-from almton_core.oracles.graph.sparsity import Colouring, pattern
-from almton_core.taylor.costs import (
+from almton_core.models.costs import (
     ARRAY_CALL,
     FEW,
     FLOP,
     PLANNED_BYTES,
     SCALAR_CALL,
     STEP_MATRICES,
-    Costs,
     dense_factorization,
 )
+from almton_core.oracles.assembly import hessian_filler, third_filler
+from almton_core.oracles.graph.differentiation import Differentiator
+from almton_core.oracles.graph.nodes import CONSTANT, DIRECTIONS, FIRST, SECOND, Node, ancestry, variable
+from almton_core.oracles.graph.program import Program
+from almton_core.oracles.graph.sparsity import Colouring, pattern
+from almton_core.taylor.costs import Costs
 from almton_core.taylor.scope import check_deadline, generic_step
 
 # Relative distances to a generic point: at which ties are decided, and at which no entry is zero by chance.

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from almton_core.models.costs import FLOP
 from almton_core.oracles.graph import factorizations
 from almton_core.oracles.graph.factorizations import LOWER, UPPER, WHOLE
 from almton_core.oracles.tracing.dispatch import as_array, record
 from almton_core.oracles.tracing.products import product
 from almton_core.oracles.tracing.traced import FUNCTIONS, Traced
-from almton_core.taylor.costs import FLOP
 
 # Padé's approximant of this degree is exact to rounding up to a norm of 5.37 (Higham, 2005).
 PADE_DEGREE, PADE_NORM = 13, 4.0

@@ -45,7 +45,7 @@ class TracedOracle(ObjectiveOracle):
         # Replaced as a whole, so that threads can share them.
         self._traces: tuple[Trace, ...] = ()
         self._last_hessian: tuple[Array, Callable[[Array], Array]] | None = None
-        trace = self._record(x0, objective.automatic and current_scope().frugal)
+        trace = self._record(x0, objective.automatic and current_scope().saves_calls)
         self.precision = trace.precision
         try:
             problem = self._disagreement(x0, f, may_kink=False)
@@ -57,18 +57,19 @@ class TracedOracle(ObjectiveOracle):
         if problem:
             raise UnsupportedObjectiveError(f"at x0, {problem}.")
 
-    def _record(self, x: Array, frugal: bool) -> "Trace":
+    def _record(self, x: Array, saves_calls: bool) -> "Trace":
         from almton_core.oracles.graph.derivatives import TIE_DISTANCE
         from almton_core.oracles.tracing.recording import record
         from almton_core.oracles.tracing.trace import Trace
 
         rebound = any(trace.rebound for trace in self._traces)
-        trace = Trace(*record(self.objective, x, frugal=frugal, rebound_first=rebound), x.copy())
+        trace = Trace(*record(self.objective, x, saves_calls=saves_calls, rebound_first=rebound), x.copy())
         # At a tie, fun took the branch for that point alone.
         if not trace.holds_at(x):
             nearby = x + generic_step(x, TIE_DISTANCE * typical_size(x))
             trace = Trace(
-                *record(self.objective, nearby, frugal=frugal, rebound_first=trace.rebound), x.copy()
+                *record(self.objective, nearby, saves_calls=saves_calls, rebound_first=trace.rebound),
+                x.copy(),
             )
         self._traces = (trace, *self._traces[: KEPT_TRACES - 1])
         return trace

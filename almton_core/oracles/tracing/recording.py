@@ -21,11 +21,13 @@ from almton_core.oracles.tracing.traced import Traced, lift
 from almton_core.taylor.objective import Objective
 
 
-def record(objective: Objective, x: Array, *, frugal: bool, rebound_first: bool = False) -> tuple[Tape, Node]:
+def record(
+    objective: Objective, x: Array, *, saves_calls: bool, rebound_first: bool = False
+) -> tuple[Tape, Node]:
     """The tape of fun at x, and the node that it returns. Tries fun as it is, and then its rebound copy."""
     belongings = Belongings(objective.fun, objective.args)
     for rebound in (True,) if rebound_first else (False, True):
-        tape = Tape(x, allow_objects=rebound, frugal=frugal)
+        tape = Tape(x, allow_objects=rebound, saves_calls=saves_calls)
         try:
             output = _run(objective, x, tape, Rebinder(tape) if rebound else lambda value: value)
             if not tape.refusal:

@@ -11,9 +11,9 @@ import numpy as np
 from almton_core.arrays import Array, Indices
 from almton_core.linalg.memory import memory_budget
 from almton_core.linalg.vectors import EPS
+from almton_core.models.costs import ARRAY_CALL, FLOP, SCALAR_CALL, secant_iterations
 from almton_core.oracles.graph.linear import assemble, gather, reshape, view
 from almton_core.oracles.graph.nodes import AT_X, SMOOTH, Kernel, Node, Op, constant, fixed, variable
-from almton_core.taylor.costs import ARRAY_CALL, FLOP, SCALAR_CALL, secant_iterations
 from almton_core.taylor.scope import check_deadline
 
 # Beyond this many operations, building derivatives takes longer than differencing would. Each variable
@@ -44,7 +44,7 @@ class UntraceableError(Exception):
 class Tape:
     """`guards` are nodes that are zero for as long as the function would make the same decisions."""
 
-    def __init__(self, x0: Array, *, allow_objects: bool, frugal: bool) -> None:
+    def __init__(self, x0: Array, *, allow_objects: bool, saves_calls: bool) -> None:
         self.allow_objects, self.input = allow_objects, variable(x0.shape, AT_X | SMOOTH)
         self.guards: list[Node] = []
         self.precision, self.refusal, self.is_final, self.closed = EPS, "", False, False
@@ -55,7 +55,7 @@ class Tape:
             MAX_NODES + NODES_PER_VARIABLE * x0.size,
             memory_budget() / BYTES_PER_ENTRY,
         )
-        self._allowance = ALLOWANCE if frugal else math.inf
+        self._allowance = ALLOWANCE if saves_calls else math.inf
         self._iterations, self._n = secant_iterations(x0.size), x0.size
         self._sources: list[Node] = []
         self._starts: list[int] = []

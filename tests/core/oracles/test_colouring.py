@@ -45,7 +45,7 @@ def dense(matrix):
 @pytest.mark.parametrize("name", CASES)
 def test_colours_give_every_entry(name):
     x0, x, u, v = np.random.default_rng(1).uniform(-1.0, 1.0, (4, N))
-    tape, output = record(Objective(CASES[name], x0, x0.shape), x0, frugal=False)
+    tape, output = record(Objective(CASES[name], x0, x0.shape), x0, saves_calls=False)
     ours = ArrayDerivatives(tape.input, output, x0)
     assert ours.colouring.count < N / 4
     assert ours.colouring.has_hubs == ("hub" in name)

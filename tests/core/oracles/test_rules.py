@@ -65,7 +65,7 @@ def scalar(function):
 
 
 def traced(f, x):
-    return trace.Trace(*record(Objective(f, x, x.shape), x, frugal=False), x)
+    return trace.Trace(*record(Objective(f, x, x.shape), x, saves_calls=False), x)
 
 
 @np.errstate(all="ignore")

@@ -1,0 +1,1 @@
+"""The kinds of model, what each costs, and the choice among them."""
