@@ -10,15 +10,16 @@ from numpy.typing import ArrayLike
 from almton_core.calls import arguments
 from almton_core.calls.outcome import result_of, result_without_run
 from almton_core.calls.side_by_side import calls_on
+from almton_core.models.choice import MODELS, ModelFactory
+from almton_core.models.krylov import DIMENSION
 from almton_core.plugins.derivatives import build_oracle, supplied_derivatives
 from almton_core.plugins.registry import resolve
 from almton_core.result import Result, Status
-from almton_core.run.course import run_to_end, start_at
+from almton_core.run.course import run_to_end
 from almton_core.run.loop import Run
-from almton_core.run.purchase import MODELS, Purchase
+from almton_core.run.start import start_at
 from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.krylov import DIMENSION
 from almton_core.taylor.objective import starting_point
 from almton_core.taylor.oracle import TaylorOracle
 from almton_core.taylor.scope import OutOfTimeError, Scope
@@ -111,7 +112,7 @@ def minimize(
     scales = arguments.variable_scales(x_scale, shape)
     observers = [] if callback is None else [arguments.observer(callback, shape)]
     chosen_strategy, chosen_backend = resolve("strategy", strategy), resolve("backend", backend)
-    purchase = Purchase(chosen_strategy, arguments.one_of(model, "model", MODELS), gtol)
+    factory = ModelFactory(chosen_strategy, arguments.one_of(model, "model", MODELS), gtol)
     try:
         chosen_backend.check_size(DIMENSION if model == "krylov" else x.size)
     except MemoryError as error:
@@ -126,7 +127,7 @@ def minimize(
         try:
             oracle = build_oracle(fun, x.copy(), shape, args, supplied, derivatives, {})
             evaluator = Evaluator(oracle, chosen_backend, scales, third_is_supplied=third is not None)
-            start = start_at(purchase, evaluator, x)
+            start = start_at(factory, evaluator, x)
             run = Run(evaluator, start, chosen_strategy, gtol, observers)
         except OutOfTimeError:
             names = {"strategy": chosen_strategy.name, "backend": chosen_backend.name}
@@ -138,18 +139,18 @@ def minimize(
             observers.insert(0, live_table())
             observers[0](run.history[0])
         try:
-            verdict = run_to_end(run, purchase, maxiter)
+            verdict = run_to_end(run, factory, maxiter)
         except OutOfTimeError:
             verdict = Verdict(Finding.MAX_TIME)
         except arguments.CallbackStop:
             verdict = Verdict(Finding.STOPPED)
         except KeyboardInterrupt as interrupt:
-            vars(interrupt)["result"] = result_of(run, Verdict(Finding.INTERRUPTED), purchase.choice, shape)
+            vars(interrupt)["result"] = result_of(run, Verdict(Finding.INTERRUPTED), factory.choice, shape)
             interrupt.add_note(
                 "The best point so far is in this exception's .result (sys.last_value.result)."
             )
             raise
-        result = result_of(run, verdict, purchase.choice, shape)
+        result = result_of(run, verdict, factory.choice, shape)
     if bounds is not None and box is None:
         result["active_mask"] = np.zeros(shape, int)
     return result

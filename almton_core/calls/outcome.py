@@ -11,13 +11,12 @@ from almton_core.arrays import Array
 from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric
 from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.spectrum import lowest_eigenvalue
+from almton_core.models.choice import Choice
+from almton_core.models.model import Model
 from almton_core.result import History, Result, Status
 from almton_core.result_text import COUNTS
 from almton_core.run.loop import Run
-from almton_core.run.purchase import Choice
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.model import TaylorModel
-from almton_core.taylor.oracle import FlexibleOracle
 from almton_core.taylor.scope import OutOfTimeError
 from almton_core.verdict.decision import Verdict
 
@@ -31,16 +30,16 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
     is_hurried, curvature = status is Status.INTERRUPTED, {}
     try:
         true = model if is_hurried else model.true()
-        if true.order > 1 and (true is model or evaluator.attempt(TaylorModel.is_smooth, true)):
+        if not true.is_estimate and (true is model or evaluator.attempt(Model.is_smooth, true)):
             model, curvature = true, _curvature(evaluator, true)
-        if isinstance(oracle, FlexibleOracle) and not is_hurried:
+        if not is_hurried:
             evaluator.scope.deadline = math.inf
             oracle.leave_at(x)
     except OutOfTimeError:
         pass
     evaluator.collect_inner_calls()
     message = verdict.finding.message(verdict.noise, evaluator.not_finite, evaluator.last_domain_error)
-    if isinstance(oracle, FlexibleOracle) and oracle.warning:
+    if oracle.warning:
         message += f" Note that {oracle.warning}"
     result = Result(
         x=x.reshape(shape).copy(),
@@ -77,9 +76,9 @@ def _unknown_curvature(n: int) -> dict[str, Any]:
     return {"hess": unknown, "min_eigenvalue": math.nan}
 
 
-def _curvature(evaluator: Evaluator, model: TaylorModel) -> dict[str, Any]:
+def _curvature(evaluator: Evaluator, model: Model) -> dict[str, Any]:
     """The fields, or functions that compute them if the run itself had no need to."""
-    if not isinstance(model.whole_hessian, ProductMatrix):
+    if not model.by_products:
         return {
             "hess": _exported(model.whole_hessian),
             "min_eigenvalue": _lowest(model.whole_hessian, model.free),

@@ -1,12 +1,12 @@
 """A cached attribute without a lock."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 Value = TypeVar("Value")
 
 
-class once(Generic[Value]):
+class _Once(Generic[Value]):
     """Like functools.cached_property, whose lock in Python 3.11 is shared by all instances.
 
     That lock would let only one thread at a time evaluate a Hessian.
@@ -22,3 +22,12 @@ class once(Generic[Value]):
             return self  # type: ignore[return-value]
         value = instance.__dict__[self._name] = self._compute(instance)
         return value
+
+
+if TYPE_CHECKING:
+    # mypy lets only this one descriptor stand in for a plain attribute.
+    from functools import cached_property as once
+else:
+    once = _Once
+
+__all__ = ["once"]

@@ -86,10 +86,10 @@ class Workers:
         self._owns_pool = executor is None and self._count > 1
         self._serial = executor is None and self._count == 1
         in_this_process = self._serial or isinstance(executor, futures.ThreadPoolExecutor)
-        self._parcel = None if in_this_process else _pickled(task)
-        self._parcels_due = self._count
+        self._pickled_task = None if in_this_process else _pickled(task)
+        self._copies_due = self._count
         self._has_answers = False
-        self._desertion: str | None = None
+        self._outage: str | None = None
         self._out: dict[futures.Future[list[Any] | None], tuple[list[int], int]] = {}
 
     def __enter__(self) -> Self:
@@ -117,8 +117,8 @@ class Workers:
             return
         queues: list[deque[int]] = [deque(range(len(items))), deque(), deque()]
         while self._out or any(queues):
-            if self._desertion is not None:
-                yield from ((index, Lost(self._desertion)) for index in self._recall(queues))
+            if self._outage is not None:
+                yield from ((index, Lost(self._outage)) for index in self._recall(queues))
                 return
             try:
                 self._hand_out(items, queues)
@@ -134,7 +134,7 @@ class Workers:
                 if done:
                     self._cluster.note_life()
                 else:
-                    self._desertion = self._cluster.desertion()
+                    self._outage = self._cluster.outage()
             for future in done:
                 yield from self._collect(future, queues)
 
@@ -159,7 +159,7 @@ class Workers:
                 queue.popleft()
 
     def _submit(self, batch: list[Any]) -> Any:
-        if self._parcel is None:
+        if self._pickled_task is None:
             return self._executor.submit(run_batch, self._task, batch)
         if self._executor is None:
             self._open_pool()
@@ -172,10 +172,10 @@ class Workers:
             return self._send(batch)
 
     def _send(self, batch: list[Any]) -> Any:
-        parcel = self._parcel if self._parcels_due else None
-        self._parcels_due = max(0, self._parcels_due - 1)
+        pickled_task = self._pickled_task if self._copies_due else None
+        self._copies_due = max(0, self._copies_due - 1)
         ticket = next(self._tickets)
-        run = partial(run_sent_batch, self._job, parcel, ticket)
+        run = partial(run_sent_batch, self._job, pickled_task, ticket)
         call = self._cluster.only_once(ticket, run, batch) if self._cluster else (run, batch)
         return self._executor.submit(*call)
 
@@ -194,7 +194,7 @@ class Workers:
             queues[standing + 1].extend(batch)
             return []
         self._has_answers |= bool(answers)
-        self._parcels_due += not answers
+        self._copies_due += not answers
         queues[standing].extendleft(reversed(batch[len(answers) :]))
         return list(zip(batch, answers, strict=False))
 
@@ -210,7 +210,7 @@ class Workers:
         self._executor = ProcessPoolExecutor(
             self._count, initializer=serve, initargs=(os.getpid(),), env=dict.fromkeys(THREAD_VARIABLES, "1")
         )
-        self._parcels_due = self._count
+        self._copies_due = self._count
 
     def _close_pool(self) -> None:
         if self._executor is not None:

@@ -40,7 +40,7 @@ class Cluster:
         """There has just been a worker."""
         self._patience, self._last_seen = NEXT_WORKER_SECONDS, time.monotonic()
 
-    def desertion(self) -> str | None:
+    def outage(self) -> str | None:
         """What to tell the user, if the cluster has been without workers for too long."""
         if self.threads() or time.monotonic() - self._last_seen < self._patience:
             return None

@@ -28,13 +28,13 @@ class _Process:
         self._tasks: dict[str, Task] = {}
         self._running = 0
 
-    def task(self, job: str, parcel: bytes | None) -> Task | None:
+    def task(self, job: str, pickled_task: bytes | None) -> Task | None:
         with self._lock:
             task = self._tasks.pop(job, None)
             if task is None:
-                if parcel is None:
+                if pickled_task is None:
                     return None
-                task = pickle.loads(parcel)
+                task = pickle.loads(pickled_task)
             self._tasks[job] = task
             if len(self._tasks) > KEPT_TASKS:
                 del self._tasks[next(iter(self._tasks))]
@@ -81,12 +81,12 @@ def run_batch(task: Task, items: list[Any]) -> list[Any]:
     return answers
 
 
-def run_sent_batch(job: str, parcel: bytes | None, ticket: int, items: list[Any]) -> list[Any]:
-    """`run_batch` for a pickled task. No answers means: send the parcel, which this worker has not seen.
+def run_sent_batch(job: str, pickled_task: bytes | None, ticket: int, items: list[Any]) -> list[Any]:
+    """`run_batch` for a pickled task. No answers means: send the task, which this worker has not seen.
 
     `ticket` makes each call unique, since Dask answers a repeated call from memory.
     """
-    task = PROCESS.task(job, parcel)
+    task = PROCESS.task(job, pickled_task)
     return [] if task is None else run_batch(task, items)
 
 

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable, Iterable
 from itertools import islice
+from typing import NamedTuple
 
 from almton_core.arrays import Array
 from almton_core.errors import unless_undefined
 from almton_core.linalg.vectors import norm
-from almton_core.taylor.model import Judgement, TaylorModel, Trial
+from almton_core.models.model import Model
+from almton_core.taylor.model import Trial
 from almton_core.taylor.strategy import Strategy
-from almton_core.verdict.terrain import Terrain
+from almton_core.verdict.sampler import Sampler
 
 # A cubic model that fails over a relative step this short is more likely beaten by noise than wrong.
 SHORT_STEP = 1e-3
@@ -21,7 +23,15 @@ LEVELLING = 1e-2
 MAX_EXTENSIONS, MAX_CORRECTIONS = 64, 16
 
 
-def judge(terrain: Terrain, strategy: Strategy, model: TaylorModel, trial: Trial) -> Judgement:
+class Judgement(NamedTuple):
+    """The ratio, the new iterate if there is one, and whether f was too noisy to judge by."""
+
+    rho: float
+    reached: Model | None = None
+    in_noise: bool = False
+
+
+def judge(sampler: Sampler, strategy: Strategy, model: Model, trial: Trial) -> Judgement:
     """Evaluate f at the trial point and form rho. No derivative is asked for where f is undefined."""
     if trial.step is None:
         return Judgement(-math.inf)
@@ -32,33 +42,31 @@ def judge(terrain: Terrain, strategy: Strategy, model: TaylorModel, trial: Trial
     rho = actual / expected if expected > 0.0 else -math.inf
 
     # Differences on one side know no more than the values do.
-    is_rough = model.order == 1 and terrain.evaluator.by_values
+    is_rough = model.is_estimate and sampler.evaluator.oracle.by_values
     if is_rough or not _is_lost_in_noise(
-        terrain, model, trial := model.lifted(trial), actual, rho >= strategy.eta
+        sampler, model, trial := model.lifted(trial), actual, rho >= strategy.eta
     ):
         return Judgement(rho, reached if rho >= strategy.eta else None)
     # Among jumps, a rise is real although it says nothing of the model.
-    if not (terrain.evaluator.jumps and actual < 0.0) and _gradient_falls(model, reached, trial):
+    if not (sampler.evaluator.oracle.jumps and actual < 0.0) and _gradient_falls(model, reached, trial):
         return Judgement(1.0, reached, in_noise=True)
     return Judgement(0.0, in_noise=True)
 
 
-def _is_lost_in_noise(
-    terrain: Terrain, model: TaylorModel, trial: Trial, actual: float, passed: bool
-) -> bool:
+def _is_lost_in_noise(sampler: Sampler, model: Model, trial: Trial, actual: float, passed: bool) -> bool:
     """Whether both the predicted and the actual change in f are too small to mean anything."""
     assert trial.step is not None
-    predicted, rounding = trial.taylor_decrease, terrain.rounding(model)
+    predicted, rounding = trial.taylor_decrease, sampler.rounding(model)
     at_stake = max(predicted, abs(actual))
     if at_stake <= rounding:
         return True
     if passed and rounding < predicted and actual <= LUCKY * predicted:
         return False
     # The noise in f may be far above its rounding, as when f is a small difference of large terms.
-    return terrain.relative_length(trial.step, model.x) <= SHORT_STEP and at_stake <= terrain.noise(model)
+    return sampler.relative_length(trial.step, model.x) <= SHORT_STEP and at_stake <= sampler.noise(model)
 
 
-def _gradient_falls(model: TaylorModel, reached: TaylorModel, trial: Trial) -> bool:
+def _gradient_falls(model: Model, reached: Model, trial: Trial) -> bool:
     """Compare gradients in the norm of the model's inverse Hessian, which has no units of x."""
     if not model.gradient_norm > 0.0:
         return False
@@ -68,11 +76,11 @@ def _gradient_falls(model: TaylorModel, reached: TaylorModel, trial: Trial) -> b
     return bool(after.dot(trial.solve(after)) < before.dot(trial.solve(before)))
 
 
-def extend(terrain: Terrain, model: TaylorModel, reached: TaylorModel, steps: Iterable[Array]) -> TaylorModel:
+def extend(sampler: Sampler, model: Model, reached: Model, steps: Iterable[Array]) -> Model:
     """The last of a strategy's further steps up to which f keeps falling."""
     for step in islice(steps, MAX_EXTENSIONS):
         further = model.after(step)
-        if not further.value < reached.value - terrain.rounding(reached):
+        if not further.value < reached.value - sampler.rounding(reached):
             break
         gain, reached = reached.value - further.value, further
         if gain < LEVELLING * (model.value - reached.value):
@@ -81,22 +89,22 @@ def extend(terrain: Terrain, model: TaylorModel, reached: TaylorModel, steps: It
 
 
 def correct(
-    terrain: Terrain,
-    reached: TaylorModel,
-    correction: Callable[[TaylorModel], Array | None],
+    sampler: Sampler,
+    reached: Model,
+    correction: Callable[[Model], Array | None],
     gtol: float | None,
-) -> TaylorModel:
+) -> Model:
     """The last of a strategy's corrections up to which f does not rise, or the first within gtol."""
 
-    def corrected(point: TaylorModel) -> TaylorModel | None:
+    def corrected(point: Model) -> Model | None:
         if (gtol is not None and norm(point.gradient) <= gtol) or (step := correction(point)) is None:
             return None
-        return point.after(step)
+        return point.corrected(step)
 
     for _ in range(MAX_CORRECTIONS):
         further = unless_undefined(corrected, reached, None)
         if further is None or not (
-            further.value <= reached.value or further.value <= reached.value + terrain.rounding(reached)
+            further.value <= reached.value or further.value <= reached.value + sampler.rounding(reached)
         ):
             break
         reached = further

@@ -1,19 +1,56 @@
-"""Meeting a gtol that lies within what the rounding of x does to the gradient."""
+"""The last steps of a run, which share one Hessian."""
 
 import numpy as np
 
-from almton_core.linalg.vectors import TINY, dot
-from almton_core.taylor.model import TaylorModel
-from almton_core.verdict.terrain import Terrain
+from almton_core.linalg.vectors import TINY, dot, largest
+from almton_core.models.model import Model
+from almton_core.run.loop import Run
+from almton_core.verdict.curvature import Split
+from almton_core.verdict.sampler import Sampler
 
 # Refinement steps, each of which costs a gradient.
 MAX_REFINEMENTS = 50
 # The variables that make up for the rounding of the others. Each costs a column of the Hessian.
 FINEST = 8
+# A Newton step of this relative length leaves an error below that of any difference.
+SHORT_NEWTON_STEP = 1e-5
+# Steps with one true Hessian. Each gains about five digits.
+MAX_POLISHES = 3
 
 
-def refined(terrain: Terrain, model: TaylorModel, gtol: float) -> TaylorModel | None:
-    """A point within gtol from iterative refinement with the last Hessian, if rounding allows one."""
+def finish_estimate(run: Run, maxiter: int) -> bool:
+    """Move from an estimate to the true Hessian, and take Newton's steps for as long as that holds.
+
+    Returns whether the point is then ready for the verdict. If not, the loop goes on.
+    """
+    if not (model := run.model.true()).is_smooth():
+        # The verdict will say what is wrong here. All that it can go by is the estimate.
+        return True
+    run.model, sampler = model, run.sampler
+    solve, noise = model.hessian_solver, max(sampler.rounding(model), model.curvature.noise)
+    if solve is None or not sampler.relative_length(solve(model.gradient), model.x) <= SHORT_NEWTON_STEP:
+        # Along a redundant direction, Newton's step is one rounding error over another.
+        solve = split.across if (split := Split(sampler, model, noise)).is_singular else solve
+    for _ in range(MAX_POLISHES):
+        if run.gtol is not None and model.gradient_norm <= run.gtol:
+            return True
+        if solve is None or len(run.history) > maxiter:
+            break
+        polished = model.after(step := -solve(model.gradient))
+        if not (polished.reuses_hessian and polished.is_smooth()):
+            return False
+        sizes = np.minimum(sampler.size(model.x), model.curvature.lengths)
+        is_last, rise = largest(step / sizes) <= SHORT_NEWTON_STEP, polished.value - model.value
+        if rise > noise and not rise <= sampler.noise_at(model):
+            return is_last
+        run.move_to(model := polished, "found")
+        if is_last and run.gtol is None:
+            return True
+    return False
+
+
+def refined(sampler: Sampler, model: Model, gtol: float) -> Model | None:
+    """A point within a gtol that is as small as what the rounding of x does to the gradient, if any is."""
     if (solve := model.hessian_solver) is None:
         return None
     point, H, visited = model, model.hessian, {model.x.tobytes()}
@@ -27,7 +64,7 @@ def refined(terrain: Terrain, model: TaylorModel, gtol: float) -> TaylorModel | 
         for i, column in columns.items():
             before, x[i] = x[i], x[i] - dot(column, left) / (dot(column, column) + TINY)
             left += (x[i] - before) * column
-        if x.tobytes() in visited or not (point := terrain.probe(x)).value <= model.value + terrain.noise(
+        if x.tobytes() in visited or not (point := model.probe(x)).value <= model.value + sampler.noise(
             model
         ):
             break

@@ -13,8 +13,9 @@ from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric, is_lopsid
 from almton_core.linalg.third import ThirdDerivative, zero_third
 from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.cubic import Cubic, CubicSolution
-from almton_core.taylor.objective import as_derivative, as_hessian, as_third, as_value
-from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
+from almton_core.taylor.extended import extended
+from almton_core.taylor.objective import as_third, as_value
+from almton_core.taylor.oracle import TaylorOracle
 from almton_core.taylor.scope import check_deadline, current_scope
 
 # A Hessian from differences is asymmetric by less than this share of its norm, and is averaged.
@@ -38,19 +39,14 @@ class Evaluator:
         self.x_scale = x_scale
         self.scope = current_scope()
         self.box = self.scope.box
-        # Builds the model with a true Hessian from (evaluator, x, value). The run's purchase sets it.
-        self.true_model: Callable[[Evaluator, Array, float], Any]
         self.products = 0
         self.nfev = self.njev = self.nhev = self.ntev = self.nsub = self.replacements = 0
         # The last error that was taken for an edge, and the last derivative that was not finite.
         self.last_domain_error = self.not_finite = ""
 
     def _take(self, oracle: TaylorOracle) -> None:
-        self.oracle, self._inner_calls = oracle, oracle.inner_calls()
+        self.oracle, self._inner_calls = extended(oracle), oracle.inner_calls()
         self._layout: Layout | None = None
-        # What a bundled oracle returns has been checked, and is a copy.
-        self._is_bundled = isinstance(oracle, FlexibleOracle)
-        self.by_values, self.jumps = getattr(oracle, "by_values", False), getattr(oracle, "jumps", 0.0)
 
     def check_time(self) -> None:
         if self.scope.deadline < math.inf:
@@ -87,25 +83,15 @@ class Evaluator:
 
     def gradient(self, x: Array) -> Array:
         self.njev += 1
-        gradient = self.oracle.gradient(x)
-        return gradient if self._is_bundled else as_derivative(gradient, x.shape, 1, "The oracle's gradient")
+        return self.oracle.gradient(x)
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
-        if not isinstance(oracle := self.oracle, FlexibleOracle) or not oracle.by_values:
-            return self.gradient(x)
         self.njev += 1
-        return oracle.rough_gradient(x, value, curvatures, central=central)
-
-    def shape_at(self, x: Array) -> tuple[Array | float, float]:
-        assert isinstance(self.oracle, FlexibleOracle)
-        return self.oracle.shape_at(x)
+        return self.oracle.rough_gradient(x, value, curvatures, central=central)
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
         """The function from v to H v. Each product counts as one Hessian, as in SciPy."""
-        oracle = self.oracle
-        product = (
-            oracle.hessian_product(x) if isinstance(oracle, FlexibleOracle) else self.hessian(x).__matmul__
-        )
+        product = self.oracle.hessian_product(x)
 
         def counted(v: Array) -> Array:
             self.nhev, self.products = self.nhev + 1, self.products + 1
@@ -117,10 +103,8 @@ class Evaluator:
     def hessian(self, x: Array) -> SymmetricMatrix:
         self.nhev += 1
         matrix = self.oracle.hessian(x)
-        if self._is_bundled and type(matrix) is np.ndarray and is_symmetric(matrix):
+        if type(matrix) is np.ndarray and is_symmetric(matrix):
             return SymmetricMatrix(dense_layout(x.size), matrix.flatten())
-        if not (isinstance(matrix, (np.ndarray, SymmetricMatrix)) and matrix.shape == (x.size, x.size)):
-            matrix = as_hessian(matrix, x.shape, "The oracle's hessian")
         if self.nhev == 1 and not isinstance(matrix, SymmetricMatrix) and is_lopsided(matrix, ASYMMETRY):
             raise BadReturnError("hess must return a symmetric matrix, with both of its triangles.")
         return self.remember(as_symmetric(matrix, self._layout))
@@ -142,8 +126,6 @@ class Evaluator:
 
     def third_along(self, x: Array, d: Array) -> Array:
         """T[d, d], for a run that forms no matrix."""
-        if not isinstance(self.oracle, FlexibleOracle):
-            return self.third(x).vector(d, d)
         self.ntev += 1
         return self.oracle.third_along(x, d)
 

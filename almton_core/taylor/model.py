@@ -2,26 +2,24 @@
 
 import math
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from almton_core.arrays import Array, Mask
-from almton_core.errors import unless_undefined
+from almton_core.arrays import Array
 from almton_core.linalg.compiled import load
 from almton_core.linalg.layouts import Solve
 from almton_core.linalg.matrices import SymmetricMatrix, widened
 from almton_core.linalg.once import once
 from almton_core.linalg.spectrum import lowest_eigenvalue, slice_norms
-from almton_core.linalg.third import DenseThird, LayoutTooNarrowError, ThirdDerivative, zero_third
-from almton_core.linalg.vectors import all_finite, dot, largest, norm, symmetrized
+from almton_core.linalg.third import DenseThird, LayoutTooNarrowError, ThirdDerivative
+from almton_core.linalg.vectors import dot, largest, norm, symmetrized
+from almton_core.taylor.box import Box
 from almton_core.taylor.certificate import RESIDUAL_TOLERANCE, Certificate, certify
 from almton_core.taylor.cubic import Cubic
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.pinning import pinned, restricted
+from almton_core.taylor.pinning import pinned
 
 # Solves of one model: again after each repair of its data, of which more than one is rare.
 MAX_ATTEMPTS = 4
@@ -66,21 +64,21 @@ class TaylorModel:
     """The value and derivatives of f at `x`. Each is computed on demand and once; change none of them.
 
     Under bounds, the variables that the gradient holds on a bound are cut out of the derivatives, so that
-    strategies, backends and the verdict see a problem without bounds. The `whole_*` derivatives keep them.
+    strategies and backends see a problem without bounds. The kinds of model are in `models/`.
     """
+
+    gradient: Array
+    hessian: SymmetricMatrix
+    third: ThirdDerivative
 
     order = 3
     """3 for the full model; 2 if `third` is left at zero; 1 if `hessian` too is only an estimate."""
 
-    is_spent = False
-    """Whether an estimate has given all that it can."""
+    is_subspace = False
+    """Whether the variables are coordinates along a few directions, with new axes at each iterate."""
 
-    lengths: Array | float = math.inf
-    noise = 0.0
-    """Over which f changes shape, and its noise, where differences have shown them."""
-
-    def __init__(self, evaluator: Evaluator, x: Array, value: float) -> None:
-        self._evaluator, self.box = evaluator, evaluator.box
+    def __init__(self, evaluator: Evaluator, x: Array, value: float, box: Box | None) -> None:
+        self._evaluator, self.box = evaluator, box
         self.x = x
         self.value = value
 
@@ -95,51 +93,6 @@ class TaylorModel:
         if self.x_scale is not None:
             return self.x_scale
         return sizes_at(self.x, self.value, self.gradient, self.hessian.diagonal())
-
-    @once
-    def whole_gradient(self) -> Array:
-        gradient, box = self._evaluator.gradient(self.x), self.box
-        if box is None or all_finite(gradient) or not (sides := box.sides(self.x)).any():
-            return gradient
-        # An infinite slope spoils the other entries too. Its limit serves, if it holds x on the bound.
-        limit = self._evaluator.gradient(box.just_inside(self.x))
-        return limit if box.held(self.x, limit)[np.isinf(gradient) & (sides != 0)].all() else gradient
-
-    @once
-    def whole_hessian(self) -> SymmetricMatrix:
-        hessian, box = self._evaluator.hessian(self.x), self.box
-        if self._evaluator.by_values:
-            self.lengths, self.noise = self._evaluator.shape_at(self.x)
-        if box is None or hessian.is_finite() or not box.touches(self.x):
-            return hessian
-        # The limit of an infinite curvature would freeze a variable that is free to leave its bound.
-        leaves = ~np.isfinite(hessian.diagonal()) & ~box.held(self.x, self.whole_gradient)
-        return self._evaluator.hessian(np.where(leaves, box.well_inside(self.x), box.just_inside(self.x)))
-
-    @once
-    def free(self) -> Mask | None:
-        """The variables that are not held, or None if that is all of them."""
-        held = None if self.box is None else self.box.held(self.x, self.whole_gradient)
-        return ~held if held is not None and held.any() else None
-
-    @once
-    def gradient(self) -> Array:
-        if self.box is None or self.free is None:
-            return self.whole_gradient
-        return np.where(self.free, self.whole_gradient, 0.0)
-
-    @once
-    def hessian(self) -> SymmetricMatrix:
-        if self.box is None or self.free is None:
-            return self.whole_hessian
-        return restricted(self.whole_hessian, self.free, self.whole_gradient, self.x)
-
-    @once
-    def third(self) -> ThirdDerivative:
-        if self.order < 3:
-            return zero_third(self.x.size)
-        third = self._evaluator.third(self.x)
-        return third if self.box is None or self.free is None else third.restricted(self.free)
 
     @once
     def gradient_norm(self) -> float:
@@ -174,45 +127,6 @@ class TaylorModel:
         spread = self.gradient_norm * norm(h) + float(np.abs(self.gradient).dot(h))
         return math.sqrt(1.5 * spread) - min(0.0, self.min_eigenvalue)
 
-    def is_smooth(self) -> bool:
-        """Whether the gradient and Hessian exist here, as every iterate needs."""
-        return unless_undefined(TaylorModel._is_finite, self, False, self._evaluator.note_domain_error)
-
-    def _is_finite(self) -> bool:
-        if all_finite(self.gradient) and self.hessian.is_finite():
-            return True
-        self._evaluator.not_finite = "Hessian" if all_finite(self.gradient) else "gradient"
-        return False
-
-    @property
-    def view(self) -> "TaylorModel":
-        """The model in which the strategy works."""
-        return self
-
-    def lifted(self, trial: Trial) -> Trial:
-        """A trial in `view`, as one in all the variables."""
-        return trial
-
-    def after(self, step: Array) -> "TaylorModel":
-        """The model at the end of a step in `view`. Its value is NaN where f is undefined."""
-        x = self.x + step if self.box is None else self.box.after(self.x, step)
-        return self.successor(x, self._evaluator.value_or_nan(x))
-
-    def successor(self, x: Array, value: float) -> "TaylorModel":
-        return TaylorModel(self._evaluator, x, value)
-
-    def true(self) -> "TaylorModel":
-        """The model at this point with the true Hessian."""
-        return self
-
-    def on_face(self, free: Mask) -> "TaylorModel":
-        """The same model, with just these variables free to move."""
-        face = copy(self)
-        for name in ("gradient", "hessian", "third", "gradient_norm", "_newton", "min_eigenvalue"):
-            vars(face).pop(name, None)
-        vars(face)["free"] = None if free.all() else free
-        return face
-
     def solve(self, sigma: float, *, weights: Array | None = None, decide: bool = True) -> Trial:
         """The certified strict local minimizer of the Taylor cubic plus sigma * sum(weights * s**2).
 
@@ -237,7 +151,7 @@ class TaylorModel:
                 if self.box is not None and not isinstance(found, str):
                     found = pinned(cubic, found, self.x, self.box, partial(self._certified, decide=decide))
             except LayoutTooNarrowError as error:
-                vars(self)["hessian"] = self._evaluator.remember(widened(self.hessian, error.matrix))
+                self.hessian = self._evaluator.remember(widened(self.hessian, error.matrix))
                 continue
             if not isinstance(found, str):
                 step, decrease, solve = found
@@ -248,7 +162,7 @@ class TaylorModel:
             # A user's tensor from differences is not quite symmetric. Mending it costs n^3, so it waits.
             if not (isinstance(cubic.T, DenseThird) and cubic.T.is_lopsided(HARMLESS_ASYMMETRY)):
                 break
-            vars(self)["third"] = DenseThird(symmetrized(cubic.T.toarray()).copy())
+            self.third = DenseThird(symmetrized(cubic.T.toarray()).copy())
         return Trial(sigma, "undecided")
 
     def _certified(self, cubic: Cubic, decide: bool) -> Certificate | str:
@@ -257,11 +171,3 @@ class TaylorModel:
         return (
             certify(cubic, solution.step) or UNCERTIFIED if solution.outcome == "found" else solution.outcome
         )
-
-
-class Judgement(NamedTuple):
-    """The ratio, the new iterate if there is one, and whether f was too noisy to judge by."""
-
-    rho: float
-    reached: TaylorModel | None = None
-    in_noise: bool = False

@@ -21,8 +21,11 @@ class OutOfTimeError(BaseException):
 
 @dataclass(slots=True)
 class Scope:
-    """`saves_calls` says that the run can do without higher derivatives. `calls` counts those of fun, the last
-    of which was at `last`. `map` evaluates an Objective at many points at once, if there are workers."""
+    """`saves_calls` says that the run can do without higher derivatives.
+
+    `calls` counts those of fun, the last of which was at `last`. `map` evaluates an Objective at many points
+    at once, if there are workers.
+    """
 
     deadline: float = math.inf
     box: Box | None = None

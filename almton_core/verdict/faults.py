@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction
-from almton_core.taylor.model import TaylorModel
+from almton_core.models.model import Model
 from almton_core.verdict.findings import Finding
-from almton_core.verdict.terrain import CLOSE, MARGIN, Terrain, energy
+from almton_core.verdict.sampler import CLOSE, MARGIN, Sampler, diagonal_form
 
 # Noise above this share of the size of f is more than rounding, even in single precision.
 NOISY_SHARE = 1e-5
@@ -17,33 +17,33 @@ STEPS = tuple(10.0**-power for power in range(3, 13))
 AGREEMENT = 0.05
 
 
-def is_drowned_in_noise(terrain: Terrain, model: TaylorModel, noise: float) -> bool:
+def is_noisy(sampler: Sampler, model: Model, noise: float) -> bool:
     """Whether f has noise of its own, far above any rounding."""
-    explained = NOISY_SHARE * max(abs(model.value), abs(terrain.start_value)) + 2.0 * TINY
-    if noise <= explained + energy(model, MARGIN * EPS * model.x):
+    explained = NOISY_SHARE * max(abs(model.value), abs(sampler.start_value)) + 2.0 * TINY
+    if noise <= explained + diagonal_form(model, MARGIN * EPS * model.x):
         return False
     # At a degenerate point where f is zero, only its values further off show how large it is.
-    step = terrain.size(model.x) * generic_direction(model.x.size)
-    return not any(noise <= NOISY_SHARE * abs(terrain.probe(model.x + side).value) for side in (step, -step))
+    step = sampler.size(model.x) * generic_direction(model.x.size)
+    return not any(noise <= NOISY_SHARE * abs(model.probe(model.x + side).value) for side in (step, -step))
 
 
-def find_fault(terrain: Terrain, model: TaylorModel, noise: float) -> Finding | None:
+def find_fault(sampler: Sampler, model: Model, noise: float) -> Finding | None:
     """Why the values of f contradict its derivatives, from how both its sides behave ever closer to x.
 
     Their sum falls a hundredfold with each step if f is smooth, tenfold at a kink, and not at a jump.
     """
-    generic = terrain.size(model.x) * generic_direction(model.x.size)
+    generic = sampler.size(model.x) * generic_direction(model.x.size)
     uphill = np.copysign(generic, np.where(model.gradient == 0.0, generic, model.gradient))
     if model.box is not None:
         uphill *= np.minimum(model.x - model.box.lower, model.box.upper - model.x) > CLOSE * np.abs(uphill)
     claimed = dot(model.gradient, uphill)
     # An error in the gradient that hardly moves the answer is let pass.
-    allowed = (CLOSE + terrain.accuracy) * abs(dot(uphill, model.hessian @ uphill)) + AGREEMENT * claimed
-    jump = AGREEMENT * max(abs(model.value), abs(terrain.start_value))
+    allowed = (CLOSE + sampler.accuracy) * abs(dot(uphill, model.hessian @ uphill)) + AGREEMENT * claimed
+    jump = AGREEMENT * max(abs(model.value), abs(sampler.start_value))
     seen: list[Finding | None] = [None, None]
     last_bend = last_slope = math.nan
     for h in STEPS:
-        ahead, behind = (terrain.probe(model.x + t * uphill).value - model.value for t in (h, -h))
+        ahead, behind = (model.probe(model.x + t * uphill).value - model.value for t in (h, -h))
         bend, slope = abs(ahead + behind), (ahead - behind) / (2.0 * h)
         error, blur = abs(slope - claimed), noise + EPS * abs(slope)
         if math.isnan(bend) or bend > max(0.5 * last_bend, MARGIN * blur):

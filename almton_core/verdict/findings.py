@@ -75,7 +75,7 @@ class Finding(Enum):
             f"x_scale, or {_CENTRE}."
         ),
     )
-    UNSOUND = (
+    NOT_FINITE = (
         Status.STALLED,
         (
             "The {trouble} is not finite at x, or where f is lower nearby. If you supplied it, check it; "

@@ -103,8 +103,8 @@ class Valley(Strategy):
         return state
 
     def extensions(self, state: "Region", model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
-        # A Krylov subspace is always centred at zero, with new axes, so it shows no heading.
-        has_heading = self.follow and model.x.any()
+        # A subspace has new axes at each iterate, so its steps cannot be compared with each other.
+        has_heading = self.follow and not model.is_subspace
         if (
             has_heading
             and trial.step is not None

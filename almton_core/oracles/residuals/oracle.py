@@ -12,10 +12,10 @@ from almton_core.arrays import Array
 from almton_core.errors import unless_undefined
 from almton_core.linalg.third import zero_third
 from almton_core.linalg.vectors import EPS, TINY, dot, norm, typical_size
+from almton_core.models.gauss_newton import FitOracle, first_model
+from almton_core.models.model import Model
 from almton_core.oracles.residuals.differences import OFFSET, Differences, Sample
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.gauss_newton import FitOracle, first_model
-from almton_core.taylor.model import TaylorModel
 from almton_core.taylor.residuals import Residuals
 from almton_core.taylor.scope import current_scope
 
@@ -60,7 +60,7 @@ class ResidualOracle(FitOracle):
         self._anchor: _Anchor | None = None
         self._latest: tuple[bytes, Array, Sample] | None = None
 
-    def own_model(self, evaluator: Evaluator, x: Array, value: float) -> tuple[str, TaylorModel]:
+    def own_model(self, evaluator: Evaluator, x: Array, value: float) -> tuple[str, Model]:
         return "gauss-newton", first_model(evaluator, self, x, value)
 
     def value(self, x: Array) -> float:

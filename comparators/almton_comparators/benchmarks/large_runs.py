@@ -17,7 +17,7 @@ from almton_comparators.problems.large import LARGE, Large
 from almton_core import minimize, taylor_oracle
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import norm
-from almton_core.taylor.krylov import KrylovModel
+from almton_core.models.krylov import KrylovModel
 
 PEER, NO_CUBIC, BY_SDP = "L-BFGS-B", "no cubic term", "heuristic-s2 on clarabel"
 # Every run stops at this fraction of the first gradient's norm.

@@ -1,7 +1,6 @@
-"""Which derivatives a run buys. The choice rests on counts, so the same call gives the same result."""
+"""Which kind of model a run uses. The choice rests on counts, so the same call gives the same result."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 from almton_core.arrays import Array
@@ -14,12 +13,13 @@ from almton_core.models.costs import (
     may_be_dense,
     secant_iterations,
 )
+from almton_core.models.krylov import KrylovModel, KrylovRun
+from almton_core.models.model import FullModel, Model
+from almton_core.models.secant import FirstSecantModel, NewtonModel, Schedule
 from almton_core.taylor.costs import Costs
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.krylov import KrylovModel, Trail
-from almton_core.taylor.model import TaylorModel, sizes_at
-from almton_core.taylor.oracle import FlexibleOracle, TaylorOracle
-from almton_core.taylor.secant import NewtonModel, Schedule, SecantModel
+from almton_core.taylor.extended import ExtendedOracle
+from almton_core.taylor.model import sizes_at
 from almton_core.taylor.strategy import Strategy
 
 MODELS = ("auto", "full", "newton", "secant", "krylov")
@@ -48,13 +48,13 @@ class Choice(NamedTuple):
     work: dict[str, float] | None = None
 
 
-def choose(oracle: TaylorOracle, n: int, strategy: Strategy, asked: str) -> Choice:
+def choose(oracle: ExtendedOracle, n: int, strategy: Strategy, asked: str) -> Choice:
     """The model for a run, and why."""
     if asked != "auto":
         return Choice(asked, "It was asked for.")
     if strategy.needs_full_model:
         return Choice("full", "The strategy needs it.")
-    if not isinstance(oracle, FlexibleOracle) or not oracle.is_automatic or (costs := oracle.costs()) is None:
+    if not oracle.is_automatic or (costs := oracle.costs()) is None:
         return Choice("full", "")
     point, factors = costs.value + costs.gradient + ITERATION, FACTORIZATIONS * costs.factorization
     secant = secant_iterations(n) * (point + FACTORIZATIONS * dense_factorization(n)) + costs.hessian
@@ -79,68 +79,48 @@ def choose(oracle: TaylorOracle, n: int, strategy: Strategy, asked: str) -> Choi
     return Choice(best, f"The full model was predicted to take {dearer}.", costs, work)
 
 
-class Purchase:
-    """Makes the first model of a run, from which each later one is made."""
+class ModelFactory:
+    """Makes the first model of a run, or of a new oracle. Each later model is made by the one before it."""
 
     def __init__(self, strategy: Strategy, asked: str, gtol: float | None) -> None:
         self._strategy, self._asked, self._gtol = strategy, asked, gtol
         self.choice = Choice("full", "")
 
-    def first_model(self, evaluator: Evaluator, x: Array, value: float) -> TaylorModel:
-        oracle, n = evaluator.oracle, x.size
-        evaluator.true_model = TaylorModel
+    def first_model(self, evaluator: Evaluator, x: Array, value: float) -> Model:
         if not math.isfinite(value):
-            return TaylorModel(evaluator, x, value)
-        if isinstance(oracle, FlexibleOracle) and (own := oracle.own_model(evaluator, x, value)):
+            return FullModel(evaluator, x, value)
+        if own := evaluator.oracle.own_model(evaluator, x, value):
             self.choice = Choice(own[0], "")
-            first: TaylorModel = own[1]
+            first: Model = own[1]
             return first
-        self.choice = model, _, costs, work = choose(oracle, n, self._strategy, self._asked)
-        if model == "full":
-            return TaylorModel(evaluator, x, value)
-        if model == "krylov":
-            # Once products have cost as much as factorizing would have, the problem is ill-conditioned.
-            most = (
-                min(work["full"], work["newton"]) / (costs.product + VECTOR_PASSES * n)
-                if costs and work
-                else math.inf
-            )
-            trail = Trail(self._gtol, most)
-            evaluator.true_model = partial(KrylovModel, trail=trail)
-            return KrylovModel(evaluator, x, value, trail)
-        costs = (
-            costs
-            or (isinstance(oracle, FlexibleOracle) and oracle.costs())
-            or by_calls(n, 1, 2 * n, 10 * n, 2)
-        )
-        schedule = _schedule(costs, x, evaluator, estimates=model == "secant")
-        evaluator.true_model = partial(NewtonModel, schedule=schedule)
-        slopes = (
-            oracle.first_slopes(x, value)
-            if isinstance(oracle, FlexibleOracle) and schedule.patience
-            else None
-        )
+        self.choice = choose(evaluator.oracle, x.size, self._strategy, self._asked)
+        return self._chosen(evaluator, x, value)
+
+    def _chosen(self, evaluator: Evaluator, x: Array, value: float) -> Model:
+        (kind, _, costs, work), oracle, n = self.choice, evaluator.oracle, x.size
+        if kind == "full":
+            return FullModel(evaluator, x, value)
+        if kind == "krylov":
+            most = math.inf
+            if costs and work:
+                # Once products have cost as much as factorizing would have, the problem is ill-conditioned.
+                most = min(work["full"], work["newton"]) / (costs.product + VECTOR_PASSES * n)
+            return KrylovModel(evaluator, x, value, KrylovRun(self._gtol, most, self._factorizing))
+        costs = costs or oracle.costs() or by_calls(n, 1, 2 * n, 10 * n, 2)
+        schedule = _schedule(costs, x, evaluator, estimates=kind == "secant")
+        slopes = oracle.first_slopes(x, value) if schedule.patience else None
         if slopes is not None and evaluator.x_scale is None:
             schedule.sizes = sizes_at(x, value, *slopes)
         # A true Hessian is the best start, unless it costs as much as the iterations that it saves.
-        if slopes is None and (evaluator.by_values or schedule.patience <= secant_iterations(n) / 2):
+        if slopes is None and (oracle.by_values or schedule.patience <= secant_iterations(n) / 2):
             return NewtonModel(evaluator, x, value, schedule)
-        return SecantModel.first(evaluator, x, value, schedule, slopes)
+        return FirstSecantModel(evaluator, x, value, schedule, slopes)
 
-    def renewed(self, evaluator: Evaluator, x: Array) -> TaylorModel:
-        """The model with which to go on, from a new oracle."""
-        return self.first_model(evaluator, x, evaluator.value(x))
-
-    def factorizing(self, evaluator: Evaluator, model: TaylorModel) -> TaylorModel:
+    def _factorizing(self, evaluator: Evaluator, x: Array, value: float) -> Model:
         """The model with which to go on, when products have cost too much."""
-        work, asked = self.choice.work or {}, self._asked
-        self._asked = min(("full", "newton"), key=work.__getitem__)
-        renewed = self.first_model(evaluator, model.x, model.value)
-        self.choice, self._asked = (
-            self.choice._replace(reason="Products with the Hessian converged too slowly."),
-            asked,
-        )
-        return renewed
+        kind = min(("full", "newton"), key=(self.choice.work or {}).__getitem__)
+        self.choice = Choice(kind, "Products with the Hessian converged too slowly.")
+        return self._chosen(evaluator, x, value)
 
 
 def _schedule(costs: Costs, x: Array, evaluator: Evaluator, *, estimates: bool) -> Schedule:
@@ -152,9 +132,9 @@ def _schedule(costs: Costs, x: Array, evaluator: Evaluator, *, estimates: bool) 
         point + FACTORIZATIONS * dense_factorization(n)
     )
     # Calls are what counts for a function that can only be called, and most such runs need no second Hessian.
-    patience = max(patience, 2.0 * secant_iterations(n)) if evaluator.by_values else min(patience, 1e6)
+    patience = max(patience, 2.0 * secant_iterations(n)) if evaluator.oracle.by_values else min(patience, 1e6)
     hessians = evaluator.nhev + (
-        HESSIANS_BY_VALUES + n // FEW_VARIABLES if evaluator.by_values else HESSIANS_BY_GRADIENTS
+        HESSIANS_BY_VALUES + n // FEW_VARIABLES if evaluator.oracle.by_values else HESSIANS_BY_GRADIENTS
     )
     affordable = costs.third <= AFFORDABLE * (costs.hessian + point)
     return Schedule(

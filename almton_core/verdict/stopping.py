@@ -1,4 +1,4 @@
-"""Step 1 of the paper's Algorithm 1: when a run has come to rest, or has run away."""
+"""Step 1 of the paper's Algorithm 1: when a run has come to stop, or has run away."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,10 @@ from enum import Enum, auto
 import numpy as np
 
 from almton_core.linalg.vectors import EPS, TINY, largest, norm
+from almton_core.models.model import Model
 from almton_core.result import Iteration
-from almton_core.taylor.model import Judgement, TaylorModel, Trial
-from almton_core.verdict.terrain import NEARBY, Terrain
+from almton_core.taylor.model import Trial
+from almton_core.verdict.sampler import NEARBY, Sampler
 
 # x is resolved when Newton's step would move each variable by no more than a few last digits.
 RESOLVED = 2.0 * EPS
@@ -23,46 +24,46 @@ MAX_REFUSALS = 200
 SUSPICIOUSLY_FAR, FAR, VERY_FAR = 1e6, 1e15, 1e50
 
 
-class Rest(Enum):
+class Stop(Enum):
     """Why the loop has paused."""
 
     STATIONARY = auto()  # within gtol, or Newton's step is below the rounding of x
-    STUCK = auto()  # no more progress can be measured
-    RAN_AWAY = auto()
+    NO_PROGRESS = auto()  # no more progress can be measured
+    DIVERGING = auto()
     OUT_OF_ITERATIONS = auto()
 
 
-class Watch:
+class StoppingRule:
     """Watches one run. `patient` lets it go on for as long as its gradient falls."""
 
-    def __init__(self, terrain: Terrain, start: TaylorModel, gtol: float | None, patient: bool) -> None:
-        self.terrain, self.gtol, self._patient = terrain, gtol, patient or gtol is not None
-        self._reach = max(1.0, largest(start.x), largest(terrain.typical))
+    def __init__(self, sampler: Sampler, start: Model, gtol: float | None, patient: bool) -> None:
+        self.sampler, self.gtol, self._patient = sampler, gtol, patient or gtol is not None
+        self._reach = max(1.0, largest(start.x), largest(sampler.typical))
         self._lowest = -(VERY_FAR**2) * max(1.0, abs(start.value) + start.gradient_norm * self._reach)
-        self.reset()
+        self.reset(0)
 
-    def reset(self, ignoring_gtol: int = 0) -> None:
-        """Begin again, and take this many iterations before gtol can bring a rest."""
-        self._stuck, self._ignoring_gtol = False, ignoring_gtol
+    def reset(self, ignore_gtol: int) -> None:
+        """Begin again, and take this many iterations before gtol can stop the loop."""
+        self._stuck, self._ignoring_gtol = False, ignore_gtol
         self._noisy = self._idle = self._tiny = self._refused = 0
         self._least_value = self._least_gradient = math.inf
 
-    def observe(self, model: TaylorModel, trial: Trial, judgement: Judgement) -> None:
-        """Take note of an iteration that started from `model`."""
-        terrain, reached = self.terrain, judgement.reached
+    def observe(self, model: Model, trial: Trial, reached: Model | None, in_noise: bool) -> None:
+        """Take note of an iteration from `model`. It was `in_noise` if f was too noisy to judge its step."""
+        sampler = self.sampler
         self._ignoring_gtol -= 1
         self._refused = self._refused + 1 if reached is None else 0
         if trial.step is None or self._refused >= MAX_REFUSALS:
             self._stuck = self._refused >= MAX_REFUSALS or not math.isfinite(trial.sigma)
         elif reached is not None:
             # At a flat minimum at zero, steps would go on until underflow. The first test is the cheapest.
-            gain, fall = math.inf if judgement.in_noise else model.value - reached.value, terrain.fall(model)
-            tiny = abs(model.value) <= EPS * fall and gain <= terrain.accuracy**2 * fall
-            tiny = tiny and terrain.relative_length(trial.step, model.x) <= NEARBY
+            gain, fall = math.inf if in_noise else model.value - reached.value, sampler.fall(model)
+            tiny = abs(model.value) <= EPS * fall and gain <= sampler.accuracy**2 * fall
+            tiny = tiny and sampler.relative_length(trial.step, model.x) <= NEARBY
             self._tiny = self._tiny + 1 if tiny else 0
-        elif (length := terrain.relative_length(trial.step, model.x)) <= EPS:
+        elif (length := sampler.relative_length(trial.step, model.x)) <= EPS:
             self._stuck = length <= EPS**2 or bool((model.x + trial.step == model.x).all())
-        if judgement.in_noise:
+        if in_noise:
             self._least_gradient = min(self._least_gradient, model.gradient_norm)
             falls = reached is not None and reached.gradient_norm <= GRADIENT_PROGRESS * self._least_gradient
             self._noisy, self._idle = self._noisy + 1, 0 if falls else self._idle + 1
@@ -74,23 +75,23 @@ class Watch:
             self._least_value, self._least_gradient = reached.value, math.inf
         self._stuck |= max(self._idle, self._tiny) >= IDLE_ITERATIONS
 
-    def check(self, model: TaylorModel) -> Rest | None:
-        """At rest once |g| <= gtol or, without gtol, |H^-1 g| <= 2 eps |x| in every variable."""
-        if self._stuck or model.is_spent:
-            return Rest.STUCK
+    def check(self, model: Model) -> Stop | None:
+        """The reason to stop at this iterate, if there is one."""
+        if self._stuck or model.is_exhausted:
+            return Stop.NO_PROGRESS
         if model.gradient_norm <= ((self._ignoring_gtol <= 0 and self.gtol) or 0.0):
-            return Rest.STATIONARY
+            return Stop.STATIONARY
         step = model.newton_step if self.gtol is None else None
         if step is not None and largest(step / (np.abs(model.x) + TINY)) <= RESOLVED:
-            return Rest.STATIONARY
+            return Stop.STATIONARY
         growth = norm(model.x) / self._reach
         if growth > VERY_FAR or ((growth > FAR or model.value < self._lowest) and model.newton_step is None):
-            return Rest.RAN_AWAY
+            return Stop.DIVERGING
         return None
 
-    def is_unbounded(self, model: TaylorModel, history: Sequence[Iteration]) -> bool:
+    def is_unbounded(self, model: Model, history: Sequence[Iteration]) -> bool:
         """Whether x or f has run far away, and f has not begun to level off."""
-        growth, start_value = largest(model.x) / self._reach, self.terrain.start_value
+        growth, start_value = largest(model.x) / self._reach, self.sampler.start_value
         if model.value < self._lowest or growth < SUSPICIOUSLY_FAR:
             return model.value < self._lowest
         # Even -log x falls as much in the second half of the decades as in the first.

@@ -3,7 +3,6 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,10 @@ from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric
 from almton_core.linalg.once import once
 from almton_core.linalg.vectors import EPS, TINY, dot, largest, norm
+from almton_core.models.model import Curvature, Model
 from almton_core.taylor.evaluator import Evaluator
+from almton_core.taylor.extended import ExtendedOracle
 from almton_core.taylor.model import TaylorModel, Trial
-from almton_core.taylor.oracle import FlexibleOracle
 from almton_core.taylor.residuals import Residuals
 
 # A step below this share of each variable, or a promise below this share of f, is left to the true Hessian.
@@ -42,7 +42,7 @@ SLOW_STEPS = 2
 NEAR = 1e-3
 
 
-class FitOracle(FlexibleOracle):
+class FitOracle(ExtendedOracle):
     """What these models need of an oracle."""
 
     residuals: Residuals
@@ -69,36 +69,43 @@ class Progress:
         return self.slow_steps >= self.patience
 
 
-def first_model(evaluator: Evaluator, oracle: FitOracle, x: Array, value: float) -> TaylorModel:
+def first_model(evaluator: Evaluator, oracle: FitOracle, x: Array, value: float) -> Model:
     progress = Progress(oracle, SLOW_STEPS + x.size * (0.5 if oracle.by_values else 1.0))
-    evaluator.true_model = partial(TrueFitModel, progress=progress)
     return GaussNewtonModel(evaluator, x, value, progress, math.inf)
 
 
-class TrueFitModel(TaylorModel):
+class TrueFitModel(Model):
     """The true Hessian, and no third derivative."""
 
     order = 2
 
-    def __init__(self, evaluator: Evaluator, x: Array, value: float, progress: Progress) -> None:
-        super().__init__(evaluator, x, value)
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        x: Array,
+        value: float,
+        progress: Progress,
+        curvature: Curvature | None = None,
+    ) -> None:
+        super().__init__(evaluator, x, value, None, curvature)
         self._progress = progress
 
-    def successor(self, x: Array, value: float) -> TaylorModel:
+    def true_at(self, x: Array, value: float) -> Model:
+        return TrueFitModel(self._evaluator, x, value, self._progress)
+
+    def successor(self, x: Array, value: float) -> Model:
         progress = self._progress
         if progress.oracle.knows_hessian(x):
-            model = TrueFitModel(self._evaluator, x, value, progress)
-            vars(model)["whole_hessian"] = self.whole_hessian
-            return model
+            return TrueFitModel(self._evaluator, x, value, progress, self.curvature)
         if progress.is_slow or _is_within(x - self.x, x, NEAR) or not self.value - value > ROUGH_STEP * value:
             return TrueFitModel(self._evaluator, x, value, progress)
         return GaussNewtonModel(self._evaluator, x, value, progress, math.inf)
 
 
-class GaussNewtonModel(TaylorModel):
+class GaussNewtonModel(Model):
     """J'J for the Hessian. `promised` is what the model before this one did promise."""
 
-    order = 1
+    order, is_estimate = 1, True
 
     def __init__(
         self, evaluator: Evaluator, x: Array, value: float, progress: Progress, promised: float
@@ -117,13 +124,13 @@ class GaussNewtonModel(TaylorModel):
         return np.asarray(self._residuals @ self._jacobian)
 
     @once
-    def whole_hessian(self) -> SymmetricMatrix:
+    def curvature(self) -> Curvature:
         squares, n = self._jacobian.T @ self._jacobian, self.x.size
         if not isinstance(squares, np.ndarray):
-            return as_symmetric(squares).shifted(RIDGE * squares.diagonal() + TINY)
+            return Curvature(as_symmetric(squares).shifted(RIDGE * squares.diagonal() + TINY))
         data = squares.ravel()
         data[:: n + 1] = (1.0 + RIDGE) * data[:: n + 1] + TINY
-        return SymmetricMatrix(dense_layout(n), data)
+        return Curvature(SymmetricMatrix(dense_layout(n), data))
 
     @once
     def _promise(self) -> float:
@@ -136,7 +143,7 @@ class GaussNewtonModel(TaylorModel):
         return promise
 
     @property
-    def is_spent(self) -> bool:  # type: ignore[override]
+    def is_exhausted(self) -> bool:
         if self.view.trials >= MAX_TRIALS or self._promise <= ROUGH_PROMISE * self.value:
             return True
         if (step := self.newton_step) is None:
@@ -150,7 +157,7 @@ class GaussNewtonModel(TaylorModel):
     def view(self) -> "_Quadratic":
         return _Quadratic(self)
 
-    def after(self, step: Array) -> TaylorModel:
+    def after(self, step: Array) -> Model:
         """Where the step does poorly, bend it to take off what the residuals there have beyond the linear.
 
         The first bend is the geodesic acceleration, from a difference as long as the step.
@@ -183,7 +190,7 @@ class GaussNewtonModel(TaylorModel):
             reached = bent
         return reached
 
-    def _is_wild(self, step: Array, reached: TaylorModel) -> bool:
+    def _is_wild(self, step: Array, reached: Model) -> bool:
         if (
             self.view.trial.sigma
             or not isinstance(reached, GaussNewtonModel)
@@ -195,13 +202,16 @@ class GaussNewtonModel(TaylorModel):
         change = self._jacobian @ step
         return norm(reached._residuals - self._residuals - change) > STRAIGHT * norm(change)
 
-    def successor(self, x: Array, value: float) -> TaylorModel:
+    def successor(self, x: Array, value: float) -> Model:
         if math.isnan(value) or self._progress.is_slow:
             return TrueFitModel(self._evaluator, x, value, self._progress)
         return GaussNewtonModel(self._evaluator, x, value, self._progress, self._promise)
 
-    def true(self) -> TaylorModel:
-        return TrueFitModel(self._evaluator, self.x, self.value, self._progress)
+    def true_at(self, x: Array, value: float) -> Model:
+        return TrueFitModel(self._evaluator, x, value, self._progress)
+
+    def true(self) -> Model:
+        return self.true_at(self.x, self.value)
 
 
 class _Quadratic(TaylorModel):
@@ -210,10 +220,10 @@ class _Quadratic(TaylorModel):
     order = 2
 
     def __init__(self, model: GaussNewtonModel) -> None:
-        super().__init__(model._evaluator, model.x, model.value)
+        super().__init__(model._evaluator, model.x, model.value, model.box)
         self.trial, self.trials = Trial(0.0), 0
-        shared = "whole_gradient", "whole_hessian", "free", "gradient", "hessian", "_newton"
-        vars(self).update({name: getattr(model, name) for name in shared})
+        self.gradient, self.hessian, self.third = model.gradient, model.hessian, model.third
+        self._newton = model._newton
 
     def solve(self, sigma: float, *, weights: Array | None = None, decide: bool = True) -> Trial:
         self.trial = super().solve(sigma, weights=weights, decide=decide)

@@ -1,17 +1,19 @@
 """The model of a large problem: a cubic in a few directions, found from products with the Hessian alone."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import Solve
-from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric
+from almton_core.linalg.matrices import as_symmetric
 from almton_core.linalg.once import once
 from almton_core.linalg.products import Descent, ProductMatrix, conjugate_gradients
 from almton_core.linalg.third import DenseThird
 from almton_core.linalg.vectors import all_finite, dot, norm, typical_size
+from almton_core.models.model import Curvature, GivenModel, Model
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel, Trial
 
@@ -30,23 +32,26 @@ MAX_HALVINGS = 30
 
 
 @dataclass
-class Trail:
-    """What one run's models share. After `most_products` it goes on with the full model."""
+class KrylovRun:
+    """What one run's models share. After `most_products`, `factorizing` makes the model that takes over."""
 
     gtol: float | None
-    most_products: float = math.inf
+    most_products: float
+    factorizing: Callable[[Evaluator, Array, float], Model]
     first_gradient: float = 0.0
 
 
 class Subspace(TaylorModel):
     """The model at zero in coordinates along an orthonormal basis. Unused ones have nothing to gain."""
 
+    is_subspace = True
+
     def __init__(
-        self, model: TaylorModel, evaluator: Evaluator, g: Array, H: Array, T: Array, scale: float
+        self, evaluator: Evaluator, value: float, g: Array, H: Array, T: Array, scale: float
     ) -> None:
-        super().__init__(evaluator, np.zeros(g.size), model.value)
-        self.box, self.order, self.shift, self._scale = None, 3 if T.any() else 2, 0.0, np.full(g.size, scale)
-        vars(self).update(gradient=g, hessian=as_symmetric(H), third=DenseThird(T))
+        super().__init__(evaluator, np.zeros(g.size), value, None)
+        self.gradient, self.hessian, self.third = g, as_symmetric(H), DenseThird(T)
+        self.order, self.shift, self._scale = 3 if T.any() else 2, 0.0, np.full(g.size, scale)
 
     @property
     def x_scale(self) -> Array:
@@ -57,7 +62,7 @@ class Subspace(TaylorModel):
         return super().solve(sigma, weights=weights, decide=decide)
 
 
-class KrylovModel(TaylorModel):
+class KrylovModel(Model):
     """No matrix is formed. With `x_scale`, lengths and the conjugate gradients are in those units."""
 
     def __init__(
@@ -65,15 +70,15 @@ class KrylovModel(TaylorModel):
         evaluator: Evaluator,
         x: Array,
         value: float,
-        trail: Trail,
+        run: KrylovRun,
         last: Array | None = None,
         shift: float = 0.0,
     ) -> None:
         super().__init__(evaluator, x, value)
-        self._trail, self._last, self._shift = trail, last, shift
+        self._run, self._last, self._shift = run, last, shift
 
     @once
-    def whole_hessian(self) -> SymmetricMatrix:
+    def curvature(self) -> Curvature:
         evaluator, x = self._evaluator, self.x
         made: list[Solve] = []
 
@@ -82,8 +87,8 @@ class KrylovModel(TaylorModel):
                 made.append(evaluator.hessian_product(x))
             return made[0](v)
 
-        return ProductMatrix(
-            x.size, product, lambda: max(TEST_PRODUCTS, int(TEST_SHARE * evaluator.products))
+        return Curvature(
+            ProductMatrix(x.size, product, lambda: max(TEST_PRODUCTS, int(TEST_SHARE * evaluator.products)))
         )
 
     @once
@@ -103,20 +108,16 @@ class KrylovModel(TaylorModel):
     @once
     def _descent(self) -> tuple[Descent, Array, float]:
         """For the downhill direction of length 1, which follows, and the gradient's length."""
-        trail, g = self._trail, self._in_units(self.gradient)
-        trail.first_gradient = trail.first_gradient or self.gradient_norm
+        run, g = self._run, self._in_units(self.gradient)
+        run.first_gradient = run.first_gradient or self.gradient_norm
         length = norm(g) or 1.0
         # There is no need to go far beyond gtol.
-        enough = 0.5 * (trail.gtol or 0.0) / (self.gradient_norm or 1.0)
+        enough = 0.5 * (run.gtol or 0.0) / (self.gradient_norm or 1.0)
         residual = min(
-            LOOSEST, max(math.sqrt(self.gradient_norm / (trail.first_gradient or 1.0)), enough, TIGHTEST)
+            LOOSEST, max(math.sqrt(self.gradient_norm / (run.first_gradient or 1.0)), enough, TIGHTEST)
         )
         limit, downhill = min(PRODUCTS_PER_VARIABLE * g.size, MOST_PRODUCTS), g / -length
         return conjugate_gradients(self._product, downhill, self._shift, residual, limit), downhill, length
-
-    @property
-    def hessian_solver(self) -> Solve | None:
-        return self.hessian.factorize()
 
     @property
     def newton_step(self) -> Array | None:
@@ -178,7 +179,7 @@ class KrylovModel(TaylorModel):
             T[0, 0] = T[0, :, 0] = T[:, 0, 0] = bend if all_finite(bend) else 0.0
         extent = norm(self.typical_size) if self.x_scale is None else math.sqrt(self.x.size)
         g = basis @ self._in_units(self.gradient)
-        return Subspace(self, self._evaluator, g, H, T, extent / math.sqrt(DIMENSION))
+        return Subspace(self._evaluator, self.value, g, H, T, extent / math.sqrt(DIMENSION))
 
     def lifted(self, trial: Trial) -> Trial:
         return (
@@ -187,25 +188,29 @@ class KrylovModel(TaylorModel):
             else replace(trial, step=self._in_units(trial.step @ self._basis[0]), solve=None)
         )
 
-    def after(self, step: Array) -> TaylorModel:
+    def after(self, step: Array) -> Model:
         return super().after(self._in_units(step @ self._basis[0]))
 
-    def true(self) -> TaylorModel:
+    def can_correct(self, reached: Model) -> bool:
+        return False
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self._evaluator.products > self._run.most_products
+
+    def successor(self, x: Array, value: float) -> Model:
+        return KrylovModel(self._evaluator, x, value, self._run, x - self.x, self.view.shift)
+
+    def true_at(self, x: Array, value: float) -> Model:
+        return KrylovModel(self._evaluator, x, value, self._run)
+
+    def true(self) -> Model:
         """With so few variables, the whole Hessian takes no more products than a test without it."""
         if self.x.size > TEST_PRODUCTS:
             return self
-        model, columns = (
-            TaylorModel(self._evaluator, self.x, self.value),
-            map(self.whole_hessian.__matmul__, np.eye(self.x.size)),
-        )
-        vars(model).update(
-            whole_gradient=self.whole_gradient, whole_hessian=as_symmetric(np.array(list(columns)))
-        )
+        matrix = as_symmetric(np.array([self.whole_hessian @ unit for unit in np.eye(self.x.size)]))
+        model = GivenModel(self, self.x, self.value, self.whole_gradient, Curvature(matrix))
         return model if model.is_smooth() else self
 
-    def successor(self, x: Array, value: float) -> TaylorModel:
-        return KrylovModel(self._evaluator, x, value, self._trail, x - self.x, self.view.shift)
-
-    @property
-    def is_spent(self) -> bool:  # type: ignore[override]
-        return self._evaluator.products > self._trail.most_products
+    def replacement(self) -> Model | None:
+        return self._run.factorizing(self._evaluator, self.x, self.value) if self.is_exhausted else None

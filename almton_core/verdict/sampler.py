@@ -7,8 +7,8 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, TINY, dot, largest
+from almton_core.models.model import Model
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.model import TaylorModel
 from almton_core.taylor.scope import generic_step
 from almton_core.verdict.noise import OFFSETS, measure_noise, rises_steadily
 
@@ -25,25 +25,18 @@ GRAIN = 1e3 * EPS
 SLIGHT = 3e-3
 
 
-class Terrain:
+class Sampler:
     """Says which differences in x and f matter, around the iterates of one run."""
 
-    def __init__(self, evaluator: Evaluator, start: TaylorModel) -> None:
+    def __init__(self, evaluator: Evaluator, start: Model) -> None:
         self.evaluator, self.start_value, self.typical = evaluator, start.value, start.typical_size
         self._measured_at, self._noise = math.nan, 0.0
 
-    def probe(self, x: Array) -> TaylorModel:
-        """The model at a point that the user did not ask for. Where f fails in any way, its value is NaN."""
-        evaluator = self.evaluator
-        x = x if evaluator.box is None else evaluator.box.clip(x)
-        model: TaylorModel = evaluator.true_model(evaluator, x, evaluator.probe(x))
-        return model
-
-    def changes_along(self, model: TaylorModel, step: Array) -> list[float]:
+    def changes_along(self, model: Model, step: Array) -> list[float]:
         """The change in f at uneven shares of this step."""
-        return [self.probe(model.x + share * step).value - model.value for share in OFFSETS[1:]]
+        return [model.probe(model.x + share * step).value - model.value for share in OFFSETS[1:]]
 
-    def gradient_at(self, point: TaylorModel, model: TaylorModel) -> Array | None:
+    def gradient_at(self, point: Model, model: Model) -> Array | None:
         """At a probed point near `model`, as cheaply as its curvature allows. None if it has none."""
         evaluator = self.evaluator
 
@@ -53,10 +46,6 @@ class Terrain:
 
         return evaluator.attempt(gradient, point.x)
 
-    def is_sound(self, point: TaylorModel) -> bool:
-        """Whether a run could go on from a probed point."""
-        return not math.isnan(point.value) and bool(self.evaluator.attempt(TaylorModel.is_smooth, point))
-
     def size(self, x: Array) -> Array:
         """The length against which a change in each variable is judged."""
         return np.maximum(np.abs(x), self.typical)
@@ -64,36 +53,36 @@ class Terrain:
     def relative_length(self, step: Array, x: Array) -> float:
         return largest(step / self.size(x))
 
-    def rounding(self, model: TaylorModel) -> float:
+    def rounding(self, model: Model) -> float:
         """The least change in f that its precision can show."""
         return MARGIN * self.evaluator.oracle.precision * abs(model.value) + TINY
 
-    def noise(self, model: TaylorModel) -> float:
+    def noise(self, model: Model) -> float:
         """The least change in f that stands out from its noise over a wide spread, where terms may cancel."""
         # A measurement holds for as long as f stays within it.
         if not abs(model.value - self._measured_at) <= self._noise:
             self._measured_at, self._noise = model.value, self.noise_at(model, self.fall(model))
         return max(self._noise, self.rounding(model))
 
-    def noise_at(self, model: TaylorModel, rise: float = 0.0) -> float:
+    def noise_at(self, model: Model, rise: float = 0.0) -> float:
         """The same close up, from samples that about double f, or add `rise` to it."""
         reach = np.sqrt((abs(model.value) + rise) / (np.abs(model.hessian.diagonal()) + TINY))
         grain, longest = MARGIN * EPS * np.abs(model.x), CLOSE * self.size(model.x)
         spread = generic_step(model.x, np.clip(reach, grain, longest))
-        noise = measure_noise(self.evaluator.probe, model.x, model.value, spread, energy(model, grain))
+        noise = measure_noise(self.evaluator.probe, model.x, model.value, spread, diagonal_form(model, grain))
         return max(MARGIN * noise, self.rounding(model))
 
-    def fall(self, model: TaylorModel) -> float:
+    def fall(self, model: Model) -> float:
         """What the run has gained so far."""
         return max(0.0, self.start_value - model.value)
 
-    def is_trifling(self, model: TaylorModel, step: Array, gain: float) -> bool:
+    def is_negligible(self, model: Model, step: Array, gain: float) -> bool:
         """Whether a move is too short and gains too little to matter. At a flat minimum one always helps."""
         length = self.relative_length(step, model.x)
         scale = self.fall(model) if gain <= -dot(model.gradient, step) else 0.0
-        return length < NEARBY and gain <= EPS * max(scale, energy(model, step / (length or 1.0)))
+        return length < NEARBY and gain <= EPS * max(scale, diagonal_form(model, step / (length or 1.0)))
 
-    def is_sawtooth(self, model: TaylorModel, changes: Sequence[float], noise: float) -> bool:
+    def is_sawtooth(self, model: Model, changes: Sequence[float], noise: float) -> bool:
         """Whether f goes up and down along a line, by a trifle of what the run has gained."""
         slight = SLIGHT * self.fall(model)
         return all(each < slight for each in changes) and not rises_steadily(changes, noise)
@@ -104,10 +93,10 @@ class Terrain:
         return MARGIN * (self.evaluator.oracle.hessian_accuracy + MARGIN * EPS)
 
 
-def energy(model: TaylorModel, step: Array) -> float:
+def diagonal_form(model: Model, step: Array) -> float:
     """Twice the rise of f over this step if the variables did not interact: the size of what may cancel."""
     return dot(np.abs(model.hessian.diagonal()) * step, step)
 
 
-def free_part(model: TaylorModel, step: Array) -> Array:
+def free_part(model: Model, step: Array) -> Array:
     return step if model.free is None else np.where(model.free, step, 0.0)

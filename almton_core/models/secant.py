@@ -1,0 +1,217 @@
+"""Cheaper models: one whose Hessian is estimated from the last, and a true one without a cubic term."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from almton_core.arrays import Array
+from almton_core.linalg.layouts import dense_layout
+from almton_core.linalg.matrices import SymmetricMatrix
+from almton_core.linalg.once import once
+from almton_core.linalg.vectors import EPS, TINY, all_finite, dot, largest, norm, typical_size
+from almton_core.models.model import Curvature, FullModel, Model
+from almton_core.taylor.evaluator import Evaluator
+
+# Powell's damping keeps at least this share of the estimate's curvature along a step.
+DAMPING = 0.2
+# An estimate has nothing more to give once its relative step is below this. An exact Hessian holds over ten
+# times as far to within rounding, and one from values over the width of its differences.
+LEAST_STEP, EXACT_REACH, DIFFERENCED_REACH = 1e-10, 1e-9, 2e-4
+# From values, it is also exhausted once a step promises less than this share of f.
+ROUGH_PROMISE = 1e-12
+# Trials from one point after which the estimate is not to be trusted.
+MAX_TRIALS = 10
+# A factor between the lengths of two steps at which even a kink gives clearly different rises.
+MUCH_SHORTER = 5.0
+# Eigenvalues of a Hessian with unit diagonal are raised to this for a start of the updates.
+LEAST_CURVATURE = 1e-8
+
+
+@dataclass
+class Schedule:
+    """A true Hessian is taken after `patience` estimates. After `hessians` of those, progress counts as
+    slow: every model is then true, and the full one if that is `affordable`."""
+
+    patience: int
+    hessians: int
+    affordable: bool
+    sizes: Array
+
+
+class NewtonModel(Model):
+    """A true Hessian, and no third derivative. A reused Hessian was taken at `anchor`."""
+
+    order = 2
+
+    is_guess = False
+    """Whether even the scale of the Hessian is unknown."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        x: Array,
+        value: float,
+        schedule: Schedule,
+        gradient: Array | None = None,
+        curvature: Curvature | None = None,
+        anchor: Array | None = None,
+    ) -> None:
+        super().__init__(evaluator, x, value, gradient, curvature)
+        self._schedule, self._anchor = schedule, x if anchor is None else anchor
+
+    def _is_within(self, step: Array, share: float) -> bool:
+        sizes = np.minimum(np.maximum(np.abs(self.x), self._schedule.sizes), self.curvature.lengths)
+        return largest(step / sizes) <= share
+
+    def successor(self, x: Array, value: float) -> Model:
+        reach = DIFFERENCED_REACH if self._evaluator.oracle.by_values else EXACT_REACH
+        is_on_face = self.box is None or np.array_equal(self.box.sides(x), self.box.sides(self._anchor))
+        if is_on_face and self._is_within(x - self._anchor, reach):
+            return self._with_same_hessian(x, value)
+        return self._with_new_hessian(x, value)
+
+    def corrected(self, step: Array) -> Model:
+        return (self.successor if self.reuses_hessian else self._with_new_hessian)(*self._end_of(step))
+
+    def true_at(self, x: Array, value: float) -> Model:
+        return NewtonModel(self._evaluator, x, value, self._schedule)
+
+    def _with_new_hessian(self, x: Array, value: float) -> Model:
+        schedule, evaluator = self._schedule, self._evaluator
+        if evaluator.nhev < schedule.hessians and schedule.patience:
+            return SecantModel(evaluator, x, value, schedule, self, 1)
+        return FullModel(evaluator, x, value) if schedule.affordable else self.true_at(x, value)
+
+    def _with_same_hessian(self, x: Array, value: float) -> Model:
+        """A gradient from values is extrapolated too, for as long as that is as exact as new differences."""
+        evaluator, hessian, gradient = self._evaluator, self.whole_hessian, None
+        if evaluator.oracle.by_values and self._is_within(x - self.x, EXACT_REACH**0.5):
+            gradient = self.whole_gradient + hessian @ (x - self.x)
+        elif evaluator.oracle.by_values:
+            gradient = evaluator.rough_gradient(x, value, hessian.diagonal(), central=True)
+        return NewtonModel(evaluator, x, value, self._schedule, gradient, self.curvature, self._anchor)
+
+    @once
+    def definite(self) -> Array:
+        """The Hessian with its negative curvature turned up, from which estimates can start."""
+        matrix = np.nan_to_num(self.whole_hessian.toarray(), posinf=0.0, neginf=0.0)
+        if self.free is None and self.hessian_solver is not None:
+            return matrix
+        effects = np.abs(np.diagonal(matrix)) * self._schedule.sizes**2
+        units = self._schedule.sizes / np.sqrt(effects + EPS * effects.max() + TINY)
+        values, vectors = np.linalg.eigh(matrix * units * units[:, None])
+        vectors = (
+            vectors / units[:, None] * np.sqrt(np.maximum(np.abs(values), max(-values[0], LEAST_CURVATURE)))
+        )
+        product: Array = vectors @ vectors.T
+        return product
+
+
+class SecantModel(NewtonModel):
+    """The last model's Hessian, updated by damped BFGS. From values, its gradient takes n calls."""
+
+    order, is_estimate = 1, True
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        x: Array,
+        value: float,
+        schedule: Schedule,
+        last: NewtonModel | None,
+        age: int,
+        gradient: Array | None = None,
+    ) -> None:
+        super().__init__(evaluator, x, value, schedule, gradient)
+        self._last, self._age, self._trials = last, age, 0
+        self._refused, self._meets_jump = (0.0, 0.0), False
+
+    @once
+    def whole_gradient(self) -> Array:
+        if self._last is None or not self._evaluator.oracle.by_values:
+            return self._evaluator.gradient(self.x)
+        return self._evaluator.rough_gradient(
+            self.x, self.value, np.diagonal(self._last.definite), central=False
+        )
+
+    @once
+    def definite(self) -> Array:
+        last = self._last
+        assert last is not None
+        matrix, step, change = last.definite, self.x - last.x, self.whole_gradient - last.whole_gradient
+        self._last = None
+        if not all_finite(change):
+            return matrix
+        measured = dot(step, change)
+        if last.is_guess and measured > 0.0:
+            matrix = np.eye(step.size) * (norm(change) * (norm(change) / measured))
+        pushed = matrix @ step
+        if not (expected := dot(step, pushed)) > 0.0:
+            return matrix
+        if measured < DAMPING * expected:
+            share = (1.0 - DAMPING) * expected / (expected - measured)
+            change, measured = share * change + (1.0 - share) * pushed, DAMPING * expected
+        change, pushed = change / measured**0.5, pushed / expected**0.5
+        updated: Array = matrix + change * change[:, None] - pushed * pushed[:, None]
+        return updated
+
+    @once
+    def curvature(self) -> Curvature:
+        return Curvature(SymmetricMatrix(dense_layout(self.x.size), self.definite.ravel()))
+
+    @property
+    def is_stalled(self) -> bool:
+        return self._trials >= MAX_TRIALS or self._meets_jump
+
+    @property
+    def is_exhausted(self) -> bool:
+        if self.is_stalled or (step := self.newton_step) is None:
+            return True
+        is_faint = self._evaluator.oracle.by_values and -dot(self.gradient, step) <= max(
+            ROUGH_PROMISE, self._evaluator.oracle.precision
+        ) * abs(self.value)
+        return is_faint or (not self.is_guess and self._is_within(step, LEAST_STEP))
+
+    def successor(self, x: Array, value: float) -> Model:
+        # A step after a refusal is shorter. A smooth f rises much less over it, and a jump does not.
+        rise, length = value - self.value, norm(x - self.x)
+        is_much_shorter = MUCH_SHORTER * length < self._refused[1]
+        self._meets_jump = is_much_shorter and 0.5 * self._refused[0] < rise < 2.0 * self._refused[0] < abs(
+            self.value
+        )
+        self._trials, self._refused = self._trials + 1, (rise, length)
+        if self._age >= self._schedule.patience:
+            return self.true_at(x, value)
+        return SecantModel(self._evaluator, x, value, self._schedule, self, self._age + 1)
+
+    def true(self) -> Model:
+        gradient = None if self._evaluator.oracle.by_values else self.whole_gradient
+        return NewtonModel(self._evaluator, self.x, self.value, self._schedule, gradient)
+
+
+class FirstSecantModel(SecantModel):
+    """The start of the updates: a diagonal from differences, or else a guess that the first step rescales.
+
+    `slopes` are the gradient and the Hessian's diagonal, if differences have given them.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        x: Array,
+        value: float,
+        schedule: Schedule,
+        slopes: tuple[Array, Array] | None,
+    ) -> None:
+        super().__init__(evaluator, x, value, schedule, None, 1, None if slopes is None else slopes[0])
+        self.is_guess, sizes = slopes is None, typical_size(x)
+        if slopes is None:
+            curvatures = np.full(x.size, norm(self.whole_gradient) / norm(sizes))
+        else:
+            self.typical_size, curvatures = schedule.sizes, np.abs(slopes[1])
+            # A curvature that is small by chance would send its variable far away, so it is raised to the
+            # median. Where f is straight in every variable, it is set for a step as long as x is large.
+            usual = np.minimum(np.median(curvatures), np.median(curvatures * sizes**2) / sizes**2)
+            curvatures = np.maximum(curvatures, usual)
+            curvatures = np.where(curvatures, curvatures, np.abs(slopes[0]).dot(sizes) / x.size / sizes**2)
+        self.definite = np.diag(np.where(np.isfinite(curvatures), curvatures + TINY, 1.0))

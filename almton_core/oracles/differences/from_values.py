@@ -1,0 +1,103 @@
+"""The gradient and Hessian from values of f, with a step for each variable that is searched for."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from almton_core.arrays import Array, Mask
+from almton_core.linalg.vectors import all_finite
+from almton_core.oracles.differences.edges import inside_domain, one_sided_rows, walled
+from almton_core.oracles.differences.samples import Samples, along_movable
+from almton_core.oracles.differences.stencils import (
+    Sampler,
+    moved,
+    second_differences,
+)
+from almton_core.oracles.differences.steps import (
+    RESOLVED,
+    SWAMPED,
+    Stencil,
+    across_jumps,
+    chord,
+    find_stencil,
+    first_step,
+)
+from almton_core.taylor.scope import current_scope
+
+# Up to this size a Hessian from values is taken at two steps and extrapolated, at twice the cost.
+EXTRAPOLATED = 30
+# What f does along a variable that cannot move.
+FIXED = Stencil(1.0, 0.0, 0.0, 0.0, 0.0)
+
+
+class Stencils:
+    """f along each axis through x, whose value is f. `noise` is its noise level, or that of its `jumps`."""
+
+    @np.errstate(all="ignore")
+    def __init__(
+        self, samples: Samples, x: Array, f: float, noise: float, precision: float, jumps: float
+    ) -> None:
+        self._samples, self._x, self._f, self.noise, self._precision = samples, x.copy(), f, noise, precision
+        box, size = current_scope().box, samples.size(x).tolist()
+
+        def change(i: int, t: float) -> float:
+            return samples.kept_value(moved(x, i, t)) - f
+
+        fixed = np.zeros(x.size, bool) if box is None else box.fixed
+        if current_scope().map is not None:
+            firsts = [(i, first_step(size[i], precision)) for i in np.flatnonzero(~fixed).tolist()]
+            samples.fetch([moved(x, i, k * step) for i, step in firsts for k in (1, -1, 2, -2)])
+        self._axes = [
+            FIXED
+            if fixed[i]
+            else (jumps and across_jumps(partial(change, i), size[i], jumps))
+            or find_stencil(partial(change, i), position, size[i], noise, precision)
+            for i, position in enumerate(x.tolist())
+        ]
+        for i, side in enumerate([] if box is None else box.sides(x).tolist()):
+            if side and not math.isfinite(self._axes[i].slope):
+                self._axes[i] = chord(partial(change, i), -side, size[i])
+
+    def gradient(self) -> Array:
+        return np.array([each.slope for each in self._axes])
+
+    def lengths(self) -> Array:
+        """How far each variable moves before f changes shape."""
+        unit, noise = first_step(1.0, self._precision), self.noise
+        # Where a step shows no clear parabola, nothing is known beyond it.
+        is_clear = [abs(s.even) > SWAMPED * noise and s.roughness(noise) < RESOLVED for s in self._axes]
+        lengths: Array = np.array([each.step for each in self._axes]) / np.where(is_clear, unit, 1.0)
+        return lengths
+
+    def hessian(self, *, saves_calls: bool) -> Array:
+        samples, x = self._samples, self._x
+        if not all_finite(self.gradient()):
+            return np.full((x.size, x.size), math.nan)
+        value, steps, sides = self.sampling()
+
+        def hessian(y: Array, h: Array) -> Array:
+            near = samples.apply(second_differences, value, y, h)
+            if x.size > EXTRAPOLATED or (saves_calls and not sides.any()):
+                return near
+            return (4.0 * near - samples.apply(second_differences, value, y, 2.0 * h)) / 3.0
+
+        whole = inside_domain(hessian, x, steps, sides)
+        if (held := self._held()).any():
+            inward = [each.step * (each.side or 1.0) for each in self._axes]
+            whole[held] = one_sided_rows(along_movable(samples.known_value, x), x, np.array(inward), held)
+            whole[:, held] = whole[held].T
+        return whole
+
+    def sampling(self) -> tuple[Sampler, Array, Array]:
+        """f with NaN beyond any wall near x, and each variable's step and side. Held ones do not move."""
+        usual = self.noise + sum(abs(each.far_odd) + abs(each.far_even) for each in self._axes)
+        steps, sides = np.array([(each.step, each.side) for each in self._axes]).T
+        value, held = walled(self._samples.known_value, self._x, self._f, usual), self._held()
+        return along_movable(value, self._x, held), steps, np.where(held, 0.0, sides)
+
+    def _held(self) -> Mask:
+        """The variables that their slope holds on a bound. Differences in the others need not leave it."""
+        if (box := current_scope().box) is None:
+            return np.zeros(self._x.size, bool)
+        return np.where(box.fixed, False, box.held(self._x, self.gradient()))

@@ -1,0 +1,37 @@
+"""The first model of a run."""
+
+import math
+
+from almton_core.arrays import Array
+from almton_core.errors import BadStartError
+from almton_core.linalg.vectors import all_finite
+from almton_core.models.choice import ModelFactory
+from almton_core.models.model import Model
+from almton_core.taylor.evaluator import Evaluator
+
+
+def start_at(factory: ModelFactory, evaluator: Evaluator, x: Array) -> Model:
+    """The first model. A start on a bound where f is not smooth, as x log x at 0, is moved inside."""
+    box = evaluator.box
+    if box is None or not box.touches(x):
+        return _checked(factory.first_model(evaluator, x, evaluator.value(x)))
+    model = factory.first_model(evaluator, x, evaluator.value_or_nan(x))
+    if not math.isnan(model.value) and model.is_smooth():
+        return model
+    x = box.well_inside(x)
+    return _checked(factory.first_model(evaluator, x, evaluator.value(x)))
+
+
+def _checked(model: Model) -> Model:
+    """A model to start from. Here an error in the user's functions is theirs to see, not a rejection."""
+    if not math.isfinite(model.value):
+        raise BadStartError(f"fun(x0) is {model.value}. Choose an x0 at which fun is defined and finite.")
+    if not all_finite(model.gradient):
+        raise BadStartError(
+            "The gradient at x0 is not finite. Move x0 to where fun is smooth; if you gave jac, check it."
+        )
+    if not model.hessian.is_finite():
+        raise BadStartError(
+            "The Hessian at x0 is not finite. Move x0 to where fun is smooth; if you gave hess, check it."
+        )
+    return model
