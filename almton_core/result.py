@@ -1,6 +1,7 @@
 """What a run returns."""
 
 from collections.abc import Callable
+from copy import copy
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from almton_core.arrays import Array
 from almton_core.linalg.covariance import inverse_of
+from almton_core.linalg.operators import DenseOnRequest
 from almton_core.result_text import history_text, result_html, result_text
 
 
@@ -62,27 +64,41 @@ class Result(OptimizeResult):  # type: ignore[misc]
         """Add a field that is computed when it is first used."""
         self.__dict__.setdefault("deferred", {})[name] = compute
 
+    def unlist(self, name: str) -> None:
+        """Keep a field readable but out of `keys()`, for libraries that copy each key onto themselves."""
+        self.__dict__.setdefault("unlisted", {})[name] = self.pop(name)
+
+    def invert_as_operator(self) -> None:
+        """Make `hess_inv` a LinearOperator with `todense`, as L-BFGS-B's is."""
+        self.__dict__["as_operator"] = True
+
     def __missing__(self, name: str) -> Any:
+        own = vars(self)
         if name == "hess_inv" and "hess" in self:
-            return inverse_of(self["hess"], self.get("active_mask"))
-        value = self[name] = vars(self).get("deferred", {})[name]()
-        del vars(self)["deferred"][name]
+            inverse = inverse_of(self["hess"], self.get("active_mask"))
+            return DenseOnRequest(inverse) if own.get("as_operator") and inverse is not None else inverse
+        if name in own.get("unlisted", ()):
+            return own["unlisted"][name]
+        value = self[name] = own.get("deferred", {})[name]()
+        del own["deferred"][name]
         return value
 
     def __contains__(self, name: object) -> bool:
-        name = "hess" if name == "hess_inv" else name
-        return super().__contains__(name) or name in vars(self).get("deferred", ())
+        name, own = "hess" if name == "hess_inv" else name, vars(self)
+        return (
+            super().__contains__(name) or name in own.get("deferred", ()) or name in own.get("unlisted", ())
+        )
 
     def get(self, name: str, default: Any = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        # A Hessian that is known only by its products would take the user's function along.
         for name in [*vars(self).get("deferred", ())]:
             self[name]
-        return type(self), (
-            {name: None if hasattr(value, "matvec") else value for name, value in self.items()},
-        )
+        # A Hessian that is known only by its products would take the user's function along.
+        fields = {name: None if hasattr(value, "matvec") else value for name, value in self.items()}
+        state = {name: copy(value) for name, value in vars(self).items() if name != "deferred"}
+        return type(self), (fields,), state or None
 
     def __repr__(self) -> str:
         return result_text(self)

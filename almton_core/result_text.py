@@ -62,7 +62,7 @@ def _cell(value: float) -> str:
 
 def _fields(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     # Printing must not set off the fields that are computed on first use.
-    result = dict(result.items())
+    result = dict(result.items()) | getattr(result, "__dict__", {}).get("unlisted", {})
     fields = [(name, _field(name, result[name])) for name in LEADING if name in result]
     if counts := [f"{name}={result[name]}" for name in COUNTS if name in result]:
         fields.append(("counts", ", ".join(counts)))

@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -11,9 +12,12 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeWarning
 
 from almton_core.arrays import Array, real_array
+from almton_core.calls.scipy_settings import MINIMIZE_TUNING
 from almton_core.linalg.vectors import all_finite
-from almton_core.result import Iteration, Result
 from almton_core.taylor.box import Box
+
+# Other names that SciPy has for our keywords.
+ALIASES = {"maxfun": "maxfev"}
 
 
 def non_negative(value: Any, name: str) -> float:
@@ -25,11 +29,17 @@ def non_negative(value: Any, name: str) -> float:
     return float(value)
 
 
-def iteration_limit(maxiter: Any) -> int:
-    limit = non_negative(maxiter, "maxiter")
-    if not (math.isfinite(limit) and limit.is_integer()):
-        raise ValueError(f"maxiter must be a whole number, not {maxiter}.")
-    return int(limit)
+def whole_number(value: Any, name: str) -> float:
+    """A limit on a count. It may be infinite."""
+    limit = non_negative(value, name)
+    if not (limit.is_integer() or limit == math.inf):
+        raise ValueError(f"{name} must be a whole number, not {value}.")
+    return limit
+
+
+def call_limit(maxfev: Any) -> float:
+    """As in SciPy's fits, 0 asks for the default, which here is no limit."""
+    return (0 if maxfev is None else whole_number(maxfev, "maxfev")) or math.inf
 
 
 def variable_scales(x_scale: Any, shape: tuple[int, ...]) -> Array | None:
@@ -57,18 +67,40 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
 
 def with_options(function: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
     """The arguments of a call, with SciPy's dictionary `options` spread among them."""
-    parameters, options = inspect.signature(function).parameters, given["options"]
+    defaults, options = _defaults(function), given["options"]
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dictionary, not {options!r:.60}.")
-    merged = {name: given[name] for name in parameters if name != "options"}
-    for name, value in options.items():
-        if name not in merged or parameters[name].kind is not inspect.Parameter.KEYWORD_ONLY:
-            warnings.warn(f"Unknown solver options: {name}", OptimizeWarning, stacklevel=3)
-        elif merged[name] is not parameters[name].default:
+    merged = {name: given[name] for name in ("fun", "x0", "args", *defaults)}
+    for name, value in known_options(function, options, stacklevel=4).items():
+        if merged[name] is not defaults[name]:
             raise TypeError(f"{name} is given both as an argument and in options. Leave one out.")
-        elif value is not None:
-            merged[name] = value
+        merged[name] = value
     return merged
+
+
+def known_options(
+    function: Callable[..., Any], options: Mapping[str, Any], stacklevel: int
+) -> dict[str, Any]:
+    """SciPy's options as keywords of `function`, without those that only tune SciPy's own methods."""
+    # None means "the default" in SciPy, and is what a parameter that it adds in future will hold.
+    given = {ALIASES.get(name, name): value for name, value in options.items() if value is not None}
+    defaults = _defaults(function)
+    if unknown := [str(name) for name in given if name not in defaults and name not in MINIMIZE_TUNING]:
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=stacklevel)
+    # So does a negative gtol for TNC, and a negative disp for L-BFGS-B.
+    is_default = [name for name in ("gtol", "disp") if isinstance(given.get(name), Real) and given[name] < 0]
+    return {name: value for name, value in given.items() if name in defaults and name not in is_default}
+
+
+@cache
+def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    """The parameters that `options` may set."""
+    parameters = inspect.signature(function).parameters
+    return {
+        name: each.default
+        for name, each in parameters.items()
+        if name not in ("fun", "x0", "args", "options")
+    }
 
 
 def refuse_constraints(constraints: Any) -> None:
@@ -113,32 +145,3 @@ def box_from_limits(lows: Any, highs: Any, n: int) -> Box | None:
             f"bounds of variable {i} are ({lower[i]}, {upper[i]}). Give low <= high, with None for no limit."
         )
     return Box(lower, upper) if np.isfinite(limits).any() else None
-
-
-class CallbackStop(Exception):
-    """The callback raised StopIteration. One raised by f is a bug, and must not look like this."""
-
-
-def observer(callback: Any, shape: tuple[int, ...]) -> Callable[[Iteration], None]:
-    """The callback as a function of a history row, called in the form that SciPy would use."""
-    if not callable(callback):
-        raise TypeError(f"callback must be a function, not {callback!r}.")
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):
-        wants_result = False
-    # The run silences NumPy's warnings about f; the callback keeps the user's settings.
-    settings: dict[str, Any] = dict(np.geterr())
-
-    def observe(row: Iteration) -> None:
-        x = row.x.reshape(shape).copy()
-        try:
-            with np.errstate(**settings):
-                if wants_result:
-                    callback(intermediate_result=Result(row._asdict(), x=x, nit=row.iteration))
-                else:
-                    callback(x)
-        except StopIteration:
-            raise CallbackStop from None
-
-    return observe

@@ -12,6 +12,7 @@ from almton_core.taylor.box import Box
 
 KEYWORDS = inspect.signature(minimize).parameters.keys() - {
     "fun", "x0", "args", "jac", "hess", "hessp", "third", "bounds", "options",
+    "method", "maxfev", "return_all",
 }  # fmt: skip
 # SciPy's keywords that have no counterpart here, and what to do about each.
 UNSUPPORTED = {

@@ -8,13 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from almton_core.calls import arguments
-from almton_core.calls.outcome import result_of, result_without_run
+from almton_core.calls.callbacks import CallbackStop, observer
+from almton_core.calls.outcome import add_progress, result_of, result_without_run
+from almton_core.calls.scipy_fields import add_fields
+from almton_core.calls.scipy_settings import MINIMIZE_METHODS, method_name
 from almton_core.calls.side_by_side import calls_on
 from almton_core.models.choice import MODELS, ModelFactory
 from almton_core.models.krylov import DIMENSION
 from almton_core.plugins.derivatives import build_oracle, supplied_derivatives
 from almton_core.plugins.registry import resolve
-from almton_core.result import Result, Status
+from almton_core.result import Result
 from almton_core.run.course import run_to_end
 from almton_core.run.loop import Run
 from almton_core.run.start import start_at
@@ -22,7 +25,7 @@ from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.objective import starting_point
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import OutOfTimeError, Scope
+from almton_core.taylor.scope import LimitError, OutOfTimeError, Scope
 from almton_core.taylor.strategy import Strategy
 from almton_core.verdict.decision import Verdict
 from almton_core.verdict.findings import Finding
@@ -33,26 +36,29 @@ def minimize(
     fun: Any,
     x0: ArrayLike,
     args: Any = (),
-    *,
-    jac: Callable[..., Any] | bool | None = None,
-    hess: Callable[..., Any] | None = None,
+    method: str | None = None,
+    jac: Callable[..., Any] | bool | str | None = None,
+    hess: Any = None,
     hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: tuple[()] | None = None,
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
     third: Callable[..., Any] | None = None,
     derivatives: str | TaylorOracle = "auto",
     strategy: str | Strategy = "valley",
     backend: str | CubicLocalMinOracle = "direct",
     gtol: float | None = None,
     maxiter: int = 1000,
+    maxfev: int | None = None,
     maxtime: float | None = None,
     x_scale: ArrayLike | None = None,
-    callback: Callable[..., Any] | None = None,
     disp: bool = False,
-    bounds: Any = None,
-    constraints: tuple[()] | None = None,
     model: str = "auto",
     workers: Any = None,
-    tol: float | None = None,
-    options: Mapping[str, Any] | None = None,
+    return_all: bool = False,
 ) -> Result:
     """Find a local minimizer of a smooth function.
 
@@ -63,6 +69,8 @@ def minimize(
         Outside its domain it may return NaN or raise ValueError or ArithmeticError.
     x0
         The start. `fun` sees float64 arrays of this shape; a scalar becomes shape (1,).
+    method
+        Any of SciPy's names. It does not change the run; the result gets the fields that this method's has.
     jac, hess, hessp, third
         Derivatives, all optional, with SciPy's conventions. `third(x, *args)` returns an (n, n, n)
         array, a `ThirdDerivative`, or a function from d to the matrix T[d].
@@ -71,8 +79,8 @@ def minimize(
     gtol
         Stop when the Euclidean norm of the gradient is at most this. By default the run goes on until
         Newton's step is below the rounding of x, or no progress can be measured.
-    maxiter, maxtime
-        Limits on the outer iterations, and on the seconds since this call.
+    maxiter, maxfev, maxtime
+        Limits on the outer iterations, on the calls of `fun`, and on the seconds since this call.
     x_scale
         The typical size of each variable. By default it is found automatically.
     callback
@@ -90,8 +98,11 @@ def minimize(
         By default, the one that is predicted to take the least work.
     workers
         A number of processes (-1 for all cores) or an executor, for the calls of a difference.
+    return_all
+        Add the iterates to the result as `allvecs`.
     tol, options
-        As in SciPy: `tol` sets `gtol`, and `options` holds any of these keywords.
+        As in SciPy: `tol` sets `gtol`, and `options` holds any of these keywords. Settings that only tune
+        SciPy's own methods, such as `ftol`, are accepted there and change nothing.
 
     Returns
     -------
@@ -103,14 +114,21 @@ def minimize(
         return minimize(**arguments.with_options(minimize, locals()))
     began = time.perf_counter()
     arguments.refuse_constraints(constraints)
+    method = method_name(method, MINIMIZE_METHODS)
     x, shape = starting_point(x0)
     box = arguments.box_from_pairs(bounds, x.size)
     x = x if box is None else box.clip(x)
     gtol = arguments.gradient_tolerance(gtol, tol)
-    maxiter = arguments.iteration_limit(maxiter)
+    iterations, calls = arguments.whole_number(maxiter, "maxiter"), arguments.call_limit(maxfev)
     seconds = np.inf if maxtime is None else arguments.non_negative(maxtime, "maxtime")
     scales = arguments.variable_scales(x_scale, shape)
-    observers = [] if callback is None else [arguments.observer(callback, shape)]
+
+    def complete(state: Result) -> None:
+        add_progress(state, run, shape)
+        add_fields(state, method, time.perf_counter() - began)
+
+    with_state = method == "trust-constr"
+    observers = [] if callback is None else [observer(callback, shape, complete, with_state=with_state)]
     chosen_strategy, chosen_backend = resolve("strategy", strategy), resolve("backend", backend)
     factory = ModelFactory(chosen_strategy, arguments.one_of(model, "model", MODELS), gtol)
     try:
@@ -118,9 +136,9 @@ def minimize(
     except MemoryError as error:
         raise MemoryError(f'{error} With model="krylov", any backend can take any size.') from None
     supplied = supplied_derivatives(jac=jac, hess=hess, hessp=hessp, third=third)
-    scope = Scope(
-        began + seconds, box, not chosen_strategy.needs_full_model if model == "auto" else model == "secant"
-    )
+    saves_calls = not chosen_strategy.needs_full_model if model == "auto" else model == "secant"
+    # One call is kept back for the last, which is at the answer.
+    scope = Scope(began + seconds, box, saves_calls, most_calls=max(calls - 1, 1))
 
     # Trial points may lie outside the domain of f, and NumPy would warn of each.
     with np.errstate(all="ignore"), scope, calls_on(workers, scope):
@@ -129,20 +147,18 @@ def minimize(
             evaluator = Evaluator(oracle, chosen_backend, scales, third_is_supplied=third is not None)
             start = start_at(factory, evaluator, x)
             run = Run(evaluator, start, chosen_strategy, gtol, observers)
-        except OutOfTimeError:
+        except LimitError as limit:
             names = {"strategy": chosen_strategy.name, "backend": chosen_backend.name}
-            known = {"nfev": scope.calls, "fun": scope.first_value}
-            return result_without_run(
-                x.reshape(shape), Status.MAX_TIME, Finding.MAX_TIME.message(), **names, **known
-            )
+            known, finding = {"nfev": scope.calls, "fun": scope.first_value}, _finding_at(limit)
+            return result_without_run(x.reshape(shape), finding.status, finding.message(), **names, **known)
         if disp:
             observers.insert(0, live_table())
             observers[0](run.history[0])
         try:
-            verdict = run_to_end(run, factory, maxiter)
-        except OutOfTimeError:
-            verdict = Verdict(Finding.MAX_TIME)
-        except arguments.CallbackStop:
+            verdict = run_to_end(run, factory, iterations)
+        except LimitError as limit:
+            verdict = Verdict(_finding_at(limit))
+        except CallbackStop:
             verdict = Verdict(Finding.STOPPED)
         except KeyboardInterrupt as interrupt:
             vars(interrupt)["result"] = result_of(run, Verdict(Finding.INTERRUPTED), factory.choice, shape)
@@ -153,4 +169,13 @@ def minimize(
         result = result_of(run, verdict, factory.choice, shape)
     if bounds is not None and box is None:
         result["active_mask"] = np.zeros(shape, int)
+    if return_all:
+        result["allvecs"] = [row.x.reshape(shape).copy() for row in result.history]
+    if method is not None:
+        result.unlist("model")
+        add_fields(result, method, time.perf_counter() - began)
     return result
+
+
+def _finding_at(limit: LimitError) -> Finding:
+    return Finding.MAX_TIME if isinstance(limit, OutOfTimeError) else Finding.MAX_CALLS

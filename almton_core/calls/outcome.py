@@ -1,6 +1,7 @@
 """From a finished run to its result."""
 
 import math
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from almton_core.result import History, Result, Status
 from almton_core.result_text import COUNTS
 from almton_core.run.loop import Run
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.scope import OutOfTimeError
+from almton_core.taylor.scope import LimitError
 from almton_core.verdict.decision import Verdict
 
 # Up to this size the result's Hessian is always a NumPy array (8 MB), however it was stored.
@@ -32,11 +33,14 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
         true = model if is_hurried else model.true()
         if not true.is_estimate and (true is model or evaluator.attempt(Model.is_smooth, true)):
             model, curvature = true, _curvature(evaluator, true)
-        if not is_hurried:
-            evaluator.scope.deadline = math.inf
-            oracle.leave_at(x)
-    except OutOfTimeError:
+    except LimitError:
         pass
+    if not is_hurried:
+        scope = evaluator.scope
+        # With maxfev=1, the only call was at x.
+        scope.deadline, scope.most_calls = math.inf, scope.most_calls + (scope.calls > 1)
+        with suppress(LimitError):
+            oracle.leave_at(x)
     evaluator.collect_inner_calls()
     message = verdict.finding.message(verdict.noise, evaluator.not_finite, evaluator.last_domain_error)
     if oracle.warning:
@@ -49,11 +53,7 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
         status=status,
         message=message,
         nit=len(run.history) - 1,
-        nfev=max(evaluator.nfev, evaluator.scope.calls),
-        njev=evaluator.njev,
-        nhev=evaluator.nhev,
-        ntev=evaluator.ntev,
-        nsub=evaluator.nsub,
+        **_counts(evaluator),
         history=History(run.history),
         derivatives=oracle.name,
         derivatives_note=oracle.note,
@@ -67,6 +67,28 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
     if evaluator.box is not None:
         result["active_mask"] = evaluator.box.sides(x).reshape(shape)
     return result
+
+
+def add_progress(state: Result, run: Run, shape: tuple[int, ...]) -> None:
+    """What a callback's result has beyond its row of the history."""
+    evaluator, model = run.evaluator, run.model
+    evaluator.collect_inner_calls()
+    state.update(jac=model.whole_gradient.reshape(shape).copy(), **_counts(evaluator))
+    if model.box is not None:
+        state["active_mask"] = model.box.sides(model.x).reshape(shape)
+
+
+def _counts(evaluator: Evaluator) -> dict[str, int]:
+    # The scope counts the calls of fun, and the evaluator those of an oracle that has its own copy of it.
+    # The evaluator may also have counted one that `maxfev` then refused.
+    scope = evaluator.scope
+    return {
+        "nfev": int(min(max(evaluator.nfev, scope.calls), scope.most_calls)),
+        "njev": evaluator.njev,
+        "nhev": evaluator.nhev,
+        "ntev": evaluator.ntev,
+        "nsub": evaluator.nsub,
+    }
 
 
 def _unknown_curvature(n: int) -> dict[str, Any]:

@@ -20,7 +20,7 @@ MAX_STALLS = 30
 ROUGH = Finding.STALLED, Finding.NOISY, Finding.JUMPS, Finding.KINK, Finding.WRONG_DERIVATIVES
 
 
-def run_to_end(run: Run, factory: ModelFactory, maxiter: int) -> Verdict:
+def run_to_end(run: Run, factory: ModelFactory, maxiter: float) -> Verdict:
     """Iterate until the loop stops at a point from which there is no way on."""
     escapes = stalls = ignore_gtol = 0
     while run.evaluator.replacements <= MAX_REPLACEMENTS:
@@ -61,7 +61,7 @@ def _judge(run: Run, stop: Stop) -> Verdict:
     return verdict
 
 
-def _improve_model(run: Run, factory: ModelFactory, stop: Stop, maxiter: int) -> bool:
+def _improve_model(run: Run, factory: ModelFactory, stop: Stop, maxiter: float) -> bool:
     """Whether the loop has more to do, with the model that the run now has."""
     model = run.model
     if (replacement := model.replacement()) is not None:

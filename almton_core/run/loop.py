@@ -38,7 +38,7 @@ class Run:
         self.stopping = StoppingRule(self.sampler, start, gtol, patient=not strategy.leaves_saddles)
         self._observers, self._archive = observers, Archive()
 
-    def iterate(self, maxiter: int, ignore_gtol: int = 0) -> Stop:
+    def iterate(self, maxiter: float, ignore_gtol: int = 0) -> Stop:
         """Go on from `model` until there is a reason to stop. For `ignore_gtol` iterations, gtol is none."""
         strategy, stopping = self.strategy, self.stopping
         stopping.reset(ignore_gtol)

@@ -18,7 +18,7 @@ SHORT_NEWTON_STEP = 1e-5
 MAX_POLISHES = 3
 
 
-def finish_estimate(run: Run, maxiter: int) -> bool:
+def finish_estimate(run: Run, maxiter: float) -> bool:
     """Move from an estimate to the true Hessian, and take Newton's steps for as long as that holds.
 
     Returns whether the point is then ready for the verdict. If not, the loop goes on.

@@ -16,7 +16,7 @@ from almton_core.taylor.cubic import Cubic, CubicSolution
 from almton_core.taylor.extended import extended
 from almton_core.taylor.objective import as_third, as_value
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import check_deadline, current_scope
+from almton_core.taylor.scope import OutOfCallsError, check_deadline, current_scope
 
 # A Hessian from differences is asymmetric by less than this share of its norm, and is averaged.
 ASYMMETRY = 1e-2
@@ -60,6 +60,8 @@ class Evaluator:
         """f(x), or NaN where f is undefined or overflows in either direction."""
         if self.scope.deadline < math.inf:
             check_deadline(0.0)
+        if self.nfev >= self.scope.most_calls:
+            raise OutOfCallsError
         self.nfev += 1
         value = unless_undefined(self.oracle.value, x, math.nan, self.note_domain_error)
         value = value if type(value) is float else as_value(value)

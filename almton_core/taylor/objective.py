@@ -62,8 +62,7 @@ class Objective:
             if scope.deadline < math.inf and scope.calls:
                 check_deadline()
             if function is self.fun:
-                scope.calls += 1
-                scope.last = x
+                scope.count(1, x)
         own = x.copy() if len(self.shape) == 1 else x.reshape(self.shape).copy()
         return function(own, *self.args) if self.args else function(own)
 
@@ -100,8 +99,8 @@ class Objective:
         assert scope.map is not None
         check_deadline()
         inside = [i for i, point in enumerate(points) if scope.box is None or scope.box.contains(point)]
+        scope.count(len(inside), points[-1])
         values[inside] = scope.map(self, [points[i] for i in inside])
-        scope.calls, scope.last = scope.calls + len(inside), points[-1]
         for i in inside:
             scope.note(points[i], values[i])
         return values

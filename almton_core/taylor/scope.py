@@ -15,8 +15,16 @@ from almton_core.taylor.box import Box
 GRACE_SECONDS = 0.5
 
 
-class OutOfTimeError(BaseException):
-    """The run's `maxtime` has passed. It may pass through the user's code, which must not catch it."""
+class LimitError(BaseException):
+    """The run has reached a limit. This may pass through the user's code, which must not catch it."""
+
+
+class OutOfTimeError(LimitError):
+    """The run's `maxtime` has passed."""
+
+
+class OutOfCallsError(LimitError):
+    """One more call of fun would exceed `maxfev`."""
 
 
 @dataclass(slots=True)
@@ -32,6 +40,7 @@ class Scope:
     saves_calls: bool = False
     map: Callable[[Any, list[Array]], list[float]] | None = None
     calls: int = 0
+    most_calls: float = math.inf
     last: Array | None = None
     first_value: float = math.nan
     lowest: tuple[float, Array | None] = math.inf, None
@@ -42,6 +51,12 @@ class Scope:
 
     def __exit__(self, *_: object) -> None:
         SCOPE.reset(self._token)
+
+    def count(self, calls: int, last: Array) -> None:
+        """Count calls of fun that are about to be made."""
+        if self.calls + calls > self.most_calls:
+            raise OutOfCallsError
+        self.calls, self.last = self.calls + calls, last
 
     def note(self, x: Array, value: float) -> None:
         """Take note of a value of f."""

@@ -32,6 +32,7 @@ class Finding(Enum):
             f"{_CENTRE}."
         ),
     )
+    MAX_CALLS = Status.MAX_ITERATIONS, "Stopped at maxfev (maxfun). Raise it, or go on from this x."
     MAX_TIME = Status.MAX_TIME, "Stopped at maxtime. Raise it, or go on from this x."
     STOPPED = Status.STOPPED, "Stopped by the callback. To go on, start again from this x."
     INTERRUPTED = Status.INTERRUPTED, "Interrupted. To go on, start again from this x."

@@ -225,8 +225,8 @@ def test_bad_bounds_are_named(bounds):
 def test_tol_and_options_are_read_as_in_scipy():
     assert almton.minimize(rosenbrock, [-1.2, 1], options={"maxiter": 2}).nit == 2
     assert almton.minimize(rosenbrock, [-1.2, 1], tol=1e-1).nit < almton.minimize(rosenbrock, [-1.2, 1]).nit
-    with pytest.warns(optimize.OptimizeWarning, match="ftol"):
-        almton.minimize(rosenbrock, [-1.2, 1], options={"ftol": 1e-3})
+    with pytest.warns(optimize.OptimizeWarning, match="fotl"):
+        almton.minimize(rosenbrock, [-1.2, 1], options={"fotl": 1e-3})
 
 
 @pytest.mark.parametrize("seed", [1, 16, 24])

@@ -103,8 +103,8 @@ def test_options_carry_our_keywords_and_scipys_common_ones():
 
 
 def test_unknown_options_warn_at_the_callers_line():
-    with pytest.warns(optimize.OptimizeWarning, match="Unknown solver options: ftol, eps") as caught:
-        assert run(options={"ftol": 1e-3, "eps": 1e-8}).success
+    with pytest.warns(optimize.OptimizeWarning, match="Unknown solver options: fotl, esp") as caught:
+        assert run(options={"fotl": 1e-3, "esp": 1e-8, "ftol": 1e-3}).success
     assert caught[0].filename == __file__
 
 

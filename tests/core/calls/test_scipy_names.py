@@ -48,7 +48,7 @@ def test_tol_sets_gtol_unless_that_is_given():
 
 def test_options_hold_keywords():
     assert almton.minimize(optimize.rosen, [-1.2, 1.0], options={"maxiter": 2}).nit == 2
-    with pytest.warns(optimize.OptimizeWarning, match="ftol"):
-        assert almton.minimize(bowl, np.zeros(3), options={"ftol": 1e-9}).success
+    with pytest.warns(optimize.OptimizeWarning, match="fotl"):
+        assert almton.minimize(bowl, np.zeros(3), options={"fotl": 1e-9}).success
     with pytest.raises(TypeError, match="both"):
         almton.minimize(bowl, np.zeros(3), maxiter=5, options={"maxiter": 2})
