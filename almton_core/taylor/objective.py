@@ -14,7 +14,7 @@ from almton_core.errors import BadReturnError, unless_undefined
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.third import DenseThird, MatrixFreeThird, SparseThird, ThirdDerivative
 from almton_core.linalg.vectors import all_finite
-from almton_core.taylor.scope import SCOPE, check_deadline
+from almton_core.taylor.scope import SCOPE, check_deadline, current_scope
 
 # With jac=True: a run may try this many further points before it asks for the gradient at one.
 REMEMBERED_PAIRS = 16
@@ -61,6 +61,7 @@ class Objective:
                 raise OutsideBoundsError
             if scope.deadline < math.inf and scope.calls:
                 check_deadline()
+            scope.spend(1)
             if function is self.fun:
                 scope.count(1, x)
         own = x.copy() if len(self.shape) == 1 else x.reshape(self.shape).copy()
@@ -99,6 +100,7 @@ class Objective:
         assert scope.map is not None
         check_deadline()
         inside = [i for i, point in enumerate(points) if scope.box is None or scope.box.contains(point)]
+        scope.spend(len(inside))
         scope.count(len(inside), points[-1])
         values[inside] = scope.map(self, [points[i] for i in inside])
         for i in inside:
@@ -159,6 +161,7 @@ class Objective:
         return lambda v: as_derivative(matrix @ v.copy(), v.shape, 1, "A product with the result of hess")
 
     def hessian_product(self, x: Array, p: Array) -> Array:
+        current_scope().spend(1)
         returned = self.hessp(x.reshape(self.shape).copy(), p.reshape(self.shape).copy(), *self.args)
         return as_derivative(returned, self.shape, 1, "hessp")
 

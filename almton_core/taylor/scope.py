@@ -27,12 +27,16 @@ class OutOfCallsError(LimitError):
     """One more call of fun would exceed `maxfev`."""
 
 
+class OutOfBudgetError(BaseException):
+    """The verdict has used up its calls. Like a `LimitError`, it must not be taken for an edge of f."""
+
+
 @dataclass(slots=True)
 class Scope:
     """`saves_calls` says that the run can do without higher derivatives.
 
-    `calls` counts those of fun, the last of which was at `last`. `map` evaluates an Objective at many points
-    at once, if there are workers.
+    `calls` counts those of fun, the last of which was at `last`. `spent` counts those of its derivatives too,
+    and has a `budget` during the verdict. `map` evaluates an Objective at many points, if there are workers.
     """
 
     deadline: float = math.inf
@@ -41,6 +45,8 @@ class Scope:
     map: Callable[[Any, list[Array]], list[float]] | None = None
     calls: int = 0
     most_calls: float = math.inf
+    spent: int = 0
+    budget: float = math.inf
     last: Array | None = None
     first_value: float = math.nan
     lowest: tuple[float, Array | None] = math.inf, None
@@ -51,6 +57,12 @@ class Scope:
 
     def __exit__(self, *_: object) -> None:
         SCOPE.reset(self._token)
+
+    def spend(self, calls: int) -> None:
+        """Count calls of any of the user's functions that are about to be made."""
+        if self.spent + calls > self.budget:
+            raise OutOfBudgetError
+        self.spent += calls
 
     def count(self, calls: int, last: Array) -> None:
         """Count calls of fun that are about to be made."""

@@ -20,7 +20,7 @@ DERIVATIVES = {"jac": rosen_der, "hess": rosen_hess}
 
 def documented_options(method):
     """The names that the installed SciPy lists for this method."""
-    text = optimize.show_options("minimize", method, disp=False)
+    text = inspect.cleandoc(optimize.show_options("minimize", method, disp=False))
     options = re.split(r"\n\w+\n-----", re.split(r"(?:Options|Parameters)\n-+", text)[1])[0]
     names = re.findall(r"^(\w+(?:, \w+)*) ?:", options, re.MULTILINE)
     return ", ".join(names).split(", ")
