@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from scipy.optimize import OptimizeResult
 
 from almton_core.arrays import Array
-from almton_core.linalg.covariance import inverse_of
+from almton_core.linalg.covariance import EXACT, inverse_of
 from almton_core.linalg.operators import DenseOnRequest
 from almton_core.result_text import history_text, result_html, result_text
 
@@ -72,10 +72,16 @@ class Result(OptimizeResult):  # type: ignore[misc]
         """Make `hess_inv` a LinearOperator with `todense`, as L-BFGS-B's is."""
         self.__dict__["as_operator"] = True
 
+    def note_hessian_error(self, error: float) -> None:
+        """An eigenvalue of `hess` with unit diagonal that is below this counts as zero in `hess_inv`."""
+        self.__dict__["hessian_error"] = error
+
     def __missing__(self, name: str) -> Any:
         own = vars(self)
         if name == "hess_inv" and "hess" in self:
-            inverse = inverse_of(self["hess"], self.get("active_mask"))
+            inverse = inverse_of(
+                self["hess"], self.get("active_mask"), max(own.get("hessian_error", 0.0), EXACT)
+            )
             return DenseOnRequest(inverse) if own.get("as_operator") and inverse is not None else inverse
         if name in own.get("unlisted", ()):
             return own["unlisted"][name]

@@ -20,9 +20,12 @@ from almton_core.run.loop import Run
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.scope import LimitError
 from almton_core.verdict.decision import Verdict
+from almton_core.verdict.findings import Finding
 
 # Up to this size the result's Hessian is always a NumPy array (8 MB), however it was stored.
 DENSE_RESULT = 1000
+# A curvature with this relative error says nothing.
+USELESS = 1e-2
 
 
 def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]) -> Result:
@@ -30,7 +33,7 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
     model, oracle, x = run.model, evaluator.oracle, run.model.x
     is_hurried, curvature = status is Status.INTERRUPTED, {}
     try:
-        true = model if is_hurried else model.true()
+        true = model if is_hurried or verdict.finding is Finding.ONLY_NOISE else model.true()
         if not true.is_estimate and (true is model or evaluator.attempt(Model.is_smooth, true)):
             model, curvature = true, _curvature(evaluator, true)
     except LimitError:
@@ -42,7 +45,10 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
         with suppress(LimitError):
             oracle.leave_at(x)
     evaluator.collect_inner_calls()
-    message = verdict.finding.message(verdict.noise, evaluator.not_finite, evaluator.last_domain_error)
+    factor = 1.0 if oracle.objective is None else oracle.objective.jac_factor
+    message = verdict.finding.message(
+        verdict.noise, evaluator.not_finite, evaluator.last_domain_error, factor
+    )
     if oracle.warning:
         message += f" Note that {oracle.warning}"
     result = Result(
@@ -64,6 +70,8 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
     )
     for name, value in (curvature or _unknown_curvature(x.size)).items():
         result.defer(name, value) if callable(value) else result.__setitem__(name, value)
+    if curvature and not model.by_products:
+        result.note_hessian_error(_relative_error(model))
     if evaluator.box is not None:
         result["active_mask"] = evaluator.box.sides(x).reshape(shape)
     return result
@@ -89,6 +97,14 @@ def _counts(evaluator: Evaluator) -> dict[str, int]:
         "ntev": evaluator.ntev,
         "nsub": evaluator.nsub,
     }
+
+
+def _relative_error(model: Model) -> float:
+    """The error of the Hessian's eigenvalues, once it is scaled to a unit diagonal."""
+    diagonal = np.abs(model.hessian.diagonal())
+    shares = model.hessian_errors[diagonal > 0.0] / diagonal[diagonal > 0.0]
+    # A variable that is all error would hide what is known of the others.
+    return float(shares[shares < USELESS].max(initial=0.0))
 
 
 def _unknown_curvature(n: int) -> dict[str, Any]:

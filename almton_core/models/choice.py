@@ -33,6 +33,10 @@ VECTOR_PASSES = 10
 FULL_DISCOUNT, KRYLOV_SURCHARGE, CHEAP = 0.7, 2.0, 2e6
 # True Hessians after which progress counts as slow: from values, and from an exact gradient.
 HESSIANS_BY_VALUES, HESSIANS_BY_GRADIENTS = 2, 12
+# Hessians from one-sided differences of the gradient. A run that needs more is ill-conditioned.
+ROUGH_HESSIANS = 3
+# Up to this size such a Hessian at the start costs less than the iterations that it saves.
+FIRST_HESSIAN = 4
 # From values a Hessian costs n gradients, so one more is allowed for each this many variables.
 FEW_VARIABLES = 8
 # The full model is then affordable if its iteration costs no more than this many with a Hessian alone.
@@ -54,6 +58,10 @@ def choose(oracle: ExtendedOracle, n: int, strategy: Strategy, asked: str) -> Ch
         return Choice(asked, "It was asked for.")
     if strategy.needs_full_model:
         return Choice("full", "The strategy needs it.")
+    if oracle.is_automatic and oracle.has_own_hessian:
+        return Choice(
+            "newton", "Third derivatives would cost many calls of hess, so they wait for slow progress."
+        )
     if not oracle.is_automatic or (costs := oracle.costs()) is None:
         return Choice("full", "")
     point, factors = costs.value + costs.gradient + ITERATION, FACTORIZATIONS * costs.factorization
@@ -66,7 +74,7 @@ def choose(oracle: ExtendedOracle, n: int, strategy: Strategy, asked: str) -> Ch
     if n > FEW:
         products = KRYLOV_PRODUCTS * (costs.product + VECTOR_PASSES * n)
         work["krylov"] = KRYLOV_SURCHARGE * (3.0 * KRYLOV_ITERATIONS * point + products)
-    if oracle.by_values:
+    if oracle.by_values or (oracle.by_gradients and n <= FEW):
         return Choice("secant", "fun can only be called, and this takes the fewest calls.", costs, work)
     best = min(work, key=work.__getitem__)
     if best == "full" or work["full"] <= CHEAP:
@@ -106,13 +114,19 @@ class ModelFactory:
                 # Once products have cost as much as factorizing would have, the problem is ill-conditioned.
                 most = min(work["full"], work["newton"]) / (costs.product + VECTOR_PASSES * n)
             return KrylovModel(evaluator, x, value, KrylovRun(self._gtol, most, self._factorizing))
+        if self._asked == "auto" and oracle.has_own_hessian:
+            schedule = Schedule(0, evaluator.nhev + HESSIANS_BY_GRADIENTS, True, typical_size(x))
+            return NewtonModel(evaluator, x, value, schedule)
         costs = costs or oracle.costs() or by_calls(n, 1, 2 * n, 10 * n, 2)
         schedule = _schedule(costs, x, evaluator, estimates=kind == "secant")
         slopes = oracle.first_slopes(x, value) if schedule.patience else None
         if slopes is not None and evaluator.x_scale is None:
             schedule.sizes = sizes_at(x, value, *slopes)
         # A true Hessian is the best start, unless it costs as much as the iterations that it saves.
-        if slopes is None and (oracle.by_values or schedule.patience <= secant_iterations(n) / 2):
+        is_cheap = (
+            n <= FIRST_HESSIAN if schedule.by_gradients else schedule.patience <= secant_iterations(n) / 2
+        )
+        if slopes is None and (oracle.by_values or is_cheap):
             return NewtonModel(evaluator, x, value, schedule)
         return FirstSecantModel(evaluator, x, value, schedule, slopes)
 
@@ -131,15 +145,16 @@ def _schedule(costs: Costs, x: Array, evaluator: Evaluator, *, estimates: bool) 
     patience = (costs.hessian + 10.0 * dense_factorization(n)) / (
         point + FACTORIZATIONS * dense_factorization(n)
     )
+    oracle = evaluator.oracle
     # Calls are what counts for a function that can only be called, and most such runs need no second Hessian.
-    patience = max(patience, 2.0 * secant_iterations(n)) if evaluator.oracle.by_values else min(patience, 1e6)
-    hessians = evaluator.nhev + (
-        HESSIANS_BY_VALUES + n // FEW_VARIABLES if evaluator.oracle.by_values else HESSIANS_BY_GRADIENTS
-    )
-    affordable = costs.third <= AFFORDABLE * (costs.hessian + point)
+    is_called = oracle.by_values or oracle.by_gradients
+    patience = min(max(patience, 2.0 * secant_iterations(n) * is_called), 1e6)
+    hessians = HESSIANS_BY_VALUES + n // FEW_VARIABLES if oracle.by_values else HESSIANS_BY_GRADIENTS
     return Schedule(
         math.ceil(patience),
-        hessians,
-        affordable,
+        evaluator.nhev + hessians,
+        costs.third <= AFFORDABLE * (costs.hessian + point),
         typical_size(x) if evaluator.x_scale is None else evaluator.x_scale,
+        oracle.by_gradients,
+        evaluator.nhev + ROUGH_HESSIANS * oracle.by_gradients,
     )

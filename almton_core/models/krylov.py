@@ -65,6 +65,8 @@ class Subspace(TaylorModel):
 class KrylovModel(Model):
     """No matrix is formed. With `x_scale`, lengths and the conjugate gradients are in those units."""
 
+    by_products = True
+
     def __init__(
         self,
         evaluator: Evaluator,

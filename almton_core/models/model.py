@@ -13,21 +13,26 @@ from almton_core.linalg.matrices import SymmetricMatrix
 from almton_core.linalg.once import once
 from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.third import ThirdDerivative, zero_third
-from almton_core.linalg.vectors import all_finite
+from almton_core.linalg.vectors import EPS, all_finite
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel, Trial
 from almton_core.taylor.pinning import restricted
+
+# The relative error of an exact Hessian: it comes from long sums.
+HESSIAN_ROUNDING = 1e3 * EPS
 
 
 class Curvature(NamedTuple):
     """A Hessian in all the variables, and what its differences showed, if it came from any.
 
     `lengths` say how far each variable moves before f changes shape, and `noise` is the noise level of f.
+    `errors` estimates the error of each diagonal entry.
     """
 
     hessian: SymmetricMatrix
     lengths: Array | float = math.inf
     noise: float = 0.0
+    errors: Array | None = None
 
 
 class Model(TaylorModel, ABC):
@@ -38,6 +43,9 @@ class Model(TaylorModel, ABC):
 
     is_estimate = False
     """Whether the Hessian is only an estimate, so that the verdict needs `true()`."""
+
+    by_products = False
+    """Whether the Hessian is known only by its products with vectors."""
 
     def __init__(
         self,
@@ -67,6 +75,9 @@ class Model(TaylorModel, ABC):
 
     @once
     def curvature(self) -> Curvature:
+        return self._exact_curvature()
+
+    def _exact_curvature(self) -> Curvature:
         evaluator, x, box = self._evaluator, self.x, self.box
         found = Curvature(evaluator.hessian(x), *evaluator.oracle.shape_at(x))
         if box is None or found.hessian.is_finite() or not box.touches(x):
@@ -80,10 +91,13 @@ class Model(TaylorModel, ABC):
     def whole_hessian(self) -> SymmetricMatrix:
         return self.curvature.hessian
 
-    @property
-    def by_products(self) -> bool:
-        """Whether the Hessian is known only by its products with vectors."""
-        return isinstance(self.curvature.hessian, ProductMatrix)
+    @once
+    def hessian_errors(self) -> Array:
+        """The estimated error of each diagonal entry. That of entry (i, j) is the root of their product."""
+        errors = self.curvature.errors
+        stated = self._evaluator.oracle.hessian_accuracy if errors is None else 0.0
+        rounding: Array = (stated + HESSIAN_ROUNDING) * np.abs(self.hessian.diagonal())
+        return rounding if errors is None else rounding + errors
 
     @once
     def free(self) -> Mask | None:
@@ -204,6 +218,7 @@ class GivenModel(Model):
     def __init__(self, source: Model, x: Array, value: float, gradient: Array, curvature: Curvature) -> None:
         super().__init__(source._evaluator, x, value, gradient, curvature)
         self._source, self.order, self.is_estimate = source, source.order, source.is_estimate
+        self.by_products = isinstance(curvature.hessian, ProductMatrix)
 
     def successor(self, x: Array, value: float) -> Model:
         return self._source.successor(x, value)

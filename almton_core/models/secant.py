@@ -17,6 +17,8 @@ DAMPING = 0.2
 # An estimate has nothing more to give once its relative step is below this. An exact Hessian holds over ten
 # times as far to within rounding, and one from values over the width of its differences.
 LEAST_STEP, EXACT_REACH, DIFFERENCED_REACH = 1e-10, 1e-9, 2e-4
+# The same two for a Hessian from the user's gradient, which is no more exact than that anyway.
+GRADIENT_STEP, GRADIENT_REACH = 1e-7, 1e-5
 # From values, it is also exhausted once a step promises less than this share of f.
 ROUGH_PROMISE = 1e-12
 # Trials from one point after which the estimate is not to be trusted.
@@ -29,13 +31,19 @@ LEAST_CURVATURE = 1e-8
 
 @dataclass
 class Schedule:
-    """A true Hessian is taken after `patience` estimates. After `hessians` of those, progress counts as
-    slow: every model is then true, and the full one if that is `affordable`."""
+    """What the models of one run share.
+
+    A true Hessian is taken after `patience` estimates. Once the run has taken `hessians`, progress counts as
+    slow: every model is then true, and the full one if that is `affordable`. `by_gradients` says that true
+    Hessians are differences of the user's gradient. Until the run has taken `rough`, those are one-sided.
+    """
 
     patience: int
     hessians: int
     affordable: bool
     sizes: Array
+    by_gradients: bool = False
+    rough: int = 0
 
 
 class NewtonModel(Model):
@@ -58,13 +66,24 @@ class NewtonModel(Model):
     ) -> None:
         super().__init__(evaluator, x, value, gradient, curvature)
         self._schedule, self._anchor = schedule, x if anchor is None else anchor
+        self.has_dear_values = schedule.by_gradients
+
+    @once
+    def curvature(self) -> Curvature:
+        evaluator = self._evaluator
+        if evaluator.nhev < self._schedule.rough and (
+            found := evaluator.rough_hessian(self.x, self.whole_gradient)
+        ):
+            return Curvature(found[0], errors=found[1])
+        return self._exact_curvature()
 
     def _is_within(self, step: Array, share: float) -> bool:
         sizes = np.minimum(np.maximum(np.abs(self.x), self._schedule.sizes), self.curvature.lengths)
         return largest(step / sizes) <= share
 
     def successor(self, x: Array, value: float) -> Model:
-        reach = DIFFERENCED_REACH if self._evaluator.oracle.by_values else EXACT_REACH
+        reach = GRADIENT_REACH if self._schedule.by_gradients else EXACT_REACH
+        reach = DIFFERENCED_REACH if self._evaluator.oracle.by_values else reach
         is_on_face = self.box is None or np.array_equal(self.box.sides(x), self.box.sides(self._anchor))
         if is_on_face and self._is_within(x - self._anchor, reach):
             return self._with_same_hessian(x, value)
@@ -78,9 +97,13 @@ class NewtonModel(Model):
 
     def _with_new_hessian(self, x: Array, value: float) -> Model:
         schedule, evaluator = self._schedule, self._evaluator
-        if evaluator.nhev < schedule.hessians and schedule.patience:
-            return SecantModel(evaluator, x, value, schedule, self, 1)
-        return FullModel(evaluator, x, value) if schedule.affordable else self.true_at(x, value)
+        if evaluator.nhev >= schedule.hessians:
+            return FullModel(evaluator, x, value) if schedule.affordable else self.true_at(x, value)
+        return (
+            SecantModel(evaluator, x, value, schedule, self, 1)
+            if schedule.patience
+            else self.true_at(x, value)
+        )
 
     def _with_same_hessian(self, x: Array, value: float) -> Model:
         """A gradient from values is extrapolated too, for as long as that is as exact as new differences."""
@@ -170,7 +193,8 @@ class SecantModel(NewtonModel):
         is_faint = self._evaluator.oracle.by_values and -dot(self.gradient, step) <= max(
             ROUGH_PROMISE, self._evaluator.oracle.precision
         ) * abs(self.value)
-        return is_faint or (not self.is_guess and self._is_within(step, LEAST_STEP))
+        least = GRADIENT_STEP if self._schedule.by_gradients else LEAST_STEP
+        return is_faint or (not self.is_guess and self._is_within(step, least))
 
     def successor(self, x: Array, value: float) -> Model:
         # A step after a refusal is shorter. A smooth f rises much less over it, and a jump does not.

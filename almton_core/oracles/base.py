@@ -19,6 +19,8 @@ WHOLE_THIRD = 8
 class ObjectiveOracle(ExtendedOracle):
     """Uses each derivative that the user supplied, and a subclass's `derive_*` for the others."""
 
+    objective: Objective
+
     def __init__(self, objective: Objective, **parameters: Any) -> None:
         self.objective, self.is_automatic = objective, objective.automatic
         self._arguments = objective, parameters
@@ -51,6 +53,16 @@ class ObjectiveOracle(ExtendedOracle):
             return self.derived_costs()
         # A matrix that the user has formed is there to be factorized.
         return by_calls(n, 1, n, 2 * n * STEP_MATRICES, 1) if n > FEW and objective.gives_products() else None
+
+    @property
+    def has_own_hessian(self) -> bool:
+        objective = self.objective
+        return (
+            objective.jac is not None
+            and objective.has_hessian
+            and objective.third is None
+            and not self.costs()
+        )
 
     def leave_at(self, x: Array) -> None:
         if (last := current_scope().last) is not None and last is not x:

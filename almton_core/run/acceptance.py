@@ -11,7 +11,7 @@ from almton_core.linalg.vectors import norm
 from almton_core.models.model import Model
 from almton_core.taylor.model import Trial
 from almton_core.taylor.strategy import Strategy
-from almton_core.verdict.sampler import Sampler
+from almton_core.verdict.scales import Scales
 
 # A cubic model that fails over a relative step this short is more likely beaten by noise than wrong.
 SHORT_STEP = 1e-3
@@ -31,7 +31,7 @@ class Judgement(NamedTuple):
     in_noise: bool = False
 
 
-def judge(sampler: Sampler, strategy: Strategy, model: Model, trial: Trial) -> Judgement:
+def judge(scales: Scales, strategy: Strategy, model: Model, trial: Trial) -> Judgement:
     """Evaluate f at the trial point and form rho. No derivative is asked for where f is undefined."""
     if trial.step is None:
         return Judgement(-math.inf)
@@ -42,28 +42,28 @@ def judge(sampler: Sampler, strategy: Strategy, model: Model, trial: Trial) -> J
     rho = actual / expected if expected > 0.0 else -math.inf
 
     # Differences on one side know no more than the values do.
-    is_rough = model.is_estimate and sampler.evaluator.oracle.by_values
+    is_rough = model.is_estimate and scales.evaluator.oracle.by_values
     if is_rough or not _is_lost_in_noise(
-        sampler, model, trial := model.lifted(trial), actual, rho >= strategy.eta
+        scales, model, trial := model.lifted(trial), actual, rho >= strategy.eta
     ):
         return Judgement(rho, reached if rho >= strategy.eta else None)
     # Among jumps, a rise is real although it says nothing of the model.
-    if not (sampler.evaluator.oracle.jumps and actual < 0.0) and _gradient_falls(model, reached, trial):
+    if not (scales.evaluator.oracle.jumps and actual < 0.0) and _gradient_falls(model, reached, trial):
         return Judgement(1.0, reached, in_noise=True)
     return Judgement(0.0, in_noise=True)
 
 
-def _is_lost_in_noise(sampler: Sampler, model: Model, trial: Trial, actual: float, passed: bool) -> bool:
+def _is_lost_in_noise(scales: Scales, model: Model, trial: Trial, actual: float, passed: bool) -> bool:
     """Whether both the predicted and the actual change in f are too small to mean anything."""
     assert trial.step is not None
-    predicted, rounding = trial.taylor_decrease, sampler.rounding(model)
+    predicted, rounding = trial.taylor_decrease, scales.rounding(model)
     at_stake = max(predicted, abs(actual))
     if at_stake <= rounding:
         return True
     if passed and rounding < predicted and actual <= LUCKY * predicted:
         return False
     # The noise in f may be far above its rounding, as when f is a small difference of large terms.
-    return sampler.relative_length(trial.step, model.x) <= SHORT_STEP and at_stake <= sampler.noise(model)
+    return scales.relative_length(trial.step, model.x) <= SHORT_STEP and at_stake <= scales.noise(model)
 
 
 def _gradient_falls(model: Model, reached: Model, trial: Trial) -> bool:
@@ -76,11 +76,11 @@ def _gradient_falls(model: Model, reached: Model, trial: Trial) -> bool:
     return bool(after.dot(trial.solve(after)) < before.dot(trial.solve(before)))
 
 
-def extend(sampler: Sampler, model: Model, reached: Model, steps: Iterable[Array]) -> Model:
+def extend(scales: Scales, model: Model, reached: Model, steps: Iterable[Array]) -> Model:
     """The last of a strategy's further steps up to which f keeps falling."""
     for step in islice(steps, MAX_EXTENSIONS):
         further = model.after(step)
-        if not further.value < reached.value - sampler.rounding(reached):
+        if not further.value < reached.value - scales.rounding(reached):
             break
         gain, reached = reached.value - further.value, further
         if gain < LEVELLING * (model.value - reached.value):
@@ -89,7 +89,7 @@ def extend(sampler: Sampler, model: Model, reached: Model, steps: Iterable[Array
 
 
 def correct(
-    sampler: Sampler,
+    scales: Scales,
     reached: Model,
     correction: Callable[[Model], Array | None],
     gtol: float | None,
@@ -104,7 +104,7 @@ def correct(
     for _ in range(MAX_CORRECTIONS):
         further = unless_undefined(corrected, reached, None)
         if further is None or not (
-            further.value <= reached.value or further.value <= reached.value + sampler.rounding(reached)
+            further.value <= reached.value or further.value <= reached.value + scales.rounding(reached)
         ):
             break
         reached = further

@@ -12,7 +12,7 @@ from almton_core.run.archive import Archive
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import Trial
 from almton_core.taylor.strategy import Strategy
-from almton_core.verdict.sampler import Sampler
+from almton_core.verdict.scales import Scales
 from almton_core.verdict.stopping import Stop, StoppingRule
 
 # A lower sample replaces the iterate if it lies within this share of x.
@@ -34,8 +34,8 @@ class Run:
         self.history = [
             Iteration(0, start.value, start.gradient_norm, math.nan, math.nan, 0.0, "start", True, start.x)
         ]
-        self.sampler = Sampler(evaluator, start)
-        self.stopping = StoppingRule(self.sampler, start, gtol, patient=not strategy.leaves_saddles)
+        self.scales = Scales(evaluator, start)
+        self.stopping = StoppingRule(self.scales, start, gtol, patient=not strategy.leaves_saddles)
         self._observers, self._archive = observers, Archive()
 
     def iterate(self, maxiter: float, ignore_gtol: int = 0) -> Stop:
@@ -57,13 +57,15 @@ class Run:
             trial = strategy.propose(state, view := model.view)
 
             # Step 3: acceptance of the trial point.
-            judgement = judge(self.sampler, strategy, model, trial)
+            judgement = judge(self.scales, strategy, model, trial)
             if judgement.reached is not None:
                 judgement = self._advance(judgement, state, trial)
 
             # Step 4: the update of sigma.
             state = strategy.update(state, view, trial, judgement.rho)
-            stopping.observe(model, trial := model.lifted(trial), judgement.reached, judgement.in_noise)
+            stopping.observe(
+                model, trial := model.lifted(trial), judgement.rho, judgement.reached, judgement.in_noise
+            )
             self._record(model, trial, judgement.rho)
 
     def move_to(self, lower: Model, outcome: str) -> None:
@@ -79,10 +81,7 @@ class Run:
         (value, x), model = self.evaluator.scope.lowest, self.model
         if not (self.evaluator.oracle.jumps and x is not None and value < model.value):
             return
-        if (
-            self.sampler.relative_length(x - model.x, model.x) <= AROUND
-            and (true := model.true()).is_smooth()
-        ):
+        if self.scales.relative_length(x - model.x, model.x) <= AROUND and (true := model.true()).is_smooth():
             gradient = true.whole_gradient + true.whole_hessian @ (x - model.x)
             self.move_to(GivenModel(true, x.copy(), float(value), gradient, true.curvature), "escape")
 
@@ -93,10 +92,10 @@ class Run:
         furthest = reached
         if not judgement.in_noise:
             steps = self.strategy.extensions(state, model.view, trial, judgement.rho)
-            furthest = extend(self.sampler, model, reached, steps)
+            furthest = extend(self.scales, model, reached, steps)
             if model.can_correct(reached):
                 correction = partial(self.strategy.correction, state, trial)
-                furthest = correct(self.sampler, furthest, correction, self.gtol)
+                furthest = correct(self.scales, furthest, correction, self.gtol)
         for candidate in (reached,) if furthest is reached else (furthest, reached):
             if candidate.is_smooth():
                 self.model = candidate

@@ -1,12 +1,13 @@
-"""The last steps of a run, which share one Hessian."""
+"""The last moves of a run, which share one Hessian."""
 
 import numpy as np
 
-from almton_core.linalg.vectors import TINY, dot, largest
+from almton_core.arrays import Array
+from almton_core.linalg.vectors import TINY, dot, generic_direction, largest
 from almton_core.models.model import Model
 from almton_core.run.loop import Run
-from almton_core.verdict.curvature import Split
-from almton_core.verdict.sampler import Sampler
+from almton_core.verdict.scales import CLEARLY, Scales, term_size
+from almton_core.verdict.spectrum import Split
 
 # Refinement steps, each of which costs a gradient.
 MAX_REFINEMENTS = 50
@@ -16,6 +17,12 @@ FINEST = 8
 SHORT_NEWTON_STEP = 1e-5
 # Steps with one true Hessian. Each gains about five digits.
 MAX_POLISHES = 3
+# A drift below this share of x is not worth another Hessian.
+NEGLIGIBLE_DRIFT = 1e-8
+# f is level over a move if it changes by less than this share of what a stiff direction would give.
+LEVEL = 1e-11
+# The inverse of a Hessian with unit diagonal is larger than this if that is singular within its error.
+LARGEST_INVERSE = 1e3
 
 
 def finish_estimate(run: Run, maxiter: float) -> bool:
@@ -26,11 +33,11 @@ def finish_estimate(run: Run, maxiter: float) -> bool:
     if not (model := run.model.true()).is_smooth():
         # The verdict will say what is wrong here. All that it can go by is the estimate.
         return True
-    run.model, sampler = model, run.sampler
-    solve, noise = model.hessian_solver, max(sampler.rounding(model), model.curvature.noise)
-    if solve is None or not sampler.relative_length(solve(model.gradient), model.x) <= SHORT_NEWTON_STEP:
+    run.model, scales = model, run.scales
+    solve, noise = model.hessian_solver, max(scales.rounding(model), model.curvature.noise)
+    if solve is None or not scales.relative_length(solve(model.gradient), model.x) <= SHORT_NEWTON_STEP:
         # Along a redundant direction, Newton's step is one rounding error over another.
-        solve = split.across if (split := Split(sampler, model, noise)).is_singular else solve
+        solve = split.solve_stiff if (split := Split(scales, model, noise)).is_singular else solve
     for _ in range(MAX_POLISHES):
         if run.gtol is not None and model.gradient_norm <= run.gtol:
             return True
@@ -39,9 +46,9 @@ def finish_estimate(run: Run, maxiter: float) -> bool:
         polished = model.after(step := -solve(model.gradient))
         if not (polished.reuses_hessian and polished.is_smooth()):
             return False
-        sizes = np.minimum(sampler.size(model.x), model.curvature.lengths)
+        sizes = np.minimum(scales.size(model.x), model.curvature.lengths)
         is_last, rise = largest(step / sizes) <= SHORT_NEWTON_STEP, polished.value - model.value
-        if rise > noise and not rise <= sampler.noise_at(model):
+        if rise > noise and not rise <= scales.noise_at(model):
             return is_last
         run.move_to(model := polished, "found")
         if is_last and run.gtol is None:
@@ -49,7 +56,38 @@ def finish_estimate(run: Run, maxiter: float) -> bool:
     return False
 
 
-def refined(sampler: Sampler, model: Model, gtol: float) -> Model | None:
+def without_drift(scales: Scales, model: Model, start: Array) -> Model | None:
+    """x moved back along the directions that f ignores, so that it is as near to the start as it can be.
+
+    Steps in scaled variables have a part along such a direction, although no gradient has. None if the
+    Hessian is not singular, if x has not drifted, or if f is not level over that move, as in a curved valley.
+    """
+    x, noise = model.x, max(scales.rounding(model), model.curvature.noise)
+    if model.by_products or model.is_estimate or np.array_equal(x, start) or _is_clearly_definite(model):
+        return None
+    if not ((split := Split(scales, model, noise)).is_singular and split.has_stiff):
+        return None
+    null_space = np.linalg.qr(split.soft.T)[0]
+    drift = null_space @ ((x - start) @ null_space)
+    if scales.relative_length(drift, x) <= NEGLIGIBLE_DRIFT or not (
+        model.box is None or model.box.contains(x - drift)
+    ):
+        return None
+    # The error in the null space leaves x a little off the valley's floor, which the loop then mends.
+    level = CLEARLY * noise + LEVEL * min(term_size(model, drift), scales.gain(model))
+    point = model.probe(x - drift)
+    return point if abs(point.value - model.value) <= level and point.can_be_iterate() else None
+
+
+def _is_clearly_definite(model: Model) -> bool:
+    """By one step of inverse iteration, which costs far less than the eigenvalues."""
+    if (solve := model.hessian_solver) is None:
+        return False
+    roots = np.sqrt(np.abs(model.hessian.diagonal()))
+    return largest(roots * solve(roots * generic_direction(roots.size))) < LARGEST_INVERSE
+
+
+def refined(scales: Scales, model: Model, gtol: float) -> Model | None:
     """A point within a gtol that is as small as what the rounding of x does to the gradient, if any is."""
     if (solve := model.hessian_solver) is None:
         return None
@@ -64,9 +102,7 @@ def refined(sampler: Sampler, model: Model, gtol: float) -> Model | None:
         for i, column in columns.items():
             before, x[i] = x[i], x[i] - dot(column, left) / (dot(column, column) + TINY)
             left += (x[i] - before) * column
-        if x.tobytes() in visited or not (point := model.probe(x)).value <= model.value + sampler.noise(
-            model
-        ):
+        if x.tobytes() in visited or not (point := model.probe(x)).value <= model.value + scales.noise(model):
             break
         visited.add(x.tobytes())
         if point.gradient_norm <= gtol:

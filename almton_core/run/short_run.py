@@ -1,26 +1,61 @@
 """A few iterations from a point near the answer, with which the verdict looks for a way down."""
 
+from collections.abc import Callable
+
+from almton_core.models.choice import ModelFactory
 from almton_core.models.model import Model
-from almton_core.plugins.registry import resolve
+from almton_core.plugins.registry import registry
+from almton_core.result import Iteration
 from almton_core.run.loop import Run
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.verdict.curvature import FIRST
-from almton_core.verdict.sampler import diagonal_form
+from almton_core.taylor.scope import OutOfBudgetError
+from almton_core.taylor.strategy import Strategy
 
 # The default strategy is used whatever the run's own: the paper's take tiny steps where f is flat.
 STRATEGY = "valley"
-# A model of lower order gets more iterations.
-ITERATIONS = {1: 40, 2: 20, 3: 12}
+# An estimated Hessian gets more iterations than a true one.
+ITERATIONS, ESTIMATED_ITERATIONS = 16, 30
+# Fewer iterations than this show nothing. If the calls do not last for them, the verdict is unfinished.
+LEAST_ITERATIONS = 3
 
 
-def short_run(evaluator: Evaluator, model: Model, start: Model) -> Model:
-    """The lowest point reached from `start`, which is near `model`."""
-    # An estimate can start from the Hessian at `model`, unless that explains next to none of the change in f.
-    if diagonal_form(model, start.x - model.x) > FIRST * abs(start.value - model.value):
-        estimate = model.successor(start.x, start.value)
-        start = estimate if estimate.can_be_iterate() and not estimate.is_exhausted else start
-    if not start.can_be_iterate():
-        return model
-    run = Run(evaluator, start, resolve("strategy", STRATEGY), None, [])
-    evaluator.attempt(run.iterate, ITERATIONS[start.order])
-    return run.model
+class _Done(BaseException):
+    """Ends the loop from one of its observers."""
+
+
+def short_run(evaluator: Evaluator, start: Model, is_done: Callable[[Model], bool], share: float) -> Model:
+    """The lowest point reached from `start`, on about this share of the calls that the verdict has left."""
+    scope = evaluator.scope
+    last_call = scope.spent + share * (scope.budget - scope.spent)
+    is_differenced = bool(evaluator.oracle.hessian_accuracy) and not start.by_products
+    # Looking beyond a step costs values of f. That pays only where the derivatives cost even more.
+    strategy: Strategy = registry().find("strategy", STRATEGY)(follow=is_differenced)
+
+    def iterate(model: Model | None) -> Model | None:
+        """None if this model could not make a start."""
+        if model is None or not model.can_be_iterate():
+            return None
+
+        def observe(row: Iteration) -> None:
+            if is_done(run.model) or (row.iteration >= LEAST_ITERATIONS and scope.spent >= last_call):
+                raise _Done
+
+        run = Run(evaluator, model, strategy, None, [observe])
+        try:
+            evaluator.attempt(run.iterate, ESTIMATED_ITERATIONS if model.is_estimate else ITERATIONS)
+            if model.is_estimate and len(run.history) <= LEAST_ITERATIONS:
+                return None
+        except OutOfBudgetError:
+            if len(run.history) <= LEAST_ITERATIONS:
+                raise
+        except _Done:
+            pass
+        return start.true_at(run.model.x, run.model.value) if run.model.is_estimate else run.model
+
+    def estimate(value: float) -> Model:
+        return ModelFactory(strategy, "secant", None).first_model(evaluator, start.x, value)
+
+    if is_done(start):
+        return start
+    # A Hessian from differences at each iterate would soon use up the calls, so an estimate is tried first.
+    return (is_differenced and iterate(evaluator.attempt(estimate, start.value))) or iterate(start) or start

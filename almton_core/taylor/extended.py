@@ -8,7 +8,7 @@ from typing import Any
 from almton_core.arrays import Array
 from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric
 from almton_core.taylor.costs import Costs
-from almton_core.taylor.objective import as_derivative, as_hessian, as_third
+from almton_core.taylor.objective import Objective, as_derivative, as_hessian, as_third
 from almton_core.taylor.oracle import TaylorOracle
 
 
@@ -18,6 +18,9 @@ class ExtendedOracle(TaylorOracle):
     by_values: bool = False
     """Whether even the gradient comes from differences."""
 
+    by_gradients: bool = False
+    """Whether the gradient is the user's, and the Hessian comes from its differences."""
+
     is_automatic: bool = False
     """Whether it was chosen by `derivatives="auto"`. One that was asked for by name is used in full."""
 
@@ -26,6 +29,18 @@ class ExtendedOracle(TaylorOracle):
 
     jumps: float = 0.0
     """The size of the jumps in f, for an oracle from `above_jumps`."""
+
+    objective: Objective | None = None
+    """The user's functions, if the oracle calls them."""
+
+    @property
+    def has_users_gradient(self) -> bool:
+        return self.objective is not None and self.objective.jac is not None
+
+    @property
+    def has_own_hessian(self) -> bool:
+        """Whether the user forms the Hessian, and the third derivative would be differences of it."""
+        return False
 
     def costs(self) -> Costs | None:
         """None if the full model is the one to use."""
@@ -43,13 +58,17 @@ class ExtendedOracle(TaylorOracle):
         """If `by_values`: a gradient and the Hessian's diagonal in 2n calls, or None if f is too rough."""
         return None
 
-    def shape_at(self, x: Array) -> tuple[Array | float, float]:
-        """Just after differences at x: how far each variable moves before f changes shape, and f's noise."""
-        return math.inf, 0.0
+    def shape_at(self, x: Array) -> tuple[Array | float, float, Array | None]:
+        """Just after the Hessian at x: what its differences showed. See `models.model.Curvature`."""
+        return math.inf, 0.0, None
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         """A cheaper gradient, given f(x) and about the Hessian's diagonal."""
         return self.gradient(x)
+
+    def rough_hessian(self, x: Array, gradient: Array) -> tuple[Array, Array] | None:
+        """A cheaper Hessian from the user's gradient, and the errors of its diagonal; or None."""
+        return None
 
     def own_model(self, evaluator: Any, x: Array, value: float) -> tuple[str, Any] | None:
         """The name and first model of a kind that suits this f, if it has one."""

@@ -32,6 +32,7 @@ class Objective:
     vector, passes a fresh copy, and returns data of its own. A derivative that was not given is None.
     `automatic` is true while `derivatives="auto"` is trying sources: one that is not meant for this
     kind of function should then raise `UnsupportedObjectiveError()` at once, with no message.
+    `jac_factor` is how many times too large `jac` has proved to be. `gradient` divides by it.
     """
 
     fun: Any
@@ -43,6 +44,7 @@ class Objective:
     hessp: Any = None
     third: Any = None
     automatic: bool = False
+    jac_factor: float = 1.0
     _pairs: tuple[tuple[bytes, float, Array], ...] = field(default=(), init=False, repr=False)
     _returned: list[Any] = field(default_factory=list, init=False, repr=False)
 
@@ -116,8 +118,10 @@ class Objective:
 
     def gradient(self, x: Array) -> Array:
         if self.jac is True:
-            return self._value_and_gradient(x)[1].copy()
-        return as_derivative(self.call(self.jac, x), self.shape, 1, "jac")
+            gradient = self._value_and_gradient(x)[1].copy()
+        else:
+            gradient = as_derivative(self.call(self.jac, x), self.shape, 1, "jac")
+        return gradient if self.jac_factor == 1.0 else gradient / self.jac_factor
 
     def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
         # The tuple is replaced as a whole, so threads can share it.

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -57,6 +58,15 @@ class Scope:
 
     def __exit__(self, *_: object) -> None:
         SCOPE.reset(self._token)
+
+    @contextmanager
+    def budget_of_own_calls(self, at_least: int) -> Iterator[None]:
+        """Allow as many more calls as the run has made so far."""
+        self.budget = self.spent + max(self.spent, at_least)
+        try:
+            yield
+        finally:
+            self.budget = math.inf
 
     def spend(self, calls: int) -> None:
         """Count calls of any of the user's functions that are about to be made."""

@@ -9,9 +9,11 @@ from almton_core.arrays import Array, Mask
 from almton_core.linalg.spectrum import absolute_product
 from almton_core.linalg.vectors import generic_direction, largest
 from almton_core.models.model import FaceModel, Model
-from almton_core.verdict.curvature import FIRST, NOISE_LEVELS, SOFT, Split, is_confirmed
+from almton_core.verdict.curvature import is_confirmed
 from almton_core.verdict.reduced import ReducedFunction
-from almton_core.verdict.sampler import CLOSE, Sampler, diagonal_form
+from almton_core.verdict.scales import CLEARLY, CLOSE, FIRST_STRIDE, Scales, term_size
+from almton_core.verdict.spectrum import SOFT, Split
+from almton_core.verdict.walk import walk
 
 # The sets of bounds with a zero multiplier that are left together. This is all of them for up to six bounds;
 # in general no test is both complete and fast.
@@ -24,71 +26,71 @@ STEEP = 2.5
 class ActiveBounds:
     """The bounds at a point. `weak` ones have a multiplier near zero, and `inward` leads off each."""
 
-    def __init__(self, sampler: Sampler, model: Model) -> None:
-        box, x, size = model.box, model.x, sampler.size(model.x)
+    def __init__(self, scales: Scales, model: Model) -> None:
+        box, x, size = model.box, model.x, scales.size(model.x)
         assert box is not None
-        self._sampler, self._model = sampler, model
+        self._sampler, self._model = scales, model
         below, above = x - box.lower, box.upper - x
         room = np.minimum(size, np.maximum(above, below))
         # A variable is as good as on its bound if f could not tell the difference.
         gap, curvatures = np.minimum(below, above), np.abs(model.whole_hessian.diagonal())
-        unseen = NOISE_LEVELS * sampler.rounding(model) + min(
-            diagonal_form(model, CLOSE**1.5 * size), CLOSE**3 * sampler.fall(model)
+        unseen = CLEARLY * scales.rounding(model) + min(
+            term_size(model, CLOSE**1.5 * size), CLOSE**3 * scales.gain(model)
         )
         is_near = (gap <= CLOSE * room) & ~(gap * (np.abs(model.whole_gradient) + gap * curvatures) > unseen)
         self.inward: Array = np.where(below <= above, room, -room) * is_near
         bend = np.nan_to_num(absolute_product(model.whole_hessian, room), posinf=0.0)
-        slight = (CLOSE + sampler.accuracy**0.5) * bend * room + NOISE_LEVELS * sampler.rounding(model)
+        slight = (CLOSE + scales.accuracy**0.5) * bend * room + CLEARLY * scales.rounding(model)
         self.weak: Mask = (self.inward != 0.0) & (np.abs(model.whole_gradient) * room <= slight)
         if model.free is not None:
             # Values must vouch for a slope that is slight beside the curvature, or is a difference.
-            is_differenced = sampler.evaluator.oracle.by_values
+            is_differenced = scales.evaluator.oracle.by_values
             doubtful = np.flatnonzero(~model.free & (self.inward != 0.0) & (self.weak | is_differenced))
             for i in doubtful if is_differenced else doubtful[:MOST_FACES]:
                 self.weak[i] = not self._rises_steeply(i)
         self.free: Mask = ~self.weak if model.free is None else model.free & ~self.weak
 
     def _rises_steeply(self, i: int) -> bool:
-        sampler, model = self._sampler, self._model
+        scales, model = self._sampler, self._model
         step = CLOSE * self.inward * (np.arange(model.x.size) == i)
         near, far = (model.probe(model.x + k * step).value - model.value for k in (1.0, 2.0))
-        return sampler.rounding(model) < near < far < STEEP * near
+        return scales.rounding(model) < near < far < STEEP * near
 
     def contradicts_gradient(self) -> bool:
         """Whether f falls off the bounds to which the gradient holds x."""
-        sampler, model = self._sampler, self._model
+        scales, model = self._sampler, self._model
         if not (step := CLOSE * self.inward * ~(self.free | self.weak)).any():
             return False
         fall = model.value - model.probe(model.x + step).value
-        return fall > sampler.rounding(model) and fall > sampler.noise(model)
+        return fall > scales.rounding(model) and fall > scales.noise(model)
 
     def is_strict(self, within_gtol: bool) -> bool:
         """Whether x would be a strict minimizer even without the weak bounds."""
-        sampler, loose = self._sampler, FaceModel(self._model, self.free | self.weak)
+        scales, loose = self._sampler, FaceModel(self._model, self.free | self.weak)
         return not self.weak.any() or is_confirmed(
-            sampler, loose, loose.hessian_solver, sampler.rounding(loose), within_gtol=within_gtol
+            scales, loose, loose.hessian_solver, scales.rounding(loose), within_gtol=within_gtol
         )
 
     def lower_point(self) -> Model | None:
         """If the Hessian curves down within the box, then so does the lowest eigenvector of some face."""
-        sampler = self._sampler
-        model, noise, is_convex = self._model, sampler.noise(self._model), False
+        scales = self._sampler
+        model, noise, is_convex = self._model, scales.noise(self._model), False
         for left in islice(self._sets(), MOST_FACES):
             # Straight off these bounds, for a fall that the Hessian does not show.
             off = self.inward * left * np.abs(generic_direction(left.size))
-            for point in (model.probe(model.x + share * off) for share in (FIRST, FIRST**3)):
-                if point.value < model.value - NOISE_LEVELS * noise and point.can_be_iterate():
+            for point in (model.probe(model.x + share * off) for share in (FIRST_STRIDE, FIRST_STRIDE**3)):
+                if point.value < model.value - CLEARLY * noise and point.can_be_iterate():
                     return point
             if is_convex:
                 continue
-            split = Split(sampler, FaceModel(model, self.free | left), noise)
+            split = Split(scales, FaceModel(model, self.free | left), noise)
             # The faces of a large convex problem would each say the same as the first.
-            is_convex = left.sum() > FEW_BOUNDS and split.values[0] > -SOFT - sampler.accuracy
+            is_convex = left.sum() > FEW_BOUNDS and split.values[0] > -SOFT - scales.accuracy
             mixture = split.soft_part(off)
             for way in (split.soft[0], -split.soft[0], mixture):
                 way = np.where(way * self.inward < 0.0, 0.0, way)
                 if largest(way * left) > 0.0:
-                    lower = ReducedFunction(sampler, split, noise).walk(way).lower
+                    lower = walk(ReducedFunction(scales, split, noise), way).lower
                     if lower is not None and lower.can_be_iterate():
                         return lower
         return None

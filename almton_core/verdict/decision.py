@@ -1,4 +1,12 @@
-"""What may be said of a point at which a run has come to rest. docs/results.md has the same as a table."""
+"""The status of a point at which the loop has stopped. docs/results.md has the same as a table.
+
+    success  =  f rises off each bound                                          (`bounds`)
+                and x is stationary, with a confirmed Hessian, in the stiff directions   (`curvature`)
+                and f is level both ways or rises both ways in the soft ones    (`null_space`)
+
+The tests run in that order, and the first that fails gives the status. Beyond the Hessian at x, they may call
+the user's functions max(the run's own calls, 60 n) times. If that is not enough, x is no success.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,14 +15,20 @@ from typing import NamedTuple
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.models.model import FaceModel, Model
 from almton_core.result import Iteration
+from almton_core.taylor.scope import OutOfBudgetError
 from almton_core.verdict.bounds import ActiveBounds
-from almton_core.verdict.curvature import FAINT, MOST_SOFT, NOISE_LEVELS, Split, is_confirmed, is_stationary
+from almton_core.verdict.curvature import is_confirmed, is_stationary
 from almton_core.verdict.faults import find_fault, is_noisy
 from almton_core.verdict.findings import Finding
-from almton_core.verdict.null_space import ShortRun, has_saturated_variables, search_null_space
+from almton_core.verdict.null_space import ShortRun, search_null_space
+from almton_core.verdict.plateau import has_saturated_variables
 from almton_core.verdict.reduced import ReducedFunction
-from almton_core.verdict.sampler import GRAIN, diagonal_form
+from almton_core.verdict.scales import CLEARLY, FAINT, X_RESOLUTION, term_size
+from almton_core.verdict.spectrum import MOST_SOFT, Split
 from almton_core.verdict.stopping import Stop, StoppingRule
+
+# The least budget, for each variable. It is about two walks and a short run.
+CALLS_PER_VARIABLE = 60
 
 
 class Verdict(NamedTuple):
@@ -25,88 +39,138 @@ class Verdict(NamedTuple):
     noise: float = 0.0
 
 
-def decide(  # noqa: C901 (one branch for each row of the table, kept together to be read as one)
+def decide(
     stopping: StoppingRule, stop: Stop, model: Model, history: Sequence[Iteration], short_run: ShortRun
 ) -> Verdict:
-    """The first finding whose evidence is there."""
-    sampler, evaluator = stopping.sampler, stopping.sampler.evaluator
-    within_gtol = stopping.gtol is not None and model.gradient_norm <= stopping.gtol
-    noise, is_differenced = (
-        max(sampler.rounding(model), model.curvature.noise),
-        evaluator.oracle.hessian_accuracy > 0.0,
-    )
-
-    def failure(finding: Finding, lower: Model | None = None) -> Verdict:
-        is_blocked = finding is Finding.STALLED and not lower and evaluator.not_finite
-        if is_blocked or (lower and not lower.can_be_iterate()):
-            finding, lower = Finding.NOT_FINITE, None
-        is_unbounded = lower is None and stopping.is_unbounded(model, history)
-        return Verdict(Finding.UNBOUNDED if is_unbounded else finding, lower, noise)
-
+    """Run the tests within their budget, and then name a failure as exactly as possible."""
+    evaluator, tests = stopping.scales.evaluator, _Tests(stopping, model, history, short_run)
     if stop in (Stop.OUT_OF_ITERATIONS, Stop.DIVERGING):
-        return failure(Finding.FLAT if stop is Stop.DIVERGING else Finding.MAX_ITERATIONS)
-    if evaluator.oracle.jumps:
+        finding, lower, _ = Verdict(Finding.FLAT if stop is Stop.DIVERGING else Finding.MAX_ITERATIONS)
+    elif evaluator.oracle.jumps:
         return Verdict(Finding.JUMPS)
+    else:
+        try:
+            with evaluator.scope.budget_of_own_calls(at_least=CALLS_PER_VARIABLE * model.x.size):
+                finding, lower, _ = tests.run()
+        except OutOfBudgetError:
+            finding, lower = tests.if_unfinished, None
+    if finding.is_minimizer:
+        return Verdict(finding, None, tests.noise)
+    # Derivatives that are not finite explain a stall, and they bar the way to a lower point.
+    is_blocked = finding is Finding.STALLED and not lower and evaluator.not_finite
+    if is_blocked or (lower and not lower.can_be_iterate()):
+        finding, lower = Finding.NOT_FINITE, None
+    if lower is None and stopping.is_unbounded(model, history):
+        finding = Finding.UNBOUNDED
+    return Verdict(finding, lower, tests.noise)
 
-    # 1. Does f rise off each bound?
-    is_pinned = is_loose = False
-    if model.box is not None:
-        if (bounds := ActiveBounds(sampler, model)).contradicts_gradient():
-            return failure(Finding.WRONG_DERIVATIVES)
-        if (is_loose := not bounds.is_strict(within_gtol)) and (lower := bounds.lower_point()):
-            return failure(Finding.SADDLE, lower)
-        model, is_pinned = FaceModel(model, bounds.free), not bounds.free.any()
 
-    # 2. Is x stationary, with a definite Hessian that values confirm? To rounding, or else to measured noise.
-    confirms = partial(is_confirmed, sampler, model, within_gtol=within_gtol)
-    if not (is_strict := is_pinned or confirms(solve := model.hessian_solver, noise)):
-        if is_noisy(sampler, model, noise := sampler.noise_at(model)):
-            return failure(Finding.NOISY)
-        accepted_rise = max(0.0, model.value - min(row.fun for row in history))
-        noise += diagonal_form(model, EPS * model.x) + 2.0 * accepted_rise
-        is_strict = noise > 2.0 * sampler.rounding(model) and confirms(solve, noise)
+class _Tests:
+    """The tests of one point. Each numbered one returns a failure, or None to go on to the next.
 
-    # 3. If not, does that hold in the stiff directions?
-    if not is_strict and not confirms((split := Split(sampler, model, noise)).across, noise):
-        fault = find_fault(sampler, model, noise)
-        if fault and not (fault is Finding.WRONG_DERIVATIVES and evaluator.oracle.by_values):
-            return failure(fault)
-        if not (within_gtol or is_stationary(sampler, model, split.across, noise)):
-            step = -split.across(model.gradient)
-            is_faint = sampler.is_negligible(model, step, -dot(model.gradient, step))
-            lower = model if is_faint else model.probe(model.x + step)
-            if lower.value < model.value - NOISE_LEVELS * noise:
-                return failure(Finding.STALLED, lower)
-            # Values can overrule derivatives that are differences or next to zero, if they go every way.
-            if not (is_differenced or is_faint) or model.x.size > MOST_SOFT:
-                return failure(Finding.STALLED)
-        split.widen_until(partial(confirms, noise=noise))
+    `noise` is the best estimate so far of f's noise level. `if_unfinished` is the finding that the evidence
+    so far supports.
+    """
 
-    # 4. What do values show along the soft directions?
-    if not is_strict:
-        reduced = ReducedFunction(sampler, split, noise, within_gtol=within_gtol and not split.curves_down)
-        if lower := (seen := search_null_space(reduced, history, short_run)).lower:
-            # A fall that the slope at x explains, though the Hessian could not follow it, is no saddle.
-            is_saddle = split.curves_down or reduced.height(lower) <= dot(model.gradient, lower.x - model.x)
-            return failure(Finding.SADDLE if is_saddle else Finding.ILL_CONDITIONED, lower)
-        if seen.at_edge:
-            return failure(Finding.EDGE)
-        if seen.levels_off or seen.too_narrow:
-            return failure(Finding.FLAT if seen.levels_off else Finding.ILL_CONDITIONED)
-        # Negative curvature with no lower point to show for it is hidden by noise, or a difference's error.
-        is_quiet = noise <= FAINT * sampler.rounding(model) + diagonal_form(model, GRAIN * model.x)
-        if split.curves_down and not (is_differenced and is_quiet):
-            return failure(Finding.NOISY)
+    def __init__(
+        self, stopping: StoppingRule, model: Model, history: Sequence[Iteration], short_run: ShortRun
+    ) -> None:
+        self._scales, self._model, self._history, self._short_run = stopping.scales, model, history, short_run
+        self._gtol = stopping.gtol
+        self._within_gtol = self._gtol is not None and model.gradient_norm <= self._gtol
+        self._is_strict = True
+        self.noise, self.if_unfinished = self._scales.rounding(model), Finding.UNCONFIRMED
 
-    # 5. Have more variables levelled off than walks can tell apart?
-    if model.x.size > MOST_SOFT and has_saturated_variables(sampler, model, history[0].x, noise):
-        return failure(Finding.FLAT)
-    # An estimate, which stands in for a Hessian that is not finite, can show faults but no minimizer.
-    if model.is_estimate:
-        return failure(Finding.NOT_FINITE)
-    if stopping.gtol is not None and not within_gtol:
-        return Verdict(Finding.PRECISION_LIMIT)
-    if is_loose or not is_strict:
-        return Verdict(Finding.SINGULAR, None, noise)
-    is_by_products = model.by_products
-    return Verdict(Finding.BY_PRODUCTS if is_by_products else Finding.STRICT, None, noise)
+    def run(self) -> Verdict:
+        self.noise = max(self.noise, self._model.curvature.noise)
+        if failure := self._bounds() or self._interior():
+            return failure
+        model = self._model
+        # 5. Among many variables, the softest direction and the walks may both miss a few that have
+        # saturated.
+        start = self._history[0].x
+        if model.x.size > MOST_SOFT and has_saturated_variables(self._scales, model, start, self.noise):
+            return Verdict(Finding.FLAT)
+        # An estimate stands in for a Hessian that is not finite. It can show faults, but no minimizer.
+        if model.is_estimate:
+            return Verdict(Finding.NOT_FINITE)
+        if self._gtol is not None and not self._within_gtol:
+            return Verdict(Finding.PRECISION_LIMIT)
+        if not self._is_strict:
+            return Verdict(Finding.SINGULAR)
+        return Verdict(Finding.BY_PRODUCTS if model.by_products else Finding.STRICT)
+
+    def _bounds(self) -> Verdict | None:
+        """1. f must rise off each bound. The later tests then see only the variables that are on none."""
+        if self._model.box is None:
+            return None
+        bounds = ActiveBounds(self._scales, self._model)
+        if bounds.contradicts_gradient():
+            return Verdict(Finding.WRONG_DERIVATIVES)
+        self._is_strict = bounds.is_strict(self._within_gtol)
+        if not self._is_strict and (lower := bounds.lower_point()):
+            return Verdict(Finding.SADDLE, lower)
+        self._model = FaceModel(self._model, bounds.free)
+        return None
+
+    def _interior(self) -> Verdict | None:
+        """2. The strict test: first with f's rounding as its noise level, and then with measured noise."""
+        scales, model = self._scales, self._model
+        if model.free is not None and not model.free.any():
+            return None
+        confirms = partial(is_confirmed, scales, model, within_gtol=self._within_gtol)
+        if confirms(solve := model.hessian_solver, self.noise):
+            return None
+        self.noise = scales.noise_at(model)
+        if is_noisy(scales, model, self.noise):
+            return Verdict(Finding.NOISY)
+        # The rounding of x adds to the noise. So does any rise in f that the loop has accepted as noise.
+        accepted_rise = max(0.0, model.value - min(row.fun for row in self._history))
+        self.noise += term_size(model, EPS * model.x) + 2.0 * accepted_rise
+        if self.noise > 2.0 * scales.rounding(model) and confirms(solve, self.noise):
+            return None
+        self._is_strict, split = False, Split(scales, model, self.noise)
+        return self._stiff_directions(split) or self._soft_directions(split)
+
+    def _stiff_directions(self, split: Split) -> Verdict | None:
+        """3. The strict test in the stiff directions. Those in which it fails become soft, unless f is at fault."""
+        scales, model, noise, oracle = self._scales, self._model, self.noise, self._scales.evaluator.oracle
+        confirms = partial(is_confirmed, scales, model, noise=noise, within_gtol=self._within_gtol)
+        if confirms(split.solve_stiff):
+            return None
+        # Our own differences are not the user's mistake. They fail where f is flat, which the walks can
+        # judge.
+        fault = find_fault(scales, model, noise)
+        if fault and not (fault is Finding.WRONG_DERIVATIVES and oracle.by_values):
+            return Verdict(fault)
+        if not (self._within_gtol or is_stationary(scales, model, split.solve_stiff, noise)):
+            step = -split.solve_stiff(model.gradient)
+            is_negligible = scales.is_negligible(model, step, -dot(model.gradient, step))
+            lower = model if is_negligible else model.probe(model.x + step)
+            if lower.value < model.value - CLEARLY * noise:
+                return Verdict(Finding.STALLED, lower)
+            # Newton's step promises a fall that f does not show. Walks may overrule it if it comes from
+            # differences or is negligible, and if there are few enough variables to walk along them all.
+            if not (oracle.hessian_accuracy or is_negligible) or model.x.size > MOST_SOFT:
+                return Verdict(Finding.STALLED)
+        split.widen_until(confirms)
+        return None
+
+    def _soft_directions(self, split: Split) -> Verdict | None:
+        """4. Values of f along the soft directions."""
+        scales, model = self._scales, self._model
+        self.if_unfinished = Finding.SADDLE if split.curves_down else Finding.UNCONFIRMED_FLAT
+        within_gtol = self._within_gtol and not split.curves_down
+        reduced = ReducedFunction(scales, split, self.noise, within_gtol=within_gtol)
+        found = search_null_space(reduced, self._history, self._short_run)
+        if isinstance(found, Finding):
+            return Verdict(found)
+        if found is not None:
+            # If the slope at x explains the fall, x is no saddle: the Hessian was too singular to follow it.
+            is_saddle = split.curves_down or reduced.height(found) <= dot(model.gradient, found.x - model.x)
+            return Verdict(Finding.SADDLE if is_saddle else Finding.ILL_CONDITIONED, found)
+        # The Hessian curves down, yet no lower point was found. Either noise hides one, or, if f is quiet and
+        # the Hessian comes from differences, that curvature is their error.
+        is_quiet = self.noise <= FAINT * scales.rounding(model) + term_size(model, X_RESOLUTION * model.x)
+        is_error = is_quiet and scales.evaluator.oracle.hessian_accuracy > 0.0
+        return Verdict(Finding.NOISY) if split.curves_down and not is_error else None

@@ -1,4 +1,11 @@
-"""Faults in f itself that keep a run from an answer: noise, edges, jumps, kinks and wrong derivatives."""
+"""Faults of f that keep a run from an answer: noise, edges, jumps, kinks and wrong derivatives.
+
+    bend(h)  = |f(x + h d) + f(x - h d) - 2 f(x)|        slope(h) = (f(x + h d) - f(x - h d)) / 2h
+
+As h falls tenfold, the bend falls a hundredfold if f is smooth, tenfold at a kink, and not at all at a jump
+or an edge. If f is smooth and the slope settles on another value than g . d, the gradient is wrong. A fault
+is named only if it shows at two steps in a row.
+"""
 
 import math
 
@@ -7,7 +14,8 @@ import numpy as np
 from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction
 from almton_core.models.model import Model
 from almton_core.verdict.findings import Finding
-from almton_core.verdict.sampler import CLOSE, MARGIN, Sampler, diagonal_form
+from almton_core.verdict.noise import MARGIN
+from almton_core.verdict.scales import CLOSE, FAINT, Scales, term_size
 
 # Noise above this share of the size of f is more than rounding, even in single precision.
 NOISY_SHARE = 1e-5
@@ -15,37 +23,58 @@ NOISY_SHARE = 1e-5
 STEPS = tuple(10.0**-power for power in range(3, 13))
 # Two slopes agree if they differ by less than this share.
 AGREEMENT = 0.05
+# A gradient that is off by less than this factor does not hold a run back.
+LEAST_FACTOR = 1.5
+# A fault below this share of the first bend cannot be what stopped the run.
+NEGLIGIBLE = 1e-10
 
 
-def is_noisy(sampler: Sampler, model: Model, noise: float) -> bool:
+def is_noisy(scales: Scales, model: Model, noise: float) -> bool:
     """Whether f has noise of its own, far above any rounding."""
-    explained = NOISY_SHARE * max(abs(model.value), abs(sampler.start_value)) + 2.0 * TINY
-    if noise <= explained + diagonal_form(model, MARGIN * EPS * model.x):
+    explained = NOISY_SHARE * max(abs(model.value), abs(scales.start_value)) + 2.0 * TINY
+    if noise <= explained + term_size(model, MARGIN * EPS * model.x):
         return False
-    # At a degenerate point where f is zero, only its values further off show how large it is.
-    step = sampler.size(model.x) * generic_direction(model.x.size)
+    # f may be zero both here and at the start. Its values further off then show how large it is.
+    step = scales.size(model.x) * generic_direction(model.x.size)
     return not any(noise <= NOISY_SHARE * abs(model.probe(model.x + side).value) for side in (step, -step))
 
 
-def find_fault(sampler: Sampler, model: Model, noise: float) -> Finding | None:
-    """Why the values of f contradict its derivatives, from how both its sides behave ever closer to x.
+def gradient_factor(scales: Scales, model: Model) -> float | None:
+    """How many times too large the gradient is, if slopes of f agree on one factor in two directions."""
+    size, factors = scales.size(model.x), []
+    steepest = size * size * model.gradient
+    for direction, h in (
+        (steepest, CLOSE),
+        (steepest * np.abs(generic_direction(size.size)) ** 2, 10.0 * CLOSE),
+    ):
+        step = h * direction / (scales.relative_length(direction, model.x) or 1.0)
+        ahead, behind = (model.probe(model.x + side) for side in (step, -step))
+        if not (change := ahead.value - behind.value) > FAINT * scales.rounding(model):
+            return None
+        factors.append(dot(model.gradient, ahead.x - behind.x) / change)
+    is_one_factor = abs(factors[0] - factors[1]) < AGREEMENT * factors[0]
+    return factors[0] if is_one_factor and abs(math.log(factors[0])) > math.log(LEAST_FACTOR) else None
 
-    Their sum falls a hundredfold with each step if f is smooth, tenfold at a kink, and not at a jump.
-    """
-    generic = sampler.size(model.x) * generic_direction(model.x.size)
+
+def find_fault(scales: Scales, model: Model, noise: float) -> Finding | None:
+    """EDGE, JUMPS, KINK or WRONG_DERIVATIVES, or None if f shows no fault."""
+    # d has the gradient's signs, so that errors in its entries add up. Variables on a bound stay there.
+    generic = scales.size(model.x) * generic_direction(model.x.size)
     uphill = np.copysign(generic, np.where(model.gradient == 0.0, generic, model.gradient))
     if model.box is not None:
         uphill *= np.minimum(model.x - model.box.lower, model.box.upper - model.x) > CLOSE * np.abs(uphill)
     claimed = dot(model.gradient, uphill)
     # An error in the gradient that hardly moves the answer is let pass.
-    allowed = (CLOSE + sampler.accuracy) * abs(dot(uphill, model.hessian @ uphill)) + AGREEMENT * claimed
-    jump = AGREEMENT * max(abs(model.value), abs(sampler.start_value))
+    allowed = (CLOSE + scales.accuracy) * abs(dot(uphill, model.hessian @ uphill)) + AGREEMENT * claimed
+    # A larger jump than this is a wall that guards the domain.
+    jump = AGREEMENT * max(abs(model.value), abs(scales.start_value))
     seen: list[Finding | None] = [None, None]
     last_bend = last_slope = math.nan
+    negligible = 0.0
     for h in STEPS:
         ahead, behind = (model.probe(model.x + t * uphill).value - model.value for t in (h, -h))
         bend, slope = abs(ahead + behind), (ahead - behind) / (2.0 * h)
-        error, blur = abs(slope - claimed), noise + EPS * abs(slope)
+        error, blur = abs(slope - claimed), noise + EPS * abs(slope) + negligible
         if math.isnan(bend) or bend > max(0.5 * last_bend, MARGIN * blur):
             seen.append(Finding.JUMPS if bend <= jump else Finding.EDGE)
         elif bend > max(0.05 * last_bend, MARGIN * blur):
@@ -56,9 +85,9 @@ def find_fault(sampler: Sampler, model: Model, noise: float) -> Finding | None:
             seen.append(None)
         else:
             break
-        # A run stalls this near a kink or an edge, without reaching it.
+        # A run stalls about this near a kink or an edge, without reaching it. Closer samples would miss it.
         if h <= CLOSE and seen[-1] is seen[-2] and seen[-1] in (Finding.KINK, Finding.EDGE, Finding.JUMPS):
             break
         last_bend, last_slope = bend, slope
-    # What shows only once may be chance.
+        negligible = negligible or (NEGLIGIBLE * bend if seen[-1] is None else 0.0)
     return seen[-1] if seen[-1] is seen[-2] else None

@@ -55,6 +55,27 @@ class Finding(Enum):
             f"{_CENTRE}."
         ),
     )
+    ONLY_NOISE = (
+        Status.FLAT,
+        (
+            "f is constant around x0, apart from its noise: x0 is on a plateau. If f is zero to rounding, every "
+            "point there is as good. Otherwise start elsewhere."
+        ),
+    )
+    UNCONFIRMED_FLAT = (
+        Status.FLAT,
+        (
+            "f is flat at x in some directions, and the final tests ran out of calls before they could tell a "
+            "minimizer from a plateau. A small penalty that removes redundant parameters would settle it."
+        ),
+    )
+    UNCONFIRMED = (
+        Status.STALLED,
+        (
+            "The final tests ran out of calls before values of f confirmed that x is a minimizer. Give x_scale, "
+            f"or {_CENTRE}."
+        ),
+    )
     ILL_CONDITIONED = (
         Status.STALLED,
         (
@@ -120,12 +141,26 @@ class Finding(Enum):
         ),
     )
 
+    MIS_SCALED = (
+        Status.WRONG_DERIVATIVES,
+        (
+            "jac is about {factor:.3g} times the slope of fun. The run allowed for that, and x is the best point "
+            "that it found. Scale jac and fun alike, for example both as sums or both as means."
+        ),
+    )
+
     def __init__(self, status: Status, text: str) -> None:
         self.status, self._text = status, text
 
-    def message(self, noise: float = 0.0, trouble: str = "", last_error: str = "") -> str:
+    @property
+    def is_minimizer(self) -> bool:
+        return self.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
+
+    def message(
+        self, noise: float = 0.0, trouble: str = "", last_error: str = "", factor: float = 1.0
+    ) -> str:
         """`trouble` is the last derivative that was not finite, and `last_error` the last that f raised."""
-        text = self._text.format(noise=noise, trouble=trouble)
+        text = self._text.format(noise=noise, trouble=trouble, factor=factor)
         # An error taken for the edge of the domain may have been a bug.
         if last_error and self.status is not Status.CONVERGED:
             text += f" Some trial points were rejected for raising an error, the last for {last_error}"

@@ -1,18 +1,25 @@
-"""Measuring the noise in f from its values alone, in the manner of Moré and Wild's ECnoise.
+"""The noise in f, measured from its values along a line.
 
-Too large a figure would excuse a false minimum. So what looks like noise is checked for being a sharp
-bend, or a wall such as the huge value that guards a domain.
+    near x:        noise = the standard deviation of nine close samples from the cubic that fits them best
+    along a rise:  noise = the largest step between two samples that goes against the rise, or borders on a tie
+
+The first is in the manner of Moré and Wild's ECnoise. Too large a figure would excuse a false minimum, so it
+is checked for being a sharp bend, or a wall such as the huge value that guards a domain. The second serves
+over long lines, where f is no cubic but should rise steadily: it is the one test of whether a rise is only
+rounding.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 
 import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, all_finite
 
+# A change means something once it exceeds this many rounding errors or standard deviations. Nine samples can
+# underestimate a deviation several times over.
+MARGIN = 8.0
 # On one side of x, so that a kink or a bound at x is not among them. Uneven, so that the rounding errors
 # at the samples do not fall into a pattern.
 OFFSETS = np.array([0.0, 0.12, 0.26, 0.39, 0.5, 0.64, 0.77, 0.91, 0.99])
@@ -31,15 +38,23 @@ MAX_BISECTIONS = 30
 
 
 def measure_noise(
-    value: Callable[[Array], float], x: Array, f: float, spread: Array, expected: float = 0.0
+    value: Callable[[Array], float],
+    x: Array,
+    f: float,
+    spread: Array,
+    expected: float = 0.0,
+    widest: float = math.inf,
 ) -> float:
     """The standard deviation of the noise in f near x, from samples between x and x + spread or x - spread.
 
     `value` returns NaN outside the domain. A figure near f's rounding or below `expected` is believed at
-    once. The result is 0 where f is constant or cannot be sampled.
+    once. Where f is constant the spread grows, by a factor of at most `widest`.
+    The result is 0 where f is constant or cannot be sampled.
     """
     line, scale = _Line(lambda t: value(x + t * spread) - f, max(CLEAR * EPS * abs(f), expected)), 1.0
     for _ in range(MAX_RESPACINGS):
+        if abs(scale) > widest:
+            break
         if line.change(scale * OFFSETS[-1]) == 0.0:
             scale *= RESPACING
         elif (samples := line.samples(scale)) is None:
@@ -112,6 +127,13 @@ def deviation(samples: Array) -> float:
     return math.hypot(*(_LEFT_OVER @ samples)) / math.sqrt(len(_LEFT_OVER))
 
 
-def rises_steadily(changes: Sequence[float], noise: float) -> bool:
-    """Whether these changes in f grow from one to the next, once they have left the noise behind."""
-    return changes[-1] > noise and all(a < b or max(abs(a), abs(b)) <= noise for a, b in pairwise(changes))
+def noise_along(changes: Sequence[float]) -> float:
+    """The noise in changes of f that should grow from 0. Rounding shows as a fall, or as a staircase."""
+    steps = np.diff(changes, prepend=0.0)
+    is_tie = np.pad(steps == 0.0, 1)
+    return float(np.where(is_tie[:-2] | is_tie[2:], np.abs(steps), -steps).max(initial=0.0))
+
+
+def stands_out(changes: Sequence[float], noise: float) -> bool:
+    """Whether the last of these changes is a rise above both the given noise level and their own."""
+    return changes[-1] > max(noise, CLEAR * noise_along(changes))

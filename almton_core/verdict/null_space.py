@@ -1,186 +1,242 @@
-"""Which soft directions are walked, and what the walks show together."""
+"""The test of a singular minimizer: walks along the soft directions, and what they show together.
+
+    x is a minimizer if no walk finds a lower point, and each pair of opposite walks is level both ways
+    (a redundant parameter) or rises both ways (a minimum like that of x^4).
+
+A pair that rises one way and stays level the other shows a plateau, or a least value at infinity. If the
+floor is level along one generic soft direction, it is level along all, so that one pair is enough. If it
+rises, a way down may still lie between the directions walked, so more are tried, and then two short runs.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import EPS, generic_direction
+from almton_core.linalg.vectors import dot, generic_direction, norm
 from almton_core.models.model import Model
 from almton_core.result import Iteration
-from almton_core.verdict.curvature import FAINT, FIRST, MOST_SOFT, NOISE_LEVELS, Split
-from almton_core.verdict.noise import rises_steadily
-from almton_core.verdict.reduced import FAR, INWARD, ReducedFunction, Walk
-from almton_core.verdict.sampler import CLOSE, NEARBY, SLIGHT, Sampler, diagonal_form, free_part
+from almton_core.taylor.scope import OutOfBudgetError
+from almton_core.verdict.findings import Finding
+from almton_core.verdict.plateau import has_come_down, has_saturated_variables, leads_to_infinity, main_part
+from almton_core.verdict.reduced import ReducedFunction
+from almton_core.verdict.scales import CLEARLY, FAINT, FIRST_STRIDE, NEARBY
+from almton_core.verdict.spectrum import MOST_SOFT
+from almton_core.verdict.walk import FAR, INWARD, Walk, walk
 
-# At this multiple of its first size, a variable's square has cost f half its digits, and its Hessian all.
-OUTGROWN = 1e4
 # A level stretch shorter than this share of x says nothing of what lies beyond it.
-TELLING = FIRST**2
-# A short run from a point, which gives the lowest point that it reaches.
-ShortRun = Callable[[Model], Model]
-
-
-class NullSpace(NamedTuple):
-    """A lower point; or whether f levels off for good, rises in a valley too narrow to search, or ends."""
-
-    lower: Model | None = None
-    levels_off: bool = False
-    too_narrow: bool = False
-    at_edge: bool = False
+SHORTEST_LEVEL = FIRST_STRIDE**2
+# A variable's part in the run's path is dropped below this share. It could rise as x^4 does, and hide a
+# plateau.
+TRACE = 1e-6
+# A variable takes part in a direction if it moves by this share of the one that moves most.
+TAKES_PART = 0.1
+# Two ways are nearly the same if the cosine between them is above this.
+PARALLEL = 0.99
+# A few iterations from a point, until a test holds or a share of the calls is spent. Gives the lowest point.
+ShortRun = Callable[[Model, Callable[[Model], bool], float], Model]
 
 
 class Pair(NamedTuple):
-    """Walks both ways. They are `plain` if they minimized across the stiff directions alone."""
+    """Walks along `way`, and against it."""
 
     way: Array
     ahead: Walk
     behind: Walk
-    plain: bool
 
     @property
     def rises(self) -> list[Model]:
-        return [walk.higher for walk in (self.ahead, self.behind) if walk.higher]
+        return [each.higher for each in (self.ahead, self.behind) if each.higher]
 
     def opposite_a_rise(self, reduced: ReducedFunction) -> Walk | None:
         """The walk that did not rise although the other did, unless a bound lies ahead of it."""
-        way, walk = (self.way, self.ahead) if self.behind.higher else (-self.way, self.behind)
-        return walk if len(self.rises) == 1 and _is_open(reduced, way) else None
+        way, other = (self.way, self.ahead) if self.behind.higher else (-self.way, self.behind)
+        return other if len(self.rises) == 1 and leads_to_infinity(reduced, way) else None
 
 
 def search_null_space(
     reduced: ReducedFunction, history: Sequence[Iteration], short_run: ShortRun
-) -> NullSpace:
-    model, split, sampler, x = reduced.model, reduced.split, reduced.sampler, reduced.x
+) -> Model | Finding | None:
+    """A lower point; or the finding EDGE, FLAT or ILL_CONDITIONED; or None if x passes."""
+    model, split = reduced.model, reduced.split
     # The iterates that are clearly higher than x, and well away from it.
-    passed = [row for row in history if row.accepted and row.fun > model.value + NOISE_LEVELS * reduced.noise]
-    passed = [row for row in passed if reduced.distance(row.x) > INWARD * FIRST]
+    passed = [row for row in history if row.accepted and row.fun > model.value + CLEARLY * reduced.noise]
+    passed = [row for row in passed if reduced.distance(row.x) > INWARD * FIRST_STRIDE]
     pairs = []
     for pair in _walks(reduced, passed[:1] + passed[1:][-1:]):
         if lower := pair.ahead.lower or pair.behind.lower:
-            return NullSpace(lower)
+            return lower
         pairs.append(pair)
-    opposite = [walk for pair in pairs if (walk := pair.opposite_a_rise(reduced))]
-    if any(walk.meets_edge and walk.level < TELLING for walk in opposite):
-        return NullSpace(at_edge=True)
+
+    one_sided = [each for pair in pairs if (each := pair.opposite_a_rise(reduced))]
+    if any(each.meets_edge and each.level < SHORTEST_LEVEL for each in one_sided):
+        return Finding.EDGE
     if _levels_off(reduced, pairs, passed, history[0].x):
-        return NullSpace(levels_off=True)
-    rises = [point for pair in pairs for point in pair.rises]
-    # A bound may stop a walk at once. Otherwise f must be known on both sides.
-    known = [walk.bends or walk.level >= NEARBY for walk in (pairs[0].ahead, pairs[0].behind)]
-    is_lost = not (rises or all(known) or (any(known) and model.box is not None))
-    # Among several soft directions, a walk that is lost at once may only have strayed into another.
-    is_lost |= any(walk.level < TELLING and (walk.level or split.count == 1) for walk in opposite)
-    if not is_lost and (not rises or split.count == 1):
-        return NullSpace(None, not rises and (split.stiffest <= FAINT * reduced.noise or not split.has_stiff))
-    # Between the directions that were walked, f may fall in a narrow cone or along a curve.
-    mixture = split.soft_part(sampler.size(x) * generic_direction(x.size))
-    for step in np.outer([FIRST, -FIRST], mixture / sampler.relative_length(mixture, x)):
-        if reduced.is_worth_a_move(lowest := short_run(model.probe(x + step))):
-            return NullSpace(lowest)
-    # As in a fit far from the origin: f is what is left of huge terms, and a gentler valley may lie within.
-    left = (
-        (reduced.height(p) + abs(model.value) * min(reduced.distance(p.x), 1.0) ** 2, p.x - x) for p in rises
+        return Finding.FLAT
+
+    rises, is_lost = [point for pair in pairs for point in pair.rises], _is_lost(reduced, pairs, one_sided)
+    if not is_lost and not rises:
+        # Level along the soft directions. If there are no others, nothing changes f at all.
+        return None if split.has_stiff and split.stiffest > FAINT * reduced.noise else Finding.FLAT
+    if not is_lost and split.count == 1:
+        return None
+    is_unresolved = is_lost or (
+        not any(pair.ahead.bends for pair in pairs) and _is_unresolved(reduced, rises)
     )
-    is_gentle = any(rest < CLOSE**2 * diagonal_form(model, step) for rest, step in left)
-    is_gentle |= any(reduced.distance(p.x) > FAR for p in rises)
-    return NullSpace(too_narrow=is_lost or (is_gentle and not any(pair.ahead.bends for pair in pairs)))
+    try:
+        if lower := _lower_along_the_rest(reduced) or _lower_by_short_runs(reduced, pairs, short_run):
+            return lower
+    except OutOfBudgetError:
+        if not is_unresolved:
+            raise
+    return Finding.ILL_CONDITIONED if is_unresolved else None
 
 
 def _walks(reduced: ReducedFunction, passed: list[Iteration]) -> Iterator[Pair]:
-    """Both ways along a generic soft direction. If f is level along that, it is level along all."""
+    """Along negative curvature and a generic soft direction; and along more, if that one rises."""
     split = reduced.split
 
-    def both_ways(way: Array) -> Pair:
-        # A smooth curve that is level on one side of x is level on the other.
-        behind = ahead if (ahead := reduced.walk(way)).bends or ahead.lower else reduced.walk(-way)
-        return Pair(way, behind if behind.bends else ahead, behind, plain=not reduced.risen)
+    def both_ways(way: Array, *, seeks_dips: bool = False) -> Pair:
+        # A bend means a smooth curve of equal values that passes through x. Such a curve goes on beyond x, so
+        # a bend found on one side stands for both. The other walk would only leave the curve and seem to
+        # rise.
+        ahead = walk(reduced, way, seeks_dips=seeks_dips)
+        behind = ahead if ahead.bends or ahead.lower else walk(reduced, -way, seeks_dips=seeks_dips)
+        return Pair(way, behind if behind.bends else ahead, behind)
 
     if split.curves_down:
-        yield both_ways(split.soft[0])
-    yield (first := both_ways(generic_direction(split.count).dot(split.soft)))
+        yield both_ways(split.soft[0], seeks_dips=True)
+    # Close to x, f's terms of the lowest order prevail in a generic direction, so a dip shows there if
+    # anywhere.
+    yield (first := both_ways(generic_direction(split.count).dot(split.soft), seeks_dips=True))
     if split.count > 1 and first.rises:
-        # The way that the run came is the way on, if it was heading for infinity. A trace of another
-        # variable in it could rise as x^4 does, and hide that.
-        ways = (split.soft_part(_main_part(reduced.x - row.x, split.units, CLOSE)) for row in passed)
-        yield from (both_ways(way) for way in ways if way.any())
-        for direction in split.soft[:MOST_SOFT][::-1]:
-            yield (each := both_ways(direction))
-            reduced.risen += each.rises[:1]
+        # If the run was heading for infinity, the way that it came is the way in which f stays level.
+        ways = [split.soft_part(main_part(reduced.x - row.x, split.units, TRACE)) for row in passed]
+        yield from (both_ways(way) for way in _distinct(ways, split.units))
+        yield from (both_ways(direction) for direction in split.soft[:MOST_SOFT])
+
+
+def _distinct(ways: list[Array], units: Array) -> list[Array]:
+    """Of two ways that are nearly the same, the later one."""
+    ways = [way for way in ways if way.any()]
+    first, last = (way / units / norm(way / units) for way in (ways[0], ways[-1])) if ways else (units, units)
+    return ways[-1:] if dot(first, last) > PARALLEL else ways
 
 
 def _levels_off(reduced: ReducedFunction, pairs: list[Pair], passed: list[Iteration], start: Array) -> bool:
-    """Whether f rises one way only, or the run came down to a level, or what rises is only rounding."""
+    """Whether there is any of four signs of a plateau."""
+    # 1. f rises one way, and the other way it stays level or overflows.
+    # Within gtol a walk lets small falls pass as level, so it must go further.
+    enough = 0.5 * FIRST_STRIDE if reduced.within_gtol else SHORTEST_LEVEL
     for pair in pairs:
-        # A walk that may have lost the floor must have gone further.
-        enough = TELLING if pair.plain and not reduced.within_gtol else 0.5 * FIRST
-        if (walk := pair.opposite_a_rise(reduced)) and (walk.meets_edge or walk.level >= enough):
+        if (other := pair.opposite_a_rise(reduced)) and (other.meets_edge or other.level >= enough):
             return True
-    is_level = any(pair.ahead.level and pair.behind.level and len(pair.rises) < 2 for pair in pairs)
-    if is_level and _has_drifted_down(reduced, passed):
+
+    # 2. The floor is level near x, but was higher where the run passed.
+    level = [pair.way for pair in pairs if pair.ahead.level and pair.behind.level and len(pair.rises) < 2]
+    rising = sum(bool(pair.rises) for pair in _along_axes(reduced, pairs))
+    if level and has_come_down(reduced, passed, max(1, reduced.split.count - rising)):
         return True
-    # A plateau may end in a rise that is further ahead than the start is behind.
-    is_seen = all(reduced.distance(p.x) < reduced.distance(start) for pair in pairs for p in pair.rises)
-    if (
-        (is_level or is_seen)
-        and start.size <= MOST_SOFT
-        and has_saturated_variables(reduced.sampler, reduced.model, start, reduced.noise)
-    ):
-        return True
-    rises = [point for pair in pairs if pair.plain for point in pair.rises]
-    # Within gtol the floor may well dip before it rises.
-    return (
-        bool(rises)
-        and not reduced.within_gtol
-        and reduced.is_sawtooth_towards(min(rises, key=reduced.height))
+
+    # 3. f has ceased to depend on some variables. A rise that is further off than the start disproves that.
+    rises_are_near = all(
+        reduced.distance(p.x) < reduced.distance(start) for pair in pairs for p in pair.rises
     )
+    # With more variables than MOST_SOFT, `decide` makes this test itself.
+    is_smooth = all(each.is_smooth for pair in pairs for each in (pair.ahead, pair.behind))
+    if (level or rises_are_near) and not is_smooth and start.size <= MOST_SOFT:
+        ways = np.abs(level or reduced.split.soft) / reduced.split.units
+        in_those = (ways > TAKES_PART * ways.max(axis=1, keepdims=True)).any(axis=0)
+        if has_saturated_variables(reduced.scales, reduced.model, start, reduced.noise, in_those):
+            return True
 
-
-def _has_drifted_down(reduced: ReducedFunction, passed: list[Iteration]) -> bool:
-    """A valley that bends cannot be walked far, but the run may have come down it, gaining very little."""
-    model, fall = reduced.model, reduced.sampler.fall(reduced.model)
-    blur = FAINT * NOISE_LEVELS * reduced.noise + EPS * fall
-    ways = ((free_part(model, model.x - row.x), row.fun - model.value - blur) for row in passed)
-    slight = [
-        w
-        for w, gain in ways
-        if gain <= min(CLOSE * diagonal_form(model, w), FIRST * fall) and _is_open(reduced, w)
-    ]
-    return bool(slight) and not reduced.is_level_at(model.x - slight[len(slight) // 2])
-
-
-def _is_open(reduced: ReducedFunction, way: Array) -> bool:
-    """Whether this way leads to infinity, and not to a bound at which f takes its least value."""
-    box = reduced.model.box
-    return box is None or not box.fences(_main_part(way, reduced.sampler.size(reduced.x), FIRST))
-
-
-def _main_part(way: Array, units: Array, least: float) -> Array:
-    """Without the variables that move by less than this share of the most."""
-    shares = abs(way) / units
-    return np.where(shares > least * shares.max(), way, 0.0)
-
-
-def has_saturated_variables(sampler: Sampler, model: Model, start: Array, noise: float) -> bool:
-    """Whether some variables have run to where f has ceased to depend on them, with no bound ahead."""
-    x, size, H = model.x, sampler.size(model.x), model.hessian
-    if model.by_products:
-        effects = np.abs(H @ free_part(model, size * generic_direction(x.size))) * size
-    else:
-        effects = np.abs(H.diagonal()) * size**2
-    way = free_part(model, (x - start) * ((effects <= FAINT * noise) | (abs(x) > OUTGROWN * sampler.typical)))
-    if model.box is not None:
-        way *= np.isinf(np.where(way > 0.0, model.box.upper, model.box.lower))
-    if not (way.any() and model.probe(x - way).value > model.value + FAINT * noise):
+    # 4. The least rise is only a ripple of rounding. Within gtol, a dip before the rise would look like one.
+    if reduced.within_gtol or not any(pair.rises for pair in pairs):
         return False
-    # Terms that cancel may leave far more rounding on the way ahead than x shows, or overflow.
-    ahead = list(takewhile(math.isfinite, sampler.changes_along(model, way))) or [0.0]
-    blur, fall = NOISE_LEVELS * noise, sampler.fall(model)
-    is_one_step = max(ahead[:-1], default=0.0) <= blur and FAINT * blur < ahead[-1] < CLOSE * fall
-    if ahead[0] > SLIGHT * fall or (rises_steadily(ahead, blur) and not is_one_step):
+
+    def height(found: Walk) -> float:
+        return reduced.height(found.higher) if found.higher else math.inf
+
+    pair = min(pairs, key=lambda each: min(height(each.ahead), height(each.behind)))
+    if all(_is_smooth(reduced, each) for each in (pair.ahead, pair.behind)):
         return False
-    # Further Hessians would lead down in the variables that are too many to be told apart.
-    return not ReducedFunction(sampler, Split(sampler, model, noise), noise).is_level_at(x - way, hessians=1)
+    least = min(pair.ahead, pair.behind, key=height)
+    return least.higher is not None and reduced.is_ripple_towards(least.higher, after_level=least.level > 0.0)
+
+
+def _along_axes(reduced: ReducedFunction, pairs: list[Pair]) -> list[Pair]:
+    """The pairs along single soft directions, if those were walked. They come last."""
+    count = min(reduced.split.count, MOST_SOFT)
+    return pairs[-count:] if 1 < count < len(pairs) else []
+
+
+def _is_smooth(reduced: ReducedFunction, found: Walk) -> bool:
+    """Whether the floor rises as a power of t over about a whole first stride."""
+    if found.is_smooth or found.higher is None:
+        return found.is_smooth
+    return reduced.distance(found.higher.x) > 0.5 * FIRST_STRIDE and reduced.grows_from_x(found.higher)
+
+
+def _is_lost(reduced: ReducedFunction, pairs: list[Pair], one_sided: list[Walk]) -> bool:
+    """Whether a walk lost the floor so soon that it shows neither a rise nor a level stretch."""
+    # Among several soft directions, a walk that is lost at its very start may only have strayed into another.
+    if any(each.level < SHORTEST_LEVEL and (each.level or reduced.split.count == 1) for each in one_sided):
+        return True
+    # A bound may end a walk at once. Otherwise the floor must be known on both sides.
+    known = [each.bends or each.level >= NEARBY for each in (pairs[0].ahead, pairs[0].behind)]
+    is_known = all(known) or (any(known) and reduced.model.box is not None)
+    return not (is_known or any(pair.rises for pair in pairs))
+
+
+def _lower_along_the_rest(reduced: ReducedFunction) -> Model | None:
+    """One sample each way along the soft directions that were too many to be walked."""
+    for direction in reduced.split.soft[MOST_SOFT:]:
+        step = FIRST_STRIDE * direction / reduced.scales.relative_length(direction, reduced.x)
+        for point in (reduced.sample(reduced.x + side) for side in (step, -step)):
+            if reduced.is_worth_a_move(point):
+                return point
+    return None
+
+
+def _lower_by_short_runs(reduced: ReducedFunction, pairs: list[Pair], short_run: ShortRun) -> Model | None:
+    """From a generic soft step on either side of x. They find a fall in a narrow cone, or along a curve."""
+    scales, x, axes = reduced.scales, reduced.x, _along_axes(reduced, pairs)
+    first = reduced.split.soft_part(scales.size(x) * generic_direction(x.size))
+    first *= FIRST_STRIDE / scales.relative_length(first, x)
+    second = -first
+    if len(axes) == reduced.split.count and all(pair.rises for pair in axes):
+        # The sizes of the variables may be far off. So in the second step each direction adds about the same
+        # height, as it does if f grows as the fourth power.
+        heights = np.array([reduced.height(pair.rises[0]) for pair in axes])
+        shares = (heights.min() / heights) ** 0.25 * generic_direction(heights.size)
+        second = shares @ np.array([pair.rises[0].x - x for pair in axes])
+        second *= -1.0 if dot(first / scales.size(x), second / scales.size(x)) > 0.0 else 1.0
+
+    def is_done(point: Model) -> bool:
+        """It is lower than x, or has come back to x's level."""
+        return reduced.is_worth_a_move(point) or abs(reduced.height(point)) <= reduced.noise
+
+    for side, share in ((first, 0.5), (second, 1.0)):
+        if reduced.is_worth_a_move(lowest := short_run(reduced.model.probe(x + side), is_done, share)):
+            return lowest
+    return None
+
+
+def _is_unresolved(reduced: ReducedFunction, rises: list[Model]) -> bool:
+    """Whether a rise lies beyond FAR, or is a parabola whose curvature is within the Hessian's error.
+
+    f is then a small difference of large terms, as in a polynomial fit through dates. Among several soft
+    directions, a mixture of them may fall too gently for any of these walks to show it.
+    """
+    model, x = reduced.model, reduced.x
+    for point in rises:
+        if (distance := reduced.distance(point.x)) > FAR:
+            return True
+        seen = reduced.height(point) + abs(model.value) * min(distance, 1.0) ** 2
+        if seen < CLEARLY * dot(model.hessian_errors * (point.x - x), point.x - x):
+            nearer = reduced.minimize_stiff(reduced.sample(x + (point.x - x) / INWARD))[0]
+            if not reduced.height(point) > INWARD**3 * abs(reduced.height(nearer)):
+                return True
+    return False

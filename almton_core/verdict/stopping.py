@@ -10,7 +10,7 @@ from almton_core.linalg.vectors import EPS, TINY, largest, norm
 from almton_core.models.model import Model
 from almton_core.result import Iteration
 from almton_core.taylor.model import Trial
-from almton_core.verdict.sampler import NEARBY, Sampler
+from almton_core.verdict.scales import NEARBY, Scales
 
 # x is resolved when Newton's step would move each variable by no more than a few last digits.
 RESOLVED = 2.0 * EPS
@@ -19,6 +19,9 @@ RESOLVED = 2.0 * EPS
 IDLE_ITERATIONS, GRADIENT_PROGRESS, NOISY_ITERATIONS = 3, 0.999, 20
 # Iterations in a row without a move. Doubling sigma this often spans 60 decades.
 MAX_REFUSALS = 200
+# This many ratios rho in a row, all below the first figure and within the second factor of each other,
+# suggest that the gradient is too large. A smooth f gives ratios near 1 as the steps shrink.
+SHORTFALLS, SHORTFALL, ALIKE = 3, 0.55, 1.25
 # Growth of x over its start: from which f may be unbounded; and at which the run is ended, if f is not
 # convex there and anyway.
 SUSPICIOUSLY_FAR, FAR, VERY_FAR = 1e6, 1e15, 1e50
@@ -29,6 +32,7 @@ class Stop(Enum):
 
     STATIONARY = auto()  # within gtol, or Newton's step is below the rounding of x
     NO_PROGRESS = auto()  # no more progress can be measured
+    STEADY_SHORTFALL = auto()  # f keeps falling by the same small share of the prediction
     DIVERGING = auto()
     OUT_OF_ITERATIONS = auto()
 
@@ -36,32 +40,37 @@ class Stop(Enum):
 class StoppingRule:
     """Watches one run. `patient` lets it go on for as long as its gradient falls."""
 
-    def __init__(self, sampler: Sampler, start: Model, gtol: float | None, patient: bool) -> None:
-        self.sampler, self.gtol, self._patient = sampler, gtol, patient or gtol is not None
-        self._reach = max(1.0, largest(start.x), largest(sampler.typical))
+    def __init__(self, scales: Scales, start: Model, gtol: float | None, patient: bool) -> None:
+        self.scales, self.gtol, self._patient = scales, gtol, patient or gtol is not None
+        self._reach = max(1.0, largest(start.x), largest(scales.typical))
         self._lowest = -(VERY_FAR**2) * max(1.0, abs(start.value) + start.gradient_norm * self._reach)
+        # Only the user's gradient can be wrong, and it is tested at most twice.
+        self._scale_tests = 2 * (scales.evaluator.oracle.has_users_gradient and not patient)
         self.reset(0)
 
     def reset(self, ignore_gtol: int) -> None:
         """Begin again, and take this many iterations before gtol can stop the loop."""
         self._stuck, self._ignoring_gtol = False, ignore_gtol
+        self._ratios: list[float] = []
         self._noisy = self._idle = self._tiny = self._refused = 0
         self._least_value = self._least_gradient = math.inf
 
-    def observe(self, model: Model, trial: Trial, reached: Model | None, in_noise: bool) -> None:
+    def observe(self, model: Model, trial: Trial, rho: float, reached: Model | None, in_noise: bool) -> None:
         """Take note of an iteration from `model`. It was `in_noise` if f was too noisy to judge its step."""
-        sampler = self.sampler
+        scales = self.scales
         self._ignoring_gtol -= 1
+        if self._scale_tests:
+            self._ratios = [*self._ratios[1 - SHORTFALLS :], rho] if 0.0 < rho < SHORTFALL else []
         self._refused = self._refused + 1 if reached is None else 0
         if trial.step is None or self._refused >= MAX_REFUSALS:
             self._stuck = self._refused >= MAX_REFUSALS or not math.isfinite(trial.sigma)
         elif reached is not None:
             # At a flat minimum at zero, steps would go on until underflow. The first test is the cheapest.
-            gain, fall = math.inf if in_noise else model.value - reached.value, sampler.fall(model)
-            tiny = abs(model.value) <= EPS * fall and gain <= sampler.accuracy**2 * fall
-            tiny = tiny and sampler.relative_length(trial.step, model.x) <= NEARBY
+            gain, fall = math.inf if in_noise else model.value - reached.value, scales.gain(model)
+            tiny = abs(model.value) <= EPS * fall and gain <= scales.accuracy**2 * fall
+            tiny = tiny and scales.relative_length(trial.step, model.x) <= NEARBY
             self._tiny = self._tiny + 1 if tiny else 0
-        elif (length := sampler.relative_length(trial.step, model.x)) <= EPS:
+        elif (length := scales.relative_length(trial.step, model.x)) <= EPS:
             self._stuck = length <= EPS**2 or bool((model.x + trial.step == model.x).all())
         if in_noise:
             self._least_gradient = min(self._least_gradient, model.gradient_norm)
@@ -81,6 +90,9 @@ class StoppingRule:
             return Stop.NO_PROGRESS
         if model.gradient_norm <= ((self._ignoring_gtol <= 0 and self.gtol) or 0.0):
             return Stop.STATIONARY
+        if len(self._ratios) == SHORTFALLS and max(self._ratios) < ALIKE * min(self._ratios):
+            self._scale_tests -= 1
+            return Stop.STEADY_SHORTFALL
         step = model.newton_step if self.gtol is None else None
         if step is not None and largest(step / (np.abs(model.x) + TINY)) <= RESOLVED:
             return Stop.STATIONARY
@@ -91,7 +103,7 @@ class StoppingRule:
 
     def is_unbounded(self, model: Model, history: Sequence[Iteration]) -> bool:
         """Whether x or f has run far away, and f has not begun to level off."""
-        growth, start_value = largest(model.x) / self._reach, self.sampler.start_value
+        growth, start_value = largest(model.x) / self._reach, self.scales.start_value
         if model.value < self._lowest or growth < SUSPICIOUSLY_FAR:
             return model.value < self._lowest
         # Even -log x falls as much in the second half of the decades as in the first.

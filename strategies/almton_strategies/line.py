@@ -12,6 +12,8 @@ from almton_core.linalg.vectors import dot
 
 # A step is rescaled if the parabola puts it off by this factor, and by at most the second at first.
 WORTH_A_VALUE, LONGEST_STRIDE = 1.2, 4.0
+# Where a value costs as much as an iteration, only a step that is this many times too short is rescaled.
+WORTH_AN_ITERATION = 3.0
 # A rejected step is cut to a share between these.
 SHORTEST_CUT, LONGEST_CUT = 0.1, 0.5
 
@@ -34,9 +36,9 @@ def bottom(model: TaylorModel, trial: Trial, rho: float) -> float:
     return min(0.5 * slope / shortfall, LONGEST_STRIDE) if shortfall > 0.0 else LONGEST_STRIDE
 
 
-def better_shares(share: float) -> Iterator[float]:
+def better_shares(share: float, *, has_dear_values: bool) -> Iterator[float]:
     """Shares of an accepted step to try while f falls, given the parabola's."""
-    if not 1.0 / WORTH_A_VALUE < share < WORTH_A_VALUE:
+    if share >= WORTH_AN_ITERATION if has_dear_values else not 1.0 / WORTH_A_VALUE < share < WORTH_A_VALUE:
         yield share
     while share >= LONGEST_STRIDE:
         yield (share := 2.0 * share)

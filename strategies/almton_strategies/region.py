@@ -68,7 +68,7 @@ class Region:
     def along_step(self, model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
         """Without a third derivative, the way on is straight."""
         assert trial.step is not None
-        for share in better_shares(bottom(model, trial, rho)):
+        for share in better_shares(bottom(model, trial, rho), has_dear_values=model.has_dear_values):
             yield share * trial.step
             # Reached only if f was lower there.
             self.radius = max(self.radius, share * self.length(trial.step))

@@ -9,22 +9,28 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import dense_layout
-from almton_core.linalg.vectors import all_finite, norm
+from almton_core.linalg.vectors import EPS, TINY, all_finite, generic_direction, norm
 from almton_core.oracles.differences.samples import Samples, along_movable
 from almton_core.oracles.differences.stencils import (
     Sampler,
+    moved,
 )
 from almton_core.oracles.differences.supplied import first_difference
 from almton_core.taylor.scope import current_scope
 
 # T needs a step this much longer where the Hessian's only just cleared the rounding of the gradient.
 FAINT_WIDENING = 16.0
+# A forward step in units of the best for a gradient that is exact to its last digit. Most are long sums.
+FORWARD = 4.0
+# The largest relative error at which a Hessian from forward differences is kept.
+WORST_FORWARD = 1e-4
 
 
 class Columns(NamedTuple):
-    """A Hessian, and each variable's step and side for T to borrow."""
+    """A Hessian, the error of each diagonal entry, and each variable's step and side for T to borrow."""
 
     hessian: Array
+    errors: Array
     steps: Array
     sides: Array
 
@@ -45,7 +51,54 @@ def central_columns(samples: Samples, x: Array, precision: float) -> Columns:
     # Of the two estimates of an entry, trust more the one with the smaller rounding error.
     shares = steps / size
     trusted = columns / (1.0 + np.square(shares / shares[:, None]))
-    return Columns(trusted + trusted.T, np.where(faint, FAINT_WIDENING * steps, steps), sides)
+    return Columns(
+        trusted + trusted.T, _errors(columns, size), np.where(faint, FAINT_WIDENING * steps, steps), sides
+    )
+
+
+def _errors(columns: Array, size: Array) -> Array:
+    """Each entry off the diagonal has been found twice, and half their difference shows its error.
+
+    It is shared out between the two variables in proportion to their curvatures.
+    """
+    effects = np.abs(np.diagonal(columns)) * size**2
+    roots = np.sqrt(effects + EPS * effects.max() + TINY) / size
+    shares = 0.5 * np.abs(columns - columns.T) / roots / roots[:, None]
+    # The median keeps one faint variable, whose own row is all error, from spoiling the others' estimates.
+    typical = np.median(shares + np.diag(shares.max(axis=1)), axis=1)
+    errors: Array = np.nan_to_num(typical * roots**2, posinf=0.0)
+    return errors
+
+
+def forward_hessian(
+    samples: Samples, x: Array, gradient: Array, precision: float
+) -> tuple[Array, Array] | None:
+    """A Hessian to about half the digits, and the errors of its diagonal, in n + 1 calls. None if it is worse.
+
+    The last call steps backwards in all the variables at once. What the Hessian fails to predict of that
+    change is its error, whether from rounding, from a step that is too long, or from a kink.
+    """
+    dense_layout(x.size)
+    box, steps = current_scope().box, FORWARD * math.sqrt(precision) * samples.size(x)
+    steps = (x + (steps if box is None else box.inward(x, steps))) - x
+    back = -steps * np.abs(generic_direction(x.size))
+    back = (x + (back if box is None else box.inward(x, back))) - x
+    movable = np.flatnonzero(steps)
+    columns = np.zeros((x.size, x.size))
+    for i in movable.tolist():
+        columns[i] = (samples.gradient(moved(x, i, steps[i])) - gradient) / steps[i]
+    # Of the two estimates of an entry, trust more the one that came from the larger change in f.
+    effects = np.abs(np.diagonal(columns)) * steps**2 + TINY
+    trusted = columns * (effects[:, None] / (effects + effects[:, None]))
+    hessian, errors = trusted + trusted.T, np.zeros(x.size)
+    errors[movable] = (np.abs(samples.gradient(x + back) - gradient - hessian @ back) / np.abs(steps))[
+        movable
+    ]
+    # A variable whose slope is large beside its curvature may show no change at all.
+    errors[movable] += precision * np.abs(gradient / steps)[movable]
+    free = np.ones(x.size, bool) if box is None else ~box.held(x, gradient)
+    is_good = all_finite(hessian) and (errors <= WORST_FORWARD * np.abs(np.diagonal(hessian)))[free].all()
+    return (hessian, errors) if is_good else None
 
 
 def hessian_product(gradient: Sampler, x: Array, reach: float) -> Callable[[Array], Array]:

@@ -70,6 +70,13 @@ class Stencils:
         lengths: Array = np.array([each.step for each in self._axes]) / np.where(is_clear, unit, 1.0)
         return lengths
 
+    def errors(self) -> Array:
+        """The error of each second difference: from four noisy values, and from the fourth derivative."""
+        parts = [
+            (4.0 * self.noise + abs(s.far_even - 4.0 * s.even) / 6.0) / s.step / s.step for s in self._axes
+        ]
+        return np.nan_to_num(parts, posinf=0.0)
+
     def hessian(self, *, saves_calls: bool) -> Array:
         samples, x = self._samples, self._x
         if not all_finite(self.gradient()):

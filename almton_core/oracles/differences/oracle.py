@@ -59,6 +59,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             raise ValueError(f"precision must be a number between 0 and 1, not {precision!r}.")
         super().__init__(objective, precision=precision)
         self.by_values = objective.jac is None
+        self.by_gradients = not (self.by_values or objective.has_hessian)
         if self.by_values and not objective.has_hessian:
             dense_layout(objective.x0.size)
         self._samples, self._last_noise = Samples(objective), _LastNoise()
@@ -78,7 +79,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             objective.automatic
             and objective.hess is not None
             and objective.jac is not None
-            and not self.costs()
+            and self.has_own_hessian
         ):
             noise, self.note = inspect_hessian(objective, objective.x0)
             self.warning = self.note if self.note == WRONG_HESSIAN else ""
@@ -101,10 +102,14 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             return None
         return first_slopes(self._samples.values, x, value)
 
-    def shape_at(self, x: Array) -> tuple[Array | float, float]:
-        if not (self.by_values and self._samples.is_latest(x)):
+    def shape_at(self, x: Array) -> tuple[Array | float, float, Array | None]:
+        if self.objective.has_hessian or not self._samples.is_latest(x):
             return super().shape_at(x)
-        return self._stencils(x).lengths(), self._stencils(x).noise
+        if not self.by_values:
+            columns = self._samples.found(x).get("columns")
+            return math.inf, 0.0, None if columns is None else columns.errors
+        stencils = self._stencils(x)
+        return stencils.lengths(), stencils.noise, stencils.errors()
 
     def rough_gradient(self, x: Array, value: float, curvatures: Array, *, central: bool) -> Array:
         if not self.by_values:
@@ -114,6 +119,12 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         return rough_gradient(
             samples.values, x, value, curvatures, samples.size(x), noise, central or bool(self.jumps)
         )
+
+    @np.errstate(all="ignore")
+    def rough_hessian(self, x: Array, gradient: Array) -> tuple[Array, Array] | None:
+        if not (self.by_gradients and self._saves_calls):
+            return None
+        return from_gradients.forward_hessian(self._samples, x, gradient, self.precision)
 
     def above_jumps(self, x: Array, value: float) -> "FiniteDifferenceOracle | None":
         if self.jumps or not (self.by_values and self._saves_calls) or not (jumps := self._roughness(x)):

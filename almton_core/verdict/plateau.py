@@ -1,0 +1,123 @@
+"""Tests for a plateau. Two use the run's own path, where walks from x cannot go far enough:
+
+    x lies on a plateau if f is level ahead of it, but the floor was clearly higher on the way that the run
+    came.
+
+That is what tells a least value at infinity from a redundant parameter, along which f is level everywhere.
+The third is made at the start: no change in f around it stands out from f's noise.
+"""
+
+import math
+from itertools import takewhile
+
+import numpy as np
+
+from almton_core.arrays import Array, Mask
+from almton_core.linalg.vectors import EPS, generic_direction
+from almton_core.models.model import Model
+from almton_core.result import Iteration
+from almton_core.verdict.curvature import hessian_errors
+from almton_core.verdict.noise import stands_out
+from almton_core.verdict.reduced import ReducedFunction
+from almton_core.verdict.scales import (
+    CLEARLY,
+    FAINT,
+    FIRST_STRIDE,
+    NEARBY,
+    RIPPLE,
+    Scales,
+    changes_along,
+    free_part,
+    term_size,
+)
+from almton_core.verdict.spectrum import Split
+
+# A stretch of the path follows a valley if f fell by less than this share of what a stiff direction would
+# give, and by less than the second share of the run's whole gain.
+ALONG_VALLEY, LATE = 1e-6, 0.05
+# Over a step of NEARBY, curvature changes a smooth f by far less than this share, unless f is next to zero.
+NOISY_CURVATURE = 1e-3
+
+
+def has_come_down(reduced: ReducedFunction, passed: list[Iteration], level_directions: int) -> bool:
+    """Whether the run came along a valley to x, and the floor was higher halfway along that stretch."""
+    model, gain = reduced.model, reduced.scales.gain(reduced.model)
+    blur = FAINT * CLEARLY * reduced.noise + EPS * gain
+    stretches = []
+    for row in passed:
+        way, fall = free_part(model, model.x - row.x), row.fun - model.value - blur
+        if fall <= min(ALONG_VALLEY * term_size(model, way), LATE * gain) and leads_to_infinity(reduced, way):
+            stretches.append(way)
+    return bool(stretches) and not reduced.is_level_at(
+        model.x - stretches[len(stretches) // 2], level_directions
+    )
+
+
+def has_saturated_variables(
+    scales: Scales, model: Model, start: Array, noise: float, soft: Mask | None = None
+) -> bool:
+    """Whether f has ceased to depend on some variables, although it did at their starting values.
+
+    The first suspects have a curvature within its error. The second are also the `soft` ones.
+    """
+    size = scales.size(model.x)
+    if model.by_products:
+        curvatures = np.abs(model.hessian @ free_part(model, size * generic_direction(size.size))) / size
+    else:
+        curvatures = np.abs(model.hessian.diagonal())
+    suspects = [curvatures <= FAINT * noise / size**2 + hessian_errors(scales, model)]
+    if soft is not None and (soft & ~suspects[0]).any():
+        suspects.append(soft | suspects[0])
+    return any(_have_saturated(scales, model, (model.x - start) * each, noise) for each in suspects)
+
+
+def _have_saturated(scales: Scales, model: Model, way: Array, noise: float) -> bool:
+    """Whether f is higher at the other end of the `way` that some variables came, and level ahead."""
+    x, way = model.x, free_part(model, way)
+    if model.box is not None:
+        way *= np.isinf(np.where(way > 0.0, model.box.upper, model.box.lower))
+    if not (way.any() and model.probe(x - way).value > model.value + FAINT * noise):
+        return False
+    # f must not rise on the way ahead, as far as it is finite there.
+    changes = takewhile(math.isfinite, changes_along(model, way))
+    if (first := next(changes, 0.0)) > RIPPLE * scales.gain(model) or stands_out(
+        [first, *changes], CLEARLY * noise
+    ):
+        return False
+    # The other variables must not be able to make up for the move back. If they can, it is a redundancy.
+    # One Hessian only: further ones would lead down again in the very variables that are being tested.
+    split = Split(scales, model, noise)
+    return not ReducedFunction(scales, split, noise).is_level_at(x - way, split.count, hessians=1)
+
+
+def is_only_noise(scales: Scales, start: Model) -> bool:
+    """Whether f is nothing but noise around the start, as where a fit is exact for any value of x.
+
+    Differences would then search in vain for a step, and a run would wander among rounding errors.
+    """
+    if not (start.is_estimate and scales.evaluator.oracle.by_values):
+        return False
+    # It takes no calls to see that a curvature is not of the size that pure noise would give a difference.
+    size = scales.size(start.x)
+    if not term_size(start, NEARBY * size) > NOISY_CURVATURE * abs(start.value) > 0.0:
+        return False
+    step, largest_change = size * generic_direction(size.size), 0.0
+    for share in (FIRST_STRIDE, -FIRST_STRIDE, 0.5, -0.5):
+        change = start.probe(start.x + share * step).value - start.value
+        # f may be undefined or higher further off. Only a fall there would be a reason to go on.
+        largest_change = max(largest_change, abs(change) if abs(share) == FIRST_STRIDE else -change)
+        if not largest_change <= CLEARLY * (abs(start.value) + term_size(start, NEARBY * size)):
+            return False
+    return 0.0 < largest_change <= scales.noise_at(start, abs(start.value) / NEARBY**2)
+
+
+def leads_to_infinity(reduced: ReducedFunction, way: Array) -> bool:
+    """Whether no bound lies along this way. At a bound, f would attain its least value."""
+    box = reduced.model.box
+    return box is None or not box.fences(main_part(way, reduced.scales.size(reduced.x), FIRST_STRIDE))
+
+
+def main_part(way: Array, units: Array, least: float) -> Array:
+    """The way, without the variables that move by less than this share of the one that moves most."""
+    shares = abs(way) / units
+    return np.where(shares > least * shares.max(), way, 0.0)
