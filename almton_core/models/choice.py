@@ -33,6 +33,9 @@ VECTOR_PASSES = 10
 FULL_DISCOUNT, KRYLOV_SURCHARGE, CHEAP = 0.7, 2.0, 2e6
 # True Hessians after which progress counts as slow: from values, and from an exact gradient.
 HESSIANS_BY_VALUES, HESSIANS_BY_GRADIENTS = 2, 12
+# Estimates before a true Hessian, in units of a typical secant run: from values, and from the user's
+# gradient.
+PATIENCE_BY_VALUES, PATIENCE_BY_GRADIENTS = 2.0, 0.7
 # Hessians from one-sided differences of the gradient. A run that needs more is ill-conditioned.
 ROUGH_HESSIANS = 3
 # Up to this size such a Hessian at the start costs less than the iterations that it saves.
@@ -146,9 +149,9 @@ def _schedule(costs: Costs, x: Array, evaluator: Evaluator, *, estimates: bool) 
         point + FACTORIZATIONS * dense_factorization(n)
     )
     oracle = evaluator.oracle
-    # Calls are what counts for a function that can only be called, and most such runs need no second Hessian.
-    is_called = oracle.by_values or oracle.by_gradients
-    patience = min(max(patience, 2.0 * secant_iterations(n) * is_called), 1e6)
+    # Most runs on a function that can only be called should need no second Hessian.
+    least = PATIENCE_BY_VALUES if oracle.by_values else PATIENCE_BY_GRADIENTS * oracle.by_gradients
+    patience = min(max(patience, least * secant_iterations(n)), 1e6)
     hessians = HESSIANS_BY_VALUES + n // FEW_VARIABLES if oracle.by_values else HESSIANS_BY_GRADIENTS
     return Schedule(
         math.ceil(patience),

@@ -194,6 +194,10 @@ class Model(TaylorModel, ABC):
     def true_at(self, x: Array, value: float) -> "Model":
         """The model of this run with the true Hessian at x."""
 
+    def translated(self, x: Array, value: float) -> "Model":
+        """The true model at x, where f is known to look just as it does here."""
+        return self.true_at(x, value)
+
     def true(self) -> "Model":
         """The model at this point that the verdict judges."""
         return self

@@ -14,6 +14,8 @@ from almton_core.taylor.evaluator import Evaluator
 
 # Powell's damping keeps at least this share of the estimate's curvature along a step.
 DAMPING = 0.2
+# One update scales the estimate by no less than this.
+LEAST_SCALING = 0.5
 # An estimate has nothing more to give once its relative step is below this. An exact Hessian holds over ten
 # times as far to within rounding, and one from values over the width of its differences.
 LEAST_STEP, EXACT_REACH, DIFFERENCED_REACH = 1e-10, 1e-9, 2e-4
@@ -72,7 +74,7 @@ class NewtonModel(Model):
     def curvature(self) -> Curvature:
         evaluator = self._evaluator
         if evaluator.nhev < self._schedule.rough and (
-            found := evaluator.rough_hessian(self.x, self.whole_gradient)
+            found := evaluator.rough_hessian(self.x, self.value, self.whole_gradient)
         ):
             return Curvature(found[0], errors=found[1])
         return self._exact_curvature()
@@ -94,6 +96,10 @@ class NewtonModel(Model):
 
     def true_at(self, x: Array, value: float) -> Model:
         return NewtonModel(self._evaluator, x, value, self._schedule)
+
+    def translated(self, x: Array, value: float) -> Model:
+        gradient = self.whole_gradient if self._evaluator.oracle.by_values else None
+        return NewtonModel(self._evaluator, x, value, self._schedule, gradient, self.curvature)
 
     def _with_new_hessian(self, x: Array, value: float) -> Model:
         schedule, evaluator = self._schedule, self._evaluator
@@ -171,6 +177,10 @@ class SecantModel(NewtonModel):
         pushed = matrix @ step
         if not (expected := dot(step, pushed)) > 0.0:
             return matrix
+        if self._schedule.by_gradients and 0.0 < measured < expected:
+            # BFGS is slow to correct curvature that is too high, so the whole estimate is scaled down.
+            share = max(measured / expected, LEAST_SCALING)
+            matrix, pushed, expected = share * matrix, share * pushed, share * expected
         if measured < DAMPING * expected:
             share = (1.0 - DAMPING) * expected / (expected - measured)
             change, measured = share * change + (1.0 - share) * pushed, DAMPING * expected

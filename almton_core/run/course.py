@@ -57,7 +57,9 @@ def _iterate_and_judge(run: Run, factory: ModelFactory, maxiter: float) -> Verdi
         if may_undo_drift and may_move and (back := without_drift(run.scales, run.model, run.history[0].x)):
             run.move_to(back, "escape")
             may_undo_drift = False
-            continue
+            # From values, the gradient came along unchanged, and there is nothing for the loop to do.
+            if not run.evaluator.oracle.by_values:
+                continue
 
         # 5. The verdict finds a fault that jumps in f or the gradient's scale may explain: mend that, and go
         # on.
@@ -111,7 +113,7 @@ def _widen_differences(run: Run, factory: ModelFactory) -> bool:
 def _rescale_gradient(run: Run, factory: ModelFactory) -> bool:
     """The higher derivatives then come from differences of it, since the user's may be mis-scaled too."""
     objective = run.evaluator.oracle.objective
-    if objective is None or objective.jac is None or not run.strategy.leaves_saddles:
+    if objective is None or not run.strategy.leaves_saddles:
         return False
     if (factor := gradient_factor(run.scales, run.model)) is None:
         return False

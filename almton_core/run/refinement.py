@@ -6,7 +6,7 @@ from almton_core.arrays import Array
 from almton_core.linalg.vectors import TINY, dot, generic_direction, largest
 from almton_core.models.model import Model
 from almton_core.run.loop import Run
-from almton_core.verdict.scales import CLEARLY, Scales, term_size
+from almton_core.verdict.scales import CLEARLY, FIRST_STRIDE, Scales, term_size
 from almton_core.verdict.spectrum import Split
 
 # Refinement steps, each of which costs a gradient.
@@ -17,10 +17,12 @@ FINEST = 8
 SHORT_NEWTON_STEP = 1e-5
 # Steps with one true Hessian. Each gains about five digits.
 MAX_POLISHES = 3
-# A drift below this share of x is not worth another Hessian.
+# A drift below this share of x is within the error of the null space.
 NEGLIGIBLE_DRIFT = 1e-8
 # f is level over a move if it changes by less than this share of what a stiff direction would give.
-LEVEL = 1e-11
+LEVEL = 1e-14
+# Two rises are the same if they differ by less than this share.
+SAME_RISE = 1e-5
 # The inverse of a Hessian with unit diagonal is larger than this if that is singular within its error.
 LARGEST_INVERSE = 1e3
 
@@ -60,7 +62,7 @@ def without_drift(scales: Scales, model: Model, start: Array) -> Model | None:
     """x moved back along the directions that f ignores, so that it is as near to the start as it can be.
 
     Steps in scaled variables have a part along such a direction, although no gradient has. None if the
-    Hessian is not singular, if x has not drifted, or if f is not level over that move, as in a curved valley.
+    Hessian is not singular, if x has not drifted, or if f looks different after that move, as in a curved valley.
     """
     x, noise = model.x, max(scales.rounding(model), model.curvature.noise)
     if model.by_products or model.is_estimate or np.array_equal(x, start) or _is_clearly_definite(model):
@@ -73,10 +75,18 @@ def without_drift(scales: Scales, model: Model, start: Array) -> Model | None:
         model.box is None or model.box.contains(x - drift)
     ):
         return None
-    # The error in the null space leaves x a little off the valley's floor, which the loop then mends.
-    level = CLEARLY * noise + LEVEL * min(term_size(model, drift), scales.gain(model))
+    # f must be level over the move, and rise in the same way at both its ends.
     point = model.probe(x - drift)
-    return point if abs(point.value - model.value) <= level and point.can_be_iterate() else None
+    if not abs(point.value - model.value) <= CLEARLY * noise + LEVEL * min(
+        term_size(model, drift), scales.gain(model)
+    ):
+        return None
+    stiff = split.solve_stiff(generic_direction(x.size) / split.units)
+    stiff *= FIRST_STRIDE / scales.relative_length(stiff, x)
+    here, there = (model.probe(each.x + stiff).value - each.value for each in (model, point))
+    if not abs(here - there) <= SAME_RISE * abs(here):
+        return None
+    return back if (back := model.translated(point.x, point.value)).can_be_iterate() else None
 
 
 def _is_clearly_definite(model: Model) -> bool:

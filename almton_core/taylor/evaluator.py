@@ -111,8 +111,8 @@ class Evaluator:
             raise BadReturnError("hess must return a symmetric matrix, with both of its triangles.")
         return self.remember(as_symmetric(matrix, self._layout))
 
-    def rough_hessian(self, x: Array, gradient: Array) -> tuple[SymmetricMatrix, Array] | None:
-        if (found := self.oracle.rough_hessian(x, gradient)) is None:
+    def rough_hessian(self, x: Array, value: float, gradient: Array) -> tuple[SymmetricMatrix, Array] | None:
+        if (found := self.oracle.rough_hessian(x, value, gradient)) is None:
             return None
         self.nhev += 1
         return SymmetricMatrix(dense_layout(x.size), found[0].ravel()), found[1]

@@ -66,7 +66,7 @@ class ExtendedOracle(TaylorOracle):
         """A cheaper gradient, given f(x) and about the Hessian's diagonal."""
         return self.gradient(x)
 
-    def rough_hessian(self, x: Array, gradient: Array) -> tuple[Array, Array] | None:
+    def rough_hessian(self, x: Array, value: float, gradient: Array) -> tuple[Array, Array] | None:
         """A cheaper Hessian from the user's gradient, and the errors of its diagonal; or None."""
         return None
 

@@ -78,7 +78,7 @@ class TaylorModel:
     """Whether the variables are coordinates along a few directions, with new axes at each iterate."""
 
     has_dear_values = False
-    """Whether a value of f costs about as much as a whole iteration, so that line searches should be short."""
+    """Whether a value of f costs about as much as a whole iteration, so line searches should be short."""
 
     def __init__(self, evaluator: Evaluator, x: Array, value: float, box: Box | None) -> None:
         self._evaluator, self.box = evaluator, box

@@ -77,6 +77,8 @@ class Objective:
                 self._returned.append(type(_pair(returned)[0] if self.jac is True else returned))
                 if self.jac is True:
                     self._remember(self.x0, returned)
+                elif isinstance(returned, float):
+                    current_scope().note(self.x0, float(returned))
             # If no source can use fun, the next call raises it again for the user to see.
             except Exception as error:
                 self._returned.append(type(error))

@@ -1,1 +1,1 @@
-"""When a run stops, and what it may say of its point."""
+"""When a run stops, and what it may say of its point. Start with `decision`."""

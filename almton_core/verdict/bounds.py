@@ -1,4 +1,12 @@
-"""The conditions at a bound: f must rise off it, by its slope or, where that is zero, by its curvature."""
+"""The test at the bounds: f must rise off each one.
+
+    a bound is firm if the gradient pushes x against it and f rises off it in proportion to the distance;
+    otherwise it is weak (its multiplier is zero), and curvature must decide
+
+x is strict at its weak bounds if it passes the strict test with those bounds removed. If it does not, each
+set of weak bounds is left in turn, in search of a lower point. If none is found, x can be a singular
+minimizer.
+"""
 
 from collections.abc import Iterator
 from itertools import combinations, islice
@@ -13,10 +21,10 @@ from almton_core.verdict.curvature import is_confirmed
 from almton_core.verdict.reduced import ReducedFunction
 from almton_core.verdict.scales import CLEARLY, CLOSE, FIRST_STRIDE, Scales, term_size
 from almton_core.verdict.spectrum import SOFT, Split
-from almton_core.verdict.walk import walk
+from almton_core.verdict.walk import fall_along
 
-# The sets of bounds with a zero multiplier that are left together. This is all of them for up to six bounds;
-# in general no test is both complete and fast.
+# At most this many sets of weak bounds are tried, which is all of them for up to six bounds. For more, no
+# test is both complete and fast.
 FEW_BOUNDS = 6
 MOST_FACES = 2**FEW_BOUNDS
 # At twice the distance a slope gives twice the rise, and curvature four times. This lies between.
@@ -24,7 +32,7 @@ STEEP = 2.5
 
 
 class ActiveBounds:
-    """The bounds at a point. `weak` ones have a multiplier near zero, and `inward` leads off each."""
+    """The bounds that x is on. `inward` leads off each. `weak` marks the weak ones, and `free` all else."""
 
     def __init__(self, scales: Scales, model: Model) -> None:
         box, x, size = model.box, model.x, scales.size(model.x)
@@ -34,6 +42,7 @@ class ActiveBounds:
         room = np.minimum(size, np.maximum(above, below))
         # A variable is as good as on its bound if f could not tell the difference.
         gap, curvatures = np.minimum(below, above), np.abs(model.whole_hessian.diagonal())
+        # The last term covers a minimum at which f is zero, and so has no rounding to go by.
         unseen = CLEARLY * scales.rounding(model) + min(
             term_size(model, CLOSE**1.5 * size), CLOSE**3 * scales.gain(model)
         )
@@ -43,7 +52,7 @@ class ActiveBounds:
         slight = (CLOSE + scales.accuracy**0.5) * bend * room + CLEARLY * scales.rounding(model)
         self.weak: Mask = (self.inward != 0.0) & (np.abs(model.whole_gradient) * room <= slight)
         if model.free is not None:
-            # Values must vouch for a slope that is slight beside the curvature, or is a difference.
+            # Values of f decide where the slope is slight beside the curvature, or comes from differences.
             is_differenced = scales.evaluator.oracle.by_values
             doubtful = np.flatnonzero(~model.free & (self.inward != 0.0) & (self.weak | is_differenced))
             for i in doubtful if is_differenced else doubtful[:MOST_FACES]:
@@ -51,13 +60,14 @@ class ActiveBounds:
         self.free: Mask = ~self.weak if model.free is None else model.free & ~self.weak
 
     def _rises_steeply(self, i: int) -> bool:
+        """Whether f rises off this variable's bound with a slope, and not only by curvature."""
         scales, model = self._sampler, self._model
         step = CLOSE * self.inward * (np.arange(model.x.size) == i)
         near, far = (model.probe(model.x + k * step).value - model.value for k in (1.0, 2.0))
         return scales.rounding(model) < near < far < STEEP * near
 
     def contradicts_gradient(self) -> bool:
-        """Whether f falls off the bounds to which the gradient holds x."""
+        """Whether f falls off the firm bounds, although the gradient says that it rises."""
         scales, model = self._sampler, self._model
         if not (step := CLOSE * self.inward * ~(self.free | self.weak)).any():
             return False
@@ -72,7 +82,11 @@ class ActiveBounds:
         )
 
     def lower_point(self) -> Model | None:
-        """If the Hessian curves down within the box, then so does the lowest eigenvector of some face."""
+        """A lower point off some of the weak bounds, or None.
+
+        If the Hessian curves down in a direction that stays inside the box, then so does the lowest
+        eigenvector on some face of the box. So the faces are tried one by one.
+        """
         scales = self._sampler
         model, noise, is_convex = self._model, scales.noise(self._model), False
         for left in islice(self._sets(), MOST_FACES):
@@ -84,19 +98,19 @@ class ActiveBounds:
             if is_convex:
                 continue
             split = Split(scales, FaceModel(model, self.free | left), noise)
-            # The faces of a large convex problem would each say the same as the first.
+            # If the Hessian is convex with all weak bounds left, it is so on every smaller face too.
             is_convex = left.sum() > FEW_BOUNDS and split.values[0] > -SOFT - scales.accuracy
             mixture = split.soft_part(off)
             for way in (split.soft[0], -split.soft[0], mixture):
                 way = np.where(way * self.inward < 0.0, 0.0, way)
                 if largest(way * left) > 0.0:
-                    lower = walk(ReducedFunction(scales, split, noise), way).lower
+                    lower = fall_along(ReducedFunction(scales, split, noise), way)
                     if lower is not None and lower.can_be_iterate():
                         return lower
         return None
 
     def _sets(self) -> Iterator[Mask]:
-        """All weak bounds together, and then ever more of them, those of least curvature first."""
+        """The sets of weak bounds to leave: all together, then each one, each pair and so on."""
         yield self.weak
         curvatures = self._model.whole_hessian.diagonal() * self.inward**2
         places = sorted(np.flatnonzero(self.weak), key=curvatures.__getitem__)

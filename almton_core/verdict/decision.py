@@ -18,7 +18,7 @@ from almton_core.result import Iteration
 from almton_core.taylor.scope import OutOfBudgetError
 from almton_core.verdict.bounds import ActiveBounds
 from almton_core.verdict.curvature import is_confirmed, is_stationary
-from almton_core.verdict.faults import find_fault, is_noisy
+from almton_core.verdict.faults import find_fault, gradient_factor, is_noisy
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.null_space import ShortRun, search_null_space
 from almton_core.verdict.plateau import has_saturated_variables
@@ -133,7 +133,7 @@ class _Tests:
         return self._stiff_directions(split) or self._soft_directions(split)
 
     def _stiff_directions(self, split: Split) -> Verdict | None:
-        """3. The strict test in the stiff directions. Those in which it fails become soft, unless f is at fault."""
+        """3. The strict test in the stiff directions. Where it fails, f is at fault or they too are soft."""
         scales, model, noise, oracle = self._scales, self._model, self.noise, self._scales.evaluator.oracle
         confirms = partial(is_confirmed, scales, model, noise=noise, within_gtol=self._within_gtol)
         if confirms(split.solve_stiff):
@@ -143,6 +143,8 @@ class _Tests:
         fault = find_fault(scales, model, noise)
         if fault and not (fault is Finding.WRONG_DERIVATIVES and oracle.by_values):
             return Verdict(fault)
+        if gradient_factor(scales, model):
+            return Verdict(Finding.WRONG_DERIVATIVES)
         if not (self._within_gtol or is_stationary(scales, model, split.solve_stiff, noise)):
             step = -split.solve_stiff(model.gradient)
             is_negligible = scales.is_negligible(model, step, -dot(model.gradient, step))

@@ -11,11 +11,12 @@ import math
 
 import numpy as np
 
+from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction
 from almton_core.models.model import Model
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.noise import MARGIN
-from almton_core.verdict.scales import CLOSE, FAINT, Scales, term_size
+from almton_core.verdict.scales import CLOSE, FAINT, FIRST_STRIDE, Scales, term_size
 
 # Noise above this share of the size of f is more than rounding, even in single precision.
 NOISY_SHARE = 1e-5
@@ -40,20 +41,27 @@ def is_noisy(scales: Scales, model: Model, noise: float) -> bool:
 
 
 def gradient_factor(scales: Scales, model: Model) -> float | None:
-    """How many times too large the gradient is, if slopes of f agree on one factor in two directions."""
-    size, factors = scales.size(model.x), []
-    steepest = size * size * model.gradient
-    for direction, h in (
-        (steepest, CLOSE),
-        (steepest * np.abs(generic_direction(size.size)) ** 2, 10.0 * CLOSE),
-    ):
-        step = h * direction / (scales.relative_length(direction, model.x) or 1.0)
-        ahead, behind = (model.probe(model.x + side) for side in (step, -step))
-        if not (change := ahead.value - behind.value) > FAINT * scales.rounding(model):
-            return None
-        factors.append(dot(model.gradient, ahead.x - behind.x) / change)
-    is_one_factor = abs(factors[0] - factors[1]) < AGREEMENT * factors[0]
-    return factors[0] if is_one_factor and abs(math.log(factors[0])) > math.log(LEAST_FACTOR) else None
+    """How many times the slope of f the gradient is, if that is one factor on both sides of x, and not about 1.
+
+    It is measured a stride away, since at x itself the gradient may be zero.
+    """
+
+    def factor_after(stride: Array) -> float:
+        if math.isnan((point := model.probe(model.x + stride)).value):
+            return 0.0
+        steepest = size * size * point.whole_gradient
+        step = CLOSE * steepest / (scales.relative_length(steepest, point.x) or 1.0)
+        ahead, behind = (point.probe(point.x + side) for side in (step, -step))
+        is_clear = (change := ahead.value - behind.value) > FAINT * scales.rounding(point)
+        return dot(point.whole_gradient, ahead.x - behind.x) / change if is_clear else 0.0
+
+    if not scales.evaluator.oracle.has_users_gradient:
+        return None
+    size, attempt = scales.size(model.x), scales.evaluator.attempt
+    stride = FIRST_STRIDE * size * generic_direction(size.size)
+    if not (first := attempt(factor_after, stride) or 0.0) > 0.0 or 1.0 / LEAST_FACTOR < first < LEAST_FACTOR:
+        return None
+    return first if abs(first - (attempt(factor_after, -stride) or 0.0)) < AGREEMENT * first else None
 
 
 def find_fault(scales: Scales, model: Model, noise: float) -> Finding | None:

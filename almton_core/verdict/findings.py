@@ -1,4 +1,4 @@
-"""Every way in which a run can end: its status, what it means, and what to try next."""
+"""Every way in which a run can end: its status, and the message that says what to try next."""
 
 from enum import Enum
 
@@ -58,22 +58,22 @@ class Finding(Enum):
     ONLY_NOISE = (
         Status.FLAT,
         (
-            "f is constant around x0, apart from its noise: x0 is on a plateau. If f is zero to rounding, every "
-            "point there is as good. Otherwise start elsewhere."
+            "f is zero around x0, apart from its noise, so x0 is on a plateau. If f cannot be negative, "
+            "every point there is a minimizer. Otherwise start elsewhere."
         ),
     )
     UNCONFIRMED_FLAT = (
         Status.FLAT,
         (
-            "f is flat at x in some directions, and the final tests ran out of calls before they could tell a "
-            "minimizer from a plateau. A small penalty that removes redundant parameters would settle it."
+            "f is flat at x in some directions, and the final tests ran out of calls before they could tell "
+            "a minimizer from a plateau. A small penalty that removes redundant parameters would settle it."
         ),
     )
     UNCONFIRMED = (
         Status.STALLED,
         (
-            "The final tests ran out of calls before values of f confirmed that x is a minimizer. Give x_scale, "
-            f"or {_CENTRE}."
+            "The final tests ran out of calls before values of f confirmed that x is a minimizer. Give "
+            f"x_scale, or {_CENTRE}."
         ),
     )
     ILL_CONDITIONED = (
@@ -144,8 +144,9 @@ class Finding(Enum):
     MIS_SCALED = (
         Status.WRONG_DERIVATIVES,
         (
-            "jac is about {factor:.3g} times the slope of fun. The run allowed for that, and x is the best point "
-            "that it found. Scale jac and fun alike, for example both as sums or both as means."
+            "jac is about {factor:.3g} times the slope of fun. The run allowed for that, and x is the best "
+            "point that it found. Check the derivatives: jac and fun must be scaled alike, for example both "
+            "as sums or both as means."
         ),
     )
 

@@ -1,7 +1,7 @@
 """The noise in f, measured from its values along a line.
 
     near x:        noise = the standard deviation of nine close samples from the cubic that fits them best
-    along a rise:  noise = the largest step between two samples that goes against the rise, or borders on a tie
+    along a rise:  noise = the largest step between samples that is a fall, or lies next to a step of zero
 
 The first is in the manner of Moré and Wild's ECnoise. Too large a figure would excuse a false minimum, so it
 is checked for being a sharp bend, or a wall such as the huge value that guards a domain. The second serves

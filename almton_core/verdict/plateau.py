@@ -4,7 +4,7 @@
     came.
 
 That is what tells a least value at infinity from a redundant parameter, along which f is level everywhere.
-The third is made at the start: no change in f around it stands out from f's noise.
+The third is made at the start: neither f nor any change in f around it stands out from f's noise.
 """
 
 import math
@@ -17,7 +17,7 @@ from almton_core.linalg.vectors import EPS, generic_direction
 from almton_core.models.model import Model
 from almton_core.result import Iteration
 from almton_core.verdict.curvature import hessian_errors
-from almton_core.verdict.noise import stands_out
+from almton_core.verdict.noise import OFFSETS, stands_out
 from almton_core.verdict.reduced import ReducedFunction
 from almton_core.verdict.scales import (
     CLEARLY,
@@ -36,7 +36,7 @@ from almton_core.verdict.spectrum import Split
 # give, and by less than the second share of the run's whole gain.
 ALONG_VALLEY, LATE = 1e-6, 0.05
 # Over a step of NEARBY, curvature changes a smooth f by far less than this share, unless f is next to zero.
-NOISY_CURVATURE = 1e-3
+NOISY_CURVATURE = 1e-2
 
 
 def has_come_down(reduced: ReducedFunction, passed: list[Iteration], level_directions: int) -> bool:
@@ -65,24 +65,30 @@ def has_saturated_variables(
         curvatures = np.abs(model.hessian @ free_part(model, size * generic_direction(size.size))) / size
     else:
         curvatures = np.abs(model.hessian.diagonal())
-    suspects = [curvatures <= FAINT * noise / size**2 + hessian_errors(scales, model)]
-    if soft is not None and (soft & ~suspects[0]).any():
-        suspects.append(soft | suspects[0])
-    return any(_have_saturated(scales, model, (model.x - start) * each, noise) for each in suspects)
+    has_no_effect = curvatures <= FAINT * noise / size**2 + hessian_errors(scales, model)
+    if _have_saturated(scales, model, (model.x - start) * has_no_effect, noise, 1):
+        return True
+    if soft is None or not (soft & ~has_no_effect).any():
+        return False
+    return _have_saturated(scales, model, (model.x - start) * (soft | has_no_effect), noise, len(OFFSETS))
 
 
-def _have_saturated(scales: Scales, model: Model, way: Array, noise: float) -> bool:
-    """Whether f is higher at the other end of the `way` that some variables came, and level ahead."""
+def _have_saturated(scales: Scales, model: Model, way: Array, noise: float, low_samples: int) -> bool:
+    """Whether f is higher at the other end of the `way` that some variables came, and level ahead.
+
+    Ahead, f must not rise steadily, and the first `low_samples` must be low. Later ones may meet a wall.
+    """
     x, way = model.x, free_part(model, way)
     if model.box is not None:
         way *= np.isinf(np.where(way > 0.0, model.box.upper, model.box.lower))
     if not (way.any() and model.probe(x - way).value > model.value + FAINT * noise):
         return False
-    # f must not rise on the way ahead, as far as it is finite there.
-    changes = takewhile(math.isfinite, changes_along(model, way))
-    if (first := next(changes, 0.0)) > RIPPLE * scales.gain(model) or stands_out(
-        [first, *changes], CLEARLY * noise
-    ):
+    ahead: list[float] = []
+    for change in takewhile(math.isfinite, changes_along(model, way)):
+        if len(ahead) < low_samples and change > RIPPLE * scales.gain(model):
+            return False
+        ahead.append(change)
+    if ahead and stands_out(ahead, CLEARLY * noise):
         return False
     # The other variables must not be able to make up for the move back. If they can, it is a redundancy.
     # One Hessian only: further ones would lead down again in the very variables that are being tested.
@@ -99,16 +105,16 @@ def is_only_noise(scales: Scales, start: Model) -> bool:
         return False
     # It takes no calls to see that a curvature is not of the size that pure noise would give a difference.
     size = scales.size(start.x)
-    if not term_size(start, NEARBY * size) > NOISY_CURVATURE * abs(start.value) > 0.0:
+    if not (near := term_size(start, NEARBY * size)) > NOISY_CURVATURE * abs(start.value) > 0.0:
         return False
     step, largest_change = size * generic_direction(size.size), 0.0
     for share in (FIRST_STRIDE, -FIRST_STRIDE, 0.5, -0.5):
         change = start.probe(start.x + share * step).value - start.value
         # f may be undefined or higher further off. Only a fall there would be a reason to go on.
         largest_change = max(largest_change, abs(change) if abs(share) == FIRST_STRIDE else -change)
-        if not largest_change <= CLEARLY * (abs(start.value) + term_size(start, NEARBY * size)):
+        if not largest_change <= CLEARLY * near:
             return False
-    return 0.0 < largest_change <= scales.noise_at(start, abs(start.value) / NEARBY**2)
+    return max(largest_change, abs(start.value)) <= scales.noise_at(start, abs(start.value) / NEARBY**2)
 
 
 def leads_to_infinity(reduced: ReducedFunction, way: Array) -> bool:

@@ -45,7 +45,7 @@ class FloorPoint(NamedTuple):
 
 
 class ReducedFunction:
-    """Around the point of a `Split`. `within_gtol`, a fall that the gradient there explains does not count."""
+    """Around the point of a `Split`. If that is `within_gtol`, a fall that its gradient explains is none."""
 
     def __init__(self, scales: Scales, split: Split, noise: float, *, within_gtol: bool = False) -> None:
         self.scales, self.split, self.noise, self.within_gtol = scales, split, noise, within_gtol
@@ -84,7 +84,7 @@ class ReducedFunction:
         return dot(self.model.gradient, self.split.solve_stiff(self.model.gradient))
 
     def sample(self, x: Array) -> Model:
-        """f at x. Beyond a bound it is NaN, as beyond an edge: a point moved onto the bound is off the line."""
+        """f at x, or NaN beyond a bound. A point that was moved onto the bound would be off the line."""
         is_inside = self.model.box is None or self.model.box.contains(x)
         return self.model.probe(x) if is_inside else self.model.true_at(x, math.nan)
 
@@ -137,7 +137,7 @@ class ReducedFunction:
         return evaluator.attempt(gradient, point.x)
 
     def _stiff_gradient(self, point: Model, steps: Array, images: Array) -> Array:
-        """From one value for each stiff direction. Each of the `steps` raises f by 1/2, and H maps it to its image."""
+        """From one value for each stiff direction. `Split.stiff` gives the steps and their images."""
         length = FORWARD * math.sqrt(
             self.noise + EPS * abs(point.value) + EPS * math.sqrt(abs(point.value) * self.terms)
         )
@@ -157,7 +157,7 @@ class ReducedFunction:
         return min(seen, key=self.height)
 
     def grows_from_x(self, point: Model) -> bool:
-        """Whether the floor rises by about the same factor, of at least 3, over each of the last two doublings."""
+        """Whether the floor grows by about one factor, of at least 3, over each of the last two doublings."""
         heights = [self.height(point)]
         for share in (0.5, 0.25):
             nearer = self.minimize_stiff(self.sample(self.x + share * (point.x - self.x)))[0]

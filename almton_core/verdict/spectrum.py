@@ -26,7 +26,7 @@ MOST_SOFT = 12
 
 
 class Split:
-    """The eigenvalues and eigenvectors (rows) from the lowest up. The first `count` are soft, and at least one.
+    """Eigenvalues and eigenvectors (rows) from the lowest up. The first `count`, at least one, are soft.
 
     `units` scales the variables. `stiffest` is the largest rise that the Hessian gives a step as long as x is
     large. `is_singular` says that the lowest eigenvalue is zero within its error, and `curves_down` that it

@@ -1,4 +1,10 @@
-"""Step 1 of the paper's Algorithm 1: when a run has come to stop, or has run away."""
+"""Step 1 of the paper's Algorithm 1: when the loop stops. A stop is not yet a status; `decision` gives that.
+
+    stationary:   |g| <= gtol;   or, without gtol,   |H^-1 g| <= 2 eps |x|  in every variable
+
+The loop also stops when no more progress can be measured, when f keeps falling short of the prediction by
+one factor, and when x or f runs far away. After a failure, `is_unbounded` tells whether f has no lower limit.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,21 +20,23 @@ from almton_core.verdict.scales import NEARBY, Scales
 
 # x is resolved when Newton's step would move each variable by no more than a few last digits.
 RESOLVED = 2.0 * EPS
-# Iterations in a row that gain next to nothing, or that f cannot judge while the gradient stays above
-# this share of its least. Without gtol, those that f cannot judge are also limited in all.
-IDLE_ITERATIONS, GRADIENT_PROGRESS, NOISY_ITERATIONS = 3, 0.999, 20
+# The loop stops after this many iterations in a row that gain next to nothing. In f's noise, an iteration
+# gains if it takes the gradient below this share of its least so far.
+IDLE_ITERATIONS, GRADIENT_PROGRESS = 3, 0.999
+# Unless the run is patient, it also stops after this many iterations in f's noise.
+NOISY_ITERATIONS = 20
 # Iterations in a row without a move. Doubling sigma this often spans 60 decades.
 MAX_REFUSALS = 200
 # This many ratios rho in a row, all below the first figure and within the second factor of each other,
 # suggest that the gradient is too large. A smooth f gives ratios near 1 as the steps shrink.
 SHORTFALLS, SHORTFALL, ALIKE = 3, 0.55, 1.25
-# Growth of x over its start: from which f may be unbounded; and at which the run is ended, if f is not
-# convex there and anyway.
+# Factors by which x has grown. From the first, f may be unbounded. At the second the loop stops unless the
+# Hessian is definite, and at the third in any case.
 SUSPICIOUSLY_FAR, FAR, VERY_FAR = 1e6, 1e15, 1e50
 
 
 class Stop(Enum):
-    """Why the loop has paused."""
+    """Why the loop has stopped."""
 
     STATIONARY = auto()  # within gtol, or Newton's step is below the rounding of x
     NO_PROGRESS = auto()  # no more progress can be measured
@@ -38,7 +46,7 @@ class Stop(Enum):
 
 
 class StoppingRule:
-    """Watches one run. `patient` lets it go on for as long as its gradient falls."""
+    """Follows one run. If `patient`, a run in f's noise goes on for as long as its gradient falls."""
 
     def __init__(self, scales: Scales, start: Model, gtol: float | None, patient: bool) -> None:
         self.scales, self.gtol, self._patient = scales, gtol, patient or gtol is not None
@@ -65,18 +73,20 @@ class StoppingRule:
         if trial.step is None or self._refused >= MAX_REFUSALS:
             self._stuck = self._refused >= MAX_REFUSALS or not math.isfinite(trial.sigma)
         elif reached is not None:
-            # At a flat minimum at zero, steps would go on until underflow. The first test is the cheapest.
+            # Towards a minimum like that of x^4 at 0, steps would go on until underflow. So a step counts as
+            # tiny once f and its fall are rounding errors of the run's whole gain.
             gain, fall = math.inf if in_noise else model.value - reached.value, scales.gain(model)
             tiny = abs(model.value) <= EPS * fall and gain <= scales.accuracy**2 * fall
             tiny = tiny and scales.relative_length(trial.step, model.x) <= NEARBY
             self._tiny = self._tiny + 1 if tiny else 0
+        # A rejected step that is lost in the rounding of x cannot be made any shorter.
         elif (length := scales.relative_length(trial.step, model.x)) <= EPS:
             self._stuck = length <= EPS**2 or bool((model.x + trial.step == model.x).all())
         if in_noise:
             self._least_gradient = min(self._least_gradient, model.gradient_norm)
             falls = reached is not None and reached.gradient_norm <= GRADIENT_PROGRESS * self._least_gradient
             self._noisy, self._idle = self._noisy + 1, 0 if falls else self._idle + 1
-            # An unregularized step is the best there is: a shorter one would not do better.
+            # If even Newton's own step does not lower the gradient, a regularized one will not.
             self._stuck |= reached is None and trial.sigma == 0.0
             self._stuck |= self._noisy >= NOISY_ITERATIONS and not self._patient
         elif reached is not None and reached.value < self._least_value:
@@ -106,8 +116,9 @@ class StoppingRule:
         growth, start_value = largest(model.x) / self._reach, self.scales.start_value
         if model.value < self._lowest or growth < SUSPICIOUSLY_FAR:
             return model.value < self._lowest
-        # Even -log x falls as much in the second half of the decades as in the first.
-        # One leap to a distant valley, as in a fit through dates, says nothing of that.
+        # While x grew over the second half of its decades, f must have fallen at least half as much as over
+        # the first. Even -log x does. Unless x is beyond FAR, the first iterate past halfway marks the
+        # middle, so that one leap to a distant valley, as in a fit through dates, does not count.
         halfway = math.sqrt(growth) * self._reach
         last = max(i for i, row in enumerate(history) if largest(row.x) <= halfway)
         middle = history[last + (growth < FAR)].fun

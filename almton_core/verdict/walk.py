@@ -95,6 +95,14 @@ def walk(reduced: ReducedFunction, direction: Array, *, seeks_dips: bool = True)
     return Walk(reduced.distance(level.x))
 
 
+def fall_along(reduced: ReducedFunction, direction: Array) -> Model | None:
+    """The first step of a walk alone: the bottom of a fall that begins within the first stride, or None."""
+    line = _inwards(reduced, direction, seeks_dips=False)
+    return _follow_fall(reduced, _nearest_dip(reduced, line)) or _follow_fall(
+        reduced, reduced.floor_below(line[0]).point
+    )
+
+
 def _inwards(reduced: ReducedFunction, direction: Array, seeks_dips: bool) -> list[Model]:
     """Samples on the line, from the first stride in to where f is level."""
     x = reduced.x
@@ -143,7 +151,7 @@ def _rises_steadily(reduced: ReducedFunction, line: list[Model]) -> bool:
 
 
 def _is_power_law(reduced: ReducedFunction, line: list[Model], rise: float) -> bool:
-    """Whether the outer samples grow faster than t^1.5, and lie near the floor. Ripples of rounding do not."""
+    """Whether the outer samples grow faster than t^1.5 and lie near the floor. Ripples do not."""
     heights = [reduced.height(each) for each in line[:3]]
     grows = len(heights) == 3 and all(0.0 < INWARD**1.5 * near < far for far, near in pairwise(heights))
     return grows and heights[0] < OUTWARD * rise

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 GOOD_RHO, POOR_RHO = 0.7, 0.25
 # The next radius, as a multiple of the step: after a good, a poor and a rejected one.
 GROW, HOLD_BACK, SHRINK = 2.0, 1 / 1.5, 1 / 3
+# The same after a step of an estimate that had to be cut.
+AFTER_A_CUT = 1.5
 # Newton's step is tried beyond the radius if the cubic term is at most this share of the quadratic there.
 NEARLY_QUADRATIC = 0.1
 # The share to which the step is cut when the cubic has no minimizer.
@@ -85,6 +87,9 @@ class Valley(Strategy):
             return state
         length = state.length(trial.step)
         state.is_converging = trial.sigma == 0.0 and rho > GOOD_RHO
+        if state.retry is not None and model.has_dear_values and rho >= self.eta:
+            # The next step would most likely be too long as well, and be cut at the cost of another value.
+            state.radius = min(state.radius, AFTER_A_CUT * length)
         state.retry = None
         if model.order == 1 and trial.sigma == 0.0 and rho <= GOOD_RHO:
             if rho < self.eta:

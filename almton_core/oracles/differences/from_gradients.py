@@ -71,9 +71,9 @@ def _errors(columns: Array, size: Array) -> Array:
 
 
 def forward_hessian(
-    samples: Samples, x: Array, gradient: Array, precision: float
+    samples: Samples, x: Array, value: float, gradient: Array, precision: float
 ) -> tuple[Array, Array] | None:
-    """A Hessian to about half the digits, and the errors of its diagonal, in n + 1 calls. None if it is worse.
+    """A Hessian to about half the digits and its diagonal's errors, in n + 1 calls. None if it is worse.
 
     The last call steps backwards in all the variables at once. What the Hessian fails to predict of that
     change is its error, whether from rounding, from a step that is too long, or from a kink.
@@ -97,7 +97,10 @@ def forward_hessian(
     # A variable whose slope is large beside its curvature may show no change at all.
     errors[movable] += precision * np.abs(gradient / steps)[movable]
     free = np.ones(x.size, bool) if box is None else ~box.held(x, gradient)
-    is_good = all_finite(hessian) and (errors <= WORST_FORWARD * np.abs(np.diagonal(hessian)))[free].all()
+    # A variable that f hardly depends on has no curvature to be exact about.
+    curvatures, size = np.abs(np.diagonal(hessian)), samples.size(x)
+    faint = math.sqrt(precision) * (abs(value) + (curvatures * size**2).max()) / size**2
+    is_good = all_finite(hessian) and (errors <= WORST_FORWARD * (curvatures + faint))[free].all()
     return (hessian, errors) if is_good else None
 
 

@@ -121,10 +121,10 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         )
 
     @np.errstate(all="ignore")
-    def rough_hessian(self, x: Array, gradient: Array) -> tuple[Array, Array] | None:
+    def rough_hessian(self, x: Array, value: float, gradient: Array) -> tuple[Array, Array] | None:
         if not (self.by_gradients and self._saves_calls):
             return None
-        return from_gradients.forward_hessian(self._samples, x, gradient, self.precision)
+        return from_gradients.forward_hessian(self._samples, x, value, gradient, self.precision)
 
     def above_jumps(self, x: Array, value: float) -> "FiniteDifferenceOracle | None":
         if self.jumps or not (self.by_values and self._saves_calls) or not (jumps := self._roughness(x)):
