@@ -1,5 +1,6 @@
 """Which entries of a Hessian can be nonzero, and how a few products give them all."""
 
+import math
 from collections import Counter
 from typing import Any
 
@@ -15,6 +16,8 @@ from almton_core.oracles.graph.linear import (
     MOVES,
     RESHAPE,
     SUM,
+    VIEW,
+    Index,
     sources,
     targets,
 )
@@ -30,27 +33,75 @@ class _DenseError(Exception):
 
 
 def pattern(gradient: Node, x: Node, most: float) -> Any:
-    """The pattern of the Jacobian of a gradient, or None if that of some node has over `most` entries."""
+    """The pattern of the Jacobian of a gradient, or None if that of some node has over `most` entries.
+
+    A node's pattern has a row of variables for each entry. That of a node with one entry is kept as a set, so
+    a loop over scalars costs no more than its own length.
+    """
     nodes = [node for node in ancestry([gradient], [x]) if node.depends & SMOOTH]
-    uses = Counter(source for node in nodes for source in node.inputs)
-    found = {x: sparse.eye_array(x.size, format="csr", dtype=bool)}
+    uses, n = Counter(source for node in nodes for source in node.inputs), x.size
+    found: dict[Node, Any] = {x: sparse.eye_array(n, format="csr", dtype=bool)}
     try:
         for node in nodes:
             check_deadline()
-            parts = {}
-            for position, source in enumerate(node.inputs):
-                if source.depends & SMOOTH:
-                    part = _through(node, position, found[source], most)
-                    parts[id(part)] = part
-                    uses[source] -= 1
-                    if not uses[source] and source is not x:
-                        del found[source]
-            first, *others = parts.values()
-            found[node] = sum(others, first)
+            parts = {i: found[source] for i, source in enumerate(node.inputs) if source.depends & SMOOTH}
+            found[node] = _of_scalar(node, parts) if node.size == 1 else _of_array(node, parts, n, most)
+            for source in (node.inputs[i] for i in parts):
+                uses[source] -= 1
+                if not uses[source] and source is not x:
+                    del found[source]
     except _DenseError:
         return None
-    own = found.get(gradient, found[x])
+    own = _as_rows(found.get(gradient, found[x]), n)
     return sparse.csr_array(own + own.T + found[x])
+
+
+def _of_scalar(node: Node, parts: dict[int, Any]) -> frozenset[int]:
+    if node.op is VIEW and type(rows := parts[0]) is not frozenset:
+        shape = node.inputs[0].shape
+        places = [range(length)[i] for length, i in zip(shape, _axes(node.data), strict=True)]
+        row = np.ravel_multi_index([each if type(each) is int else each[0] for each in places], shape)
+        return frozenset(rows.indices[rows.indptr[row] : rows.indptr[row + 1]].tolist())
+    if node.op not in (SUM, ASSEMBLE) and not node.op.partials:
+        parts = {
+            i: rows if type(rows) is frozenset else _through(node, i, rows, math.inf)
+            for i, rows in parts.items()
+        }
+    first, *others = [
+        rows if type(rows) is frozenset else frozenset(rows.indices.tolist()) for rows in parts.values()
+    ]
+    return first.union(*others) if others else first
+
+
+def _axes(index: Index) -> list[Any]:
+    return [each for each in index if each is not None]
+
+
+def _of_array(node: Node, parts: dict[int, Any], n: int, most: float) -> Any:
+    if node.op is ASSEMBLE:
+        return _assembled(node, parts, n, most)
+    own = (_through(node, position, _as_rows(rows, n), most) for position, rows in parts.items())
+    first, *others = {id(each): each for each in own}.values()
+    return sum(others, first)
+
+
+def _as_rows(rows: Any, n: int) -> Any:
+    if type(rows) is not frozenset:
+        return rows
+    return sparse.csr_array((np.ones(len(rows), bool), sorted(rows), [0, len(rows)]), (1, n))
+
+
+def _assembled(node: Node, parts: dict[int, Any], n: int, most: float) -> Any:
+    """All parts in one pass: the gradient of a loop has as many as there are variables."""
+    places, entries, variables, count = targets(node), [], [], 0
+    for position, rows in parts.items():
+        is_set = type(rows) is frozenset
+        variables.append(np.fromiter(rows, np.intp) if is_set else rows.indices)
+        entries.append(places[position].repeat(len(rows) if is_set else np.diff(rows.indptr)))
+        if (count := count + variables[-1].size) > most:
+            raise _DenseError
+    listed = np.concatenate(entries), np.concatenate(variables)
+    return sparse.csr_array((np.ones(count, bool), listed), (node.size, n))
 
 
 def _through(node: Node, position: int, rows: Any, most: float) -> Any:
@@ -63,7 +114,7 @@ def _through(node: Node, position: int, rows: Any, most: float) -> Any:
         if np.diff(rows.indptr)[picked].sum() > most:
             raise _DenseError
         return rows[picked]
-    if op in (SUM, ASSEMBLE) or op.name == "extreme":
+    if op is SUM or op.name == "extreme":
         places = targets(node)[position]
         links = sparse.csc_array(
             (np.ones(source.size, bool), places, np.arange(source.size + 1)), (node.size, source.size)
