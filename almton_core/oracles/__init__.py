@@ -6,7 +6,7 @@ from almton_core.oracles.jax_source import JaxOracle
 from almton_core.oracles.supplied import SuppliedOracle
 from almton_core.oracles.sympy_source import SympyOracle
 from almton_core.oracles.torch_source import TorchOracle
-from almton_core.oracles.tracing.oracle import TracedOracle
+from almton_core.oracles.traced_source import TracedSource
 from almton_core.plugins.hookspecs import hookimpl
 from almton_core.taylor.oracle import TaylorOracle
 
@@ -17,7 +17,7 @@ __all__: list[str] = []
 def almton_oracles() -> list[type[TaylorOracle]]:
     return [
         SuppliedOracle,
-        TracedOracle,
+        TracedSource,
         FiniteDifferenceOracle,
         JaxOracle,
         TorchOracle,

@@ -1,15 +1,60 @@
 """Calling CasADi functions on NumPy memory, and building them, from any thread."""
 
+import math
 import threading
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextvars import copy_context
+from copy import copy
+from typing import Any, TypeVar
 
 import numpy as np
 
 from almton_core.arrays import Array
+from almton_core.taylor.scope import current_scope
 
 # CasADi's expressions share nodes and caches between threads.
-BUILDING = threading.RLock()
+_BUILDING = threading.Lock()
+
+Built = TypeVar("Built")
+
+
+def built(build: Callable[[], Built]) -> Built:
+    """What `build` returns. All work on CasADi's expressions goes through here.
+
+    While it converts arguments, CasADi runs Python code and discards whatever that raises, Ctrl-C included.
+    Signals are handled on the main thread alone, so that one only waits.
+    """
+    scope, results, errors = copy(current_scope()), [], []
+
+    def work() -> None:
+        try:
+            with _BUILDING, scope:
+                results.append(build())
+        except BaseException as error:
+            errors.append(error)
+
+    if threading.current_thread() is threading.main_thread() and (
+        worker := _started(threading.Thread(target=copy_context().run, args=(work,)))
+    ):
+        try:
+            worker.join()
+        finally:
+            # After Ctrl-C, this ends the build at its next look at the clock.
+            scope.deadline = -math.inf
+    else:
+        work()
+    if errors:
+        raise errors.pop()
+    return results[0]
+
+
+def _started(thread: threading.Thread) -> threading.Thread | None:
+    """None if no more threads are to be had."""
+    try:
+        thread.start()
+    except RuntimeError:
+        return None
+    return thread
 
 
 class Compiled:

@@ -13,7 +13,8 @@ from almton_core.linalg.third import MatrixFreeThird, ThirdDerivative
 from almton_core.linalg.vectors import generic_direction, symmetrized, typical_size
 from almton_core.oracles.assembly import hessian_filler, third_filler
 from almton_core.oracles.base import WHOLE_THIRD
-from almton_core.oracles.casadi_calls import BUILDING, Compiled
+from almton_core.oracles.casadi_calls import Compiled
+from almton_core.taylor.scope import check_deadline
 
 # All of T is formed if no variable meets more others than this: it then takes few sweeps of the graph.
 FEW_NEIGHBOURS = 16
@@ -26,15 +27,17 @@ GENERIC = 1e-3
 
 
 class GraphDerivatives:
-    """f(x) and its derivatives. `work` is about the number of operations in one evaluation of f."""
+    """f(x) and its derivatives. `work` is about the number of operations in one evaluation of f.
 
-    def __init__(self, x: Any, f: Any, x0: Array, work: int) -> None:
-        self._x, self._n = x, x0.size
-        with BUILDING:
-            self._g = casadi.densify(casadi.gradient(f, x))
-            self._first = self._compile([x], [f, self._g])
-            in_blocks = self._n > BLOCK and self._is_dense(x0)
-            self.hessian, self.third = self._by_blocks() if in_blocks else self._by_pattern(work)
+    Each is multiplied by `factor`, an expression that is not differentiated.
+    """
+
+    def __init__(self, x: Any, f: Any, x0: Array, work: int, factor: Any = None) -> None:
+        self._x, self._n, self._factor = x, x0.size, factor
+        self._g = casadi.densify(casadi.gradient(f, x))
+        self._first = self._compile([x], [f, self._g])
+        in_blocks = self._n > BLOCK and self._is_dense(x0)
+        self.hessian, self.third = self._by_blocks() if in_blocks else self._by_pattern(work)
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         value, gradient = self._first(x)
@@ -44,6 +47,8 @@ class GraphDerivatives:
         return self._first(x)[1]
 
     def _compile(self, inputs: list[Any], outputs: list[Any]) -> Compiled:
+        check_deadline()
+        outputs = outputs if self._factor is None else [each * self._factor for each in outputs]
         return Compiled(casadi.Function("derivative", inputs, [casadi.densify(each) for each in outputs]))
 
     def _direction(self, count: int = 1) -> Any:
@@ -55,7 +60,7 @@ class GraphDerivatives:
     def _is_dense(self, x0: Array) -> bool:
         """Judged from three columns, since finding the pattern of a large dense Hessian takes long."""
         d = self._direction()
-        product = self._compile([self._x, d], [self._along(self._g, d)])
+        product = Compiled(casadi.Function("column", [self._x, d], [casadi.densify(self._along(self._g, d))]))
         generic = x0 + GENERIC * typical_size(x0) * generic_direction(self._n)
         units = (np.eye(1, self._n, self._n * k // 4)[0] for k in (1, 2, 3))
         filled = min(np.count_nonzero(np.abs(product(generic, unit)[0]) > 0.0) for unit in units)

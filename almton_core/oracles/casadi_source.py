@@ -1,16 +1,20 @@
 """The oracle for a CasADi Function."""
 
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from almton_core.arrays import Array, real_array
 from almton_core.errors import BadReturnError
 from almton_core.oracles.base import ObjectiveOracle, unsuited
-from almton_core.oracles.casadi_calls import BUILDING, Compiled
+from almton_core.oracles.casadi_calls import Compiled, built
 from almton_core.oracles.imported import comes_from
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import TaylorOracle
+
+if TYPE_CHECKING:
+    from almton_core.oracles.casadi_graph import GraphDerivatives
 
 
 class CasadiOracle(ObjectiveOracle):
@@ -23,33 +27,17 @@ class CasadiOracle(ObjectiveOracle):
         function = objective.fun
         if not (comes_from(type(function), "casadi") and hasattr(type(function), "n_in")):
             raise unsuited(objective, 'derivatives="casadi" needs a casadi.Function as fun.')
-        import casadi
-
-        from almton_core.oracles.casadi_graph import GraphDerivatives
-
         _check_signature(function, objective)
-        with BUILDING:
-            scalar = function.is_a("SXFunction")
-            kind = casadi.SX if scalar else casadi.MX
-            x = kind.sym("x", objective.x0.size)
-            rows, columns = function.size_in(0)
-            # NumPy lays a matrix out by rows, and CasADi by columns.
-            inputs = [casadi.reshape(x, columns, rows).T]
-            self._args = [real_array(each, "args") for each in objective.args]
-            inputs += [kind(casadi.DM(each)) for each in self._args]
-            f = casadi.densify(function.call(inputs, function.is_a("MXFunction"), False)[0])
-            value = Compiled(casadi.Function("value", [x], [f]))
-            work = function.n_instructions() if scalar else function.sz_w()
-            self._derivatives = GraphDerivatives(x, f, objective.x0, work)
+        self._args = [real_array(each, "args") for each in objective.args]
+        self._value, self._derivatives = built(partial(_compiled, function, objective.x0, self._args))
         super().__init__(objective)
-        self._value = value
 
     def value(self, x: Array) -> float:
         return float(self._value(x)[0][0])
 
     def replacement(self, x: Array) -> TaylorOracle | None:
         pairs = zip(self._args, self.objective.args, strict=True)
-        unchanged = all(np.array_equal(built, now, equal_nan=True) for built, now in pairs)
+        unchanged = all(np.array_equal(then, now, equal_nan=True) for then, now in pairs)
         return None if unchanged else CasadiOracle(self.objective)
 
     def derive_gradient(self, x: Array) -> Array:
@@ -60,6 +48,22 @@ class CasadiOracle(ObjectiveOracle):
 
     def derive_third(self, x: Array) -> Any:
         return self._derivatives.third(x)
+
+
+def _compiled(function: Any, x0: Array, args: list[Array]) -> tuple[Compiled, "GraphDerivatives"]:
+    import casadi
+
+    from almton_core.oracles.casadi_graph import GraphDerivatives
+
+    scalar = function.is_a("SXFunction")
+    kind = casadi.SX if scalar else casadi.MX
+    x = kind.sym("x", x0.size)
+    rows, columns = function.size_in(0)
+    # NumPy lays a matrix out by rows, and CasADi by columns.
+    inputs = [casadi.reshape(x, columns, rows).T, *(kind(casadi.DM(each)) for each in args)]
+    f = casadi.densify(function.call(inputs, function.is_a("MXFunction"), False)[0])
+    work = function.n_instructions() if scalar else function.sz_w()
+    return Compiled(casadi.Function("value", [x], [f])), GraphDerivatives(x, f, x0, work)
 
 
 def _check_signature(function: Any, objective: Objective) -> None:

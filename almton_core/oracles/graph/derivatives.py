@@ -23,16 +23,15 @@ from almton_core.models.costs import (
 )
 from almton_core.oracles.assembly import hessian_filler, third_filler
 from almton_core.oracles.graph.differentiation import Differentiator
-from almton_core.oracles.graph.nodes import CONSTANT, DIRECTIONS, FIRST, SECOND, Node, ancestry, variable
-from almton_core.oracles.graph.program import Program
+from almton_core.oracles.graph.limits import Limits
+from almton_core.oracles.graph.nodes import FIRST, SECOND, Node, ancestry, variable
+from almton_core.oracles.graph.points import AlongDirections, Gradient
 from almton_core.oracles.graph.sparsity import Colouring, pattern
 from almton_core.taylor.costs import Costs
-from almton_core.taylor.scope import check_deadline, generic_step
+from almton_core.taylor.scope import generic_step
 
-# Relative distances to a generic point: at which ties are decided, and at which no entry is zero by chance.
-TIE_DISTANCE, GENERIC_DISTANCE = 1e-6, 1e-3
-# A block of directions has about this many entries in its largest array, which keeps it near the cache.
-BLOCK_ENTRIES = 120_000
+# The relative distance to a generic point, at which no entry is zero by chance.
+GENERIC_DISTANCE = 1e-3
 # Up to this size, or with more than this share of a column filled, a Hessian is taken as dense.
 SMALL, FILLED = 32, 0.25
 # The search for a pattern gives up at this many entries for each variable, or in all if that is more.
@@ -55,63 +54,15 @@ def work(nodes: Sequence[Node], directions: float = 1.0) -> float:
     return calls + directions * entries
 
 
-class AtPoint:
-    """Nodes that depend on x alone. Each tie falls as it does at one generic point nearby.
-
-    So all decisions agree on the side of a kink, and a special case for one point is never differentiated.
-    """
-
-    def __init__(self, x: Node, outputs: Sequence[Node], careful: bool = False) -> None:
-        self._x, self._count, self._careful = x, len(outputs), careful
-        self._program = Program([x], outputs, careful=careful, counts_ties=True)
-        # The ties that are there at any point, as where a datum is zero.
-        self._lasting = [0] * len(self._program.decisions)
-
-    @once
-    def _decide(self) -> Program:
-        return Program([self._x], self._program.decisions, careful=self._careful, counts_ties=True)
-
-    def __call__(self, x: Array) -> list[Any]:
-        values, count = self._program(x), self._count
-        if self._lasting and values[count:] != self._lasting:
-            nearby = self._decide(x + generic_step(x, TIE_DISTANCE * typical_size(x)))
-            self._lasting = lasting = nearby[len(self._lasting) :]
-            if values[count:] != lasting:
-                values = self._program(x, ties_fall_as=nearby)
-        return values[:count]
-
-
-class AlongDirections:
-    """A node that is linear in some directions. What depends on x alone is computed once at each point."""
-
-    def __init__(self, x: Node, directions: Sequence[Node], output: Node, careful: bool) -> None:
-        self.nodes = [node for node in ancestry([output]) if node.depends & DIRECTIONS]
-        needed = {source: None for node in self.nodes for source in node.inputs}
-        known = [node for node in needed if not node.depends & DIRECTIONS and node.op is not CONSTANT]
-        self._known = AtPoint(x, known, careful)
-        self._program = Program([*known, *directions], [output], careful=careful)
-        self.block = max(1, BLOCK_ENTRIES // max(node.size for node in self.nodes))
-
-    def at(self, x: Array) -> Callable[..., Array]:
-        known, program = self._known(x), self._program
-
-        def product(*directions: Array) -> Array:
-            check_deadline()
-            result: Array = program(*known, *directions)[0]
-            return result
-
-        return product
-
-
 class ArrayDerivatives:
-    """If `careful`, zero times anything is zero: for graphs with dead branches, or distances of zero."""
+    """Each order is built when it is first asked for."""
 
     def __init__(self, x: Node, output: Node, x0: Array) -> None:
         self._x, self._output, self._x0, self._n = x, output, x0, x0.size
         self._differentiator = Differentiator(x)
         self._u, self._v = variable(x.shape, FIRST), variable(x.shape, SECOND)
         self._built: dict[tuple[int, bool], Any] = {}
-        self.careful = False
+        self.limits = Limits(x, self.order)
 
     @once
     def gradient_node(self) -> Node:
@@ -121,28 +72,28 @@ class ArrayDerivatives:
     def _product_node(self) -> Node:
         return self._differentiator.tangent(self.gradient_node, self._u)
 
-    def order(self, order: int) -> Any:
+    def order(self, order: int, strong_zeros: bool = False) -> Any:
         """The program for f and its gradient (1), H u (2), T[u, v] (3), or the gradient alone (0)."""
-        if (found := self._built.get(key := (order, self.careful))) is None:
+        if (found := self._built.get(key := (order, strong_zeros))) is None:
             if order < 2:
-                found = AtPoint(self._x, [self.gradient_node, self._output][: order + 1], key[1])
+                found = Gradient(self._x, [self.gradient_node, self._output][: order + 1], strong_zeros)
             else:
                 node = (
                     self._product_node
                     if order == 2
                     else self._differentiator.tangent(self._product_node, self._v)
                 )
-                found = AlongDirections(self._x, [self._u, self._v][: order - 1], node, key[1])
+                found = AlongDirections(self._x, [self._u, self._v][: order - 1], node, strong_zeros)
             self._built[key] = found
         return found
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        gradient, value = self.order(1)(x)
-        return float(value), np.array(gradient)
+        both = self.limits.at(1, x)()
+        return float(both[-1]), both[:-1]
 
     def gradient(self, x: Array) -> Array:
         # Leaving out the value saves work that a second program repays only on long arrays.
-        return np.array(self.order(int(self._is_light))(x)[0])
+        return self.limits.at(int(self._is_light), x)()[: self._n]
 
     @once
     def _is_light(self) -> bool:
@@ -150,18 +101,18 @@ class ArrayDerivatives:
         return work(nodes) < 2.0 * ARRAY_CALL * len(nodes)
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
-        product: Callable[[Array], Array] = self.order(2).at(x.copy())
+        product = self.limits.at(2, x.copy())
         return lambda v: result.copy() if np.may_share_memory(result := product(v), v) else result
 
     def hessian(self, x: Array) -> Any:
-        return self._matrix(self.order(2).at(x), self.order(2).block)
+        return self._matrix(self.limits.at(2, x), self.order(2, self.limits.strong_zeros).block)
 
     def third(self, x: Array) -> ThirdDerivative:
-        """Products that are not finite count as zero: a Newton step is still worth trying."""
-        n, stage = self._n, self.order(3)
+        """Products that have no finite limit count as zero: a Newton step is still worth trying."""
+        n, stage = self._n, self.order(3, self.limits.strong_zeros)
         # A run on products alone never pays for a pattern.
         colouring = self.colouring if n <= FEW else vars(self).get("colouring")
-        product = stage.at(x.copy())
+        product = self.limits.at(3, x.copy())
 
         def finite(u: Array, v: Array) -> Array:
             result: Array = product(u, v)

@@ -15,7 +15,7 @@ from almton_core.oracles.graph.linear import (
     reshape,
     unbroadcast,
 )
-from almton_core.oracles.graph.nodes import SMOOTH, Node, ancestry, constant
+from almton_core.oracles.graph.nodes import AT_X, SMOOTH, Node, Shape, ancestry, constant
 from almton_core.taylor.scope import check_deadline
 
 # A tangent stays a sum of at most this many terms, each a factor times an earlier tangent.
@@ -63,13 +63,11 @@ class Differentiator:
     def _adjoint(self, node: Node, position: int, bar: Any) -> Any:
         op, shape = node.op, node.inputs[position].shape
         if op.partials:
-            slope = self._partial(node, position)
-            if shape == node.shape:
-                return times(bar, slope)
-            # A factor that is the same along the sum is taken out of it.
-            if (slope := constant(slope)).size == 1:
-                return times(unbroadcast(broadcast(constant(bar), node.shape), shape), reshape(slope, ()))
-            return unbroadcast(broadcast(constant(times(bar, slope)), node.shape), shape)
+            if type(slope := self._partial(node, position)) is not tuple:
+                return _pulled(node, shape, bar, slope)
+            if slope[1].shape == shape:
+                return times(_pulled(node, shape, bar, slope[0]), slope[1])
+            return _pulled(node, shape, times(bar, slope[0]), slope[1])
         if (bar := constant(bar)).size == 1 and op in (SUM, RESHAPE):
             return reshape(bar, ())
         assert op.adjoint is not None
@@ -90,6 +88,17 @@ class Differentiator:
                 sums[node] = broadcast(reduce(add, products), node.shape)
             return sums[node]
 
+        def chained(node: Node, position: int, source: Node) -> list[tuple[Node, Any]]:
+            pairs = list(terms[source].items())
+            if type(slope := self._partial(node, position)) is tuple:
+                slope, inverse = slope
+                # Such a tangent may be as large as the input, as that of a sum of exponentials is.
+                if any(base.depends & AT_X for base, _ in pairs):
+                    whole = summed(source)
+                    return [(whole.shared(inverse, lambda: times(inverse, whole)), slope)]
+                pairs = [(base, times(inverse, factor)) for base, factor in pairs]
+            return [(base, times(slope, factor)) for base, factor in pairs]
+
         for node in ancestry([output], [self.x]):
             if not node.depends & SMOOTH:
                 continue
@@ -102,8 +111,7 @@ class Differentiator:
                 continue
             own = terms[node] = {}
             for position, source in enumerate(node.inputs):
-                for base, factor in terms.get(source, {}).items():
-                    product = times(self._partial(node, position), factor)
+                for base, product in chained(node, position, source) if source in terms else ():
                     own[base] = own[base] + product if base in own else product
             if len(own) > (MOST_TERMS if node.shape else 1):
                 terms[node] = {summed(node): 1.0}
@@ -112,3 +120,13 @@ class Differentiator:
             if output in terms
             else broadcast(times(0.0, unbroadcast(direction, ())), output.shape)
         )
+
+
+def _pulled(node: Node, shape: Shape, bar: Any, slope: Any) -> Any:
+    """The adjoint of an elementwise node's input of this shape."""
+    if shape == node.shape:
+        return times(bar, slope)
+    # A factor that is the same along the sum is taken out of it.
+    if (slope := constant(slope)).size == 1:
+        return times(unbroadcast(broadcast(constant(bar), node.shape), shape), reshape(slope, ()))
+    return unbroadcast(broadcast(constant(times(bar, slope)), node.shape), shape)

@@ -116,10 +116,26 @@ def around_zeros(root: Callable[..., Node], base: Node, *others: Node) -> Node:
     return where(is_zero, 0.0, root(where(is_zero, 1.0, base), *others))
 
 
+def _inverse(a: Node) -> Node:
+    return a.shared(reciprocal, lambda: reciprocal(a))
+
+
 def _power_by_base(y: Node, base: Node, exponent: Node) -> Any:
-    if exponent.op is CONSTANT:
-        return exponent * power(base, np.where(exponent.data == 0.0, 0.0, exponent.data - 1.0)[()])
-    return exponent * _power(base, exponent - 1.0)
+    if exponent.op is not CONSTANT:
+        return exponent, _slope_power(base, exponent - 1.0)
+    if (exponent.data < 0.0).all():
+        return exponent * y, _inverse(base)
+    return exponent, power(base, np.where(exponent.data == 0.0, 0.0, exponent.data - 1.0)[()])
+
+
+def _slope_by_base(y: Node, base: Node, exponent: Node) -> Any:
+    """For a large base it is exponent * y / base. At a base of zero that would be 0 / 0."""
+    is_large = greater(base, 1.0)
+    return exponent * _slope_power(base, exponent - 1.0 + is_large), reciprocal(where(is_large, base, 1.0))
+
+
+def _power_by_exponent(y: Node, base: Node, exponent: Node) -> Node:
+    return _vanishing(y, log(base))
 
 
 def _choose(test: Any, a: Any, b: Any) -> Any:
@@ -135,7 +151,7 @@ def _one_less_square(a: Node) -> Any:
 
 
 _PRODUCT = (lambda y, a, b: b, lambda y, a, b: a)
-TIMES = Op("times", fixed(operator.mul), _PRODUCT, careful=fixed(zero_wins))
+TIMES = Op("times", fixed(operator.mul), _PRODUCT, with_strong_zeros=fixed(zero_wins))
 _WHERE = Op(
     "where",
     fixed(_choose),
@@ -164,27 +180,31 @@ subtract = rule("subtract", operator.sub, lambda *_: 1.0, lambda *_: -1.0)
 multiply = rule("multiply", operator.mul, *_PRODUCT)
 negative = rule("negative", operator.neg, lambda *_: -1.0)
 square = rule("square", lambda a: a * a, lambda y, a: 2.0 * a)
-reciprocal = rule("reciprocal", lambda a: 1.0 / a, lambda y, a: -square(y), weight=2.0)
+reciprocal = rule("reciprocal", lambda a: 1.0 / a, lambda y, a: (-y, y), weight=2.0)
 divide = rule(
     "divide",
     operator.truediv,
-    lambda y, a, b: b.shared(reciprocal, lambda: reciprocal(b)),
-    lambda y, a, b: -(y * b.shared(reciprocal, lambda: reciprocal(b))),
+    lambda y, a, b: (1.0, _inverse(b)),
+    lambda y, a, b: (-y, _inverse(b)),
     weight=2.0,
 )
-sqrt = rule("sqrt", np.sqrt, lambda y, a: 0.5 * reciprocal(y), weight=2.0)
+sqrt = rule("sqrt", np.sqrt, lambda y, a: (0.5, reciprocal(y)), weight=2.0)
 absolute = rule("absolute", abs, lambda y, a: sign(a))
 rule("maximum", np.maximum, lambda y, a, b: greater_equal(a, b), lambda y, a, b: less(a, b))
 rule("minimum", np.minimum, lambda y, a, b: less_equal(a, b), lambda y, a, b: greater(a, b))
 
 _exponential, _trigonometric = partial(rule, weight=EXPONENTIAL), partial(rule, weight=TRIGONOMETRIC)
 exp = _exponential("exp", np.exp, lambda y, a: y)
-log = _exponential("log", np.log, lambda y, a: reciprocal(a))
+log = _exponential("log", np.log, lambda y, a: (1.0, _inverse(a)))
 _exponential("expm1", np.expm1, lambda y, a: exp(a))
-log1p = _exponential("log1p", np.log1p, lambda y, a: reciprocal(1.0 + a))
+log1p = _exponential("log1p", np.log1p, lambda y, a: (1.0, reciprocal(1.0 + a)))
 # y log(base), which is zero at a base of zero.
 _vanishing = rule("vanishing", zero_wins, *_PRODUCT)
-_power = _trigonometric("power", operator.pow, _power_by_base, lambda y, a, b: _vanishing(y, log(a)))
+_power = _trigonometric("power", operator.pow, _power_by_base, _power_by_exponent)
+# The power in the slope of one whose exponent varies.
+_slope_power: Kernel = partial(
+    elementwise, Op("power", fixed(operator.pow), (_slope_by_base, _power_by_exponent), weight=TRIGONOMETRIC)
+)
 _trigonometric("cbrt", np.cbrt, lambda y, a: reciprocal(square(y)) * (1 / 3))
 sin = _trigonometric("sin", np.sin, lambda y, a: cos(a))
 cos: Kernel = _trigonometric("cos", np.cos, lambda y, a: -sin(a))

@@ -23,8 +23,11 @@ class Op:
 
     An elementwise one has `partials`, each of (result, *inputs). Any other has `tangent(node, *tangents)`
     and `adjoint(node, position, adjoint)`. One with neither has no derivative, and if it has `tied` it is a
-    decision: that kernel tells where it could fall either way. `careful` is a kernel in which zero times
-    anything is zero. `weight` is its work for each entry, in multiplications, and `flops` is work for BLAS.
+    decision: that kernel tells where it could fall either way. `with_strong_zeros` is a kernel in which zero
+    times anything is zero. `weight` is its work for each entry, in multiplications. `flops` is for BLAS.
+
+    A partial that is tiny where its input is huge is a pair of factors. The second, a node, meets the input's
+    tangent before any other factor does, so that no product such as 1 / a^2 is formed to underflow.
     """
 
     name: str
@@ -33,7 +36,7 @@ class Op:
     tangent: Kernel | None = None
     adjoint: Kernel | None = None
     tied: "Callable[[Node], Kernel] | None" = None
-    careful: "Callable[[Node], Kernel] | None" = None
+    with_strong_zeros: "Callable[[Node], Kernel] | None" = None
     weight: float = 1.0
     flops: "Callable[[Node], float] | None" = None
     is_bilinear: bool = False
@@ -126,7 +129,7 @@ def folded(node: Node) -> Node:
     """The node, or its value if that depends on nothing."""
     if node.depends:
         return node
-    return constant((node.op.careful or node.op.kernel)(node)(*[each.data for each in node.inputs]))
+    return constant((node.op.with_strong_zeros or node.op.kernel)(node)(*[each.data for each in node.inputs]))
 
 
 def ancestry(outputs: Iterable[Node], known: Iterable[Node] = ()) -> list[Node]:

@@ -32,7 +32,7 @@ class Program:
         inputs: Sequence[Node],
         outputs: Sequence[Node],
         *,
-        careful: bool = False,
+        strong_zeros: bool = False,
         counts_ties: bool = False,
     ) -> None:
         nodes = ancestry(outputs, inputs)
@@ -63,7 +63,7 @@ class Program:
                 free.append(len(inputs) + len(self._start))
                 self._start.append(None)
             slots[node] = free.pop()
-            kernel = ((careful and node.op.careful) or node.op.kernel)(node)
+            kernel = ((strong_zeros and node.op.with_strong_zeros) or node.op.kernel)(node)
             if self.decisions and _can_tie(node):
                 self._decided[len(self._code)] = len(self._decided)
             # One input is marked by -1, and more than two by -2.

@@ -148,6 +148,11 @@ def _boxcox(logarithm: Any) -> Any:
     return lambda a, power: multiply(logarithm(a), exprel(multiply(power, logarithm(a))))
 
 
+def _log_of_inverse_boxcox(a: Node, power: Node) -> Node:
+    """log1p(power * a) / power, which is a at a power of zero."""
+    return divide(a, exprel(log1p(multiply(power, a))))
+
+
 def _huber(delta: Node, r: Node) -> Node:
     return where(less_equal(absolute(r), delta), 0.5 * square(r), multiply(delta, absolute(r) - 0.5 * delta))
 
@@ -168,6 +173,8 @@ BUILDERS.update(
     exp10=lambda a: exp(multiply(a, math.log(10))),
     boxcox=_boxcox(log),
     boxcox1p=_boxcox(log1p),
+    inv_boxcox=lambda a, power: exp(_log_of_inverse_boxcox(a, power)),
+    inv_boxcox1p=lambda a, power: BUILDERS["expm1"](_log_of_inverse_boxcox(a, power)),
     huber=_huber,
     pseudo_huber=lambda delta, r: divide(square(r), sqrt(1.0 + square(divide(r, delta))) + 1.0),
 )

@@ -8,7 +8,7 @@ import numpy as np
 from almton_core.arrays import Array, Indices
 from almton_core.oracles.casadi_calls import Compiled
 from almton_core.oracles.scalars.elements import Element
-from almton_core.oracles.scalars.translation import operation
+from almton_core.oracles.scalars.translation import Translator
 
 # With this many steps over all rows, merging common subexpressions repays its cost.
 WORTH_MERGING = 5_000
@@ -27,12 +27,15 @@ class Term:
         self._width = max(len(self.leaves), 1)
         z, data = SX.sym("z", self._width), SX.sym("p", len(element.data))
         values: list[Any] = []
+        translator = Translator()
         for op, *operands in element.steps:
             if op in ("leaf", "data"):
                 values.append((z if op == "leaf" else data).nz[operands[0]])
             else:
                 values.append(
-                    SX(operands[0]) if op == "number" else operation(op, [values[i] for i in operands])
+                    SX(operands[0])
+                    if op == "number"
+                    else translator.operation(op, [values[i] for i in operands])
                 )
         first = casadi.densify(casadi.gradient(values[-1], z))
         second, self.pairs = _differentiated(first, [(a,) for a in range(self._width)], z)
@@ -41,9 +44,9 @@ class Term:
         self.second = slice(1 + self._width, 1 + self._width + len(self.pairs))
         self.third = slice(self.second.stop, self.second.stop + len(self.triples))
         options = {"cse": True} if self.rows * len(values) > WORTH_MERGING else {}
-        row = casadi.Function(
-            "element", [z, data], [casadi.vcat([values[-1], first, second, third])], options
-        )
+        entries, factor = casadi.vcat([values[-1], first, second, third]), translator.range_factor()
+        entries = entries if factor is None else translator.operation("multiply", [entries, factor])
+        row = casadi.Function("element", [z, data], [entries], options)
         self._compiled = Compiled(row.map(self.rows), [np.array(element.data).T.ravel()])
         self._gather = np.zeros((self.rows, self._width), dtype=np.intp)
         for position, leaf in enumerate(self.leaves):

@@ -9,16 +9,9 @@ from numpy.lib.array_utils import normalize_axis_index
 
 from almton_core.oracles.graph.linear import Index, assemble, broadcast
 from almton_core.oracles.graph.nodes import CONSTANT, Node
-from almton_core.oracles.tracing.dispatch import as_array
+from almton_core.oracles.tracing.dispatch import as_array, written_to
 from almton_core.oracles.tracing.tape import Tape
-from almton_core.oracles.tracing.traced import (
-    FUNCTIONS,
-    Traced,
-    derived,
-    lift,
-    plain_index,
-    tape_in,
-)
+from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, derived, lift, plain_index, tape_in
 
 _REARRANGE = """flip fliplr flipud rot90 tile repeat take take_along_axis delete diagonal resize"""
 _RESHAPE = "squeeze expand_dims"
@@ -163,9 +156,8 @@ def _pad(array: Any, pad_width: Any, mode: str = "constant", *, constant_values:
 
 
 def _fill_diagonal(a: Traced, val: Any) -> None:
-    if not isinstance(a, Traced) or a.ndim != 2:
-        raise TypeError("it must be a matrix that was made inside fun")
-    a[np.diag_indices(min(a.shape))] = val
+    rows, columns = a.shape
+    written_to(a, val)[np.diag_indices(min(rows, columns))] = val
 
 
 def _register(names: str, handler: Callable[..., Any]) -> None:

@@ -1,6 +1,7 @@
 """How a call of NumPy on a stand-in reaches its traceable version, or is refused."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import sparse
 
 from almton_core.oracles.graph.linear import reshape
 from almton_core.oracles.graph.nodes import Node
-from almton_core.oracles.tracing.tape import STALE_ARRAY
+from almton_core.oracles.tracing.tape import STALE_ARRAY, UntraceableError
 from almton_core.oracles.tracing.traced import (
     FUNCTIONS,
     UFUNCS,
@@ -17,8 +18,10 @@ from almton_core.oracles.tracing.traced import (
     data,
     is_live,
     numbers_of,
+    on_numbers,
     settle,
     tape_in,
+    traced_call,
 )
 
 _SAME_AS_FUNCTION = frozenset({
@@ -29,89 +32,58 @@ _SAME_AS_FUNCTION = frozenset({
 
 
 def _array_ufunc(self: Traced, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-    name, out = ufunc.__name__, options.pop("out", (None,))[0]
-    if method == "__call__" and name in UFUNCS and options.keys() <= {"dtype"}:
+    name, real, out = ufunc.__name__, getattr(ufunc, method), options.get("out", (None,))[0]
+    if method == "__call__" and name in UFUNCS and options.keys() <= {"dtype", "out"}:
         result = apply(ufunc, *inputs)
         result = result if options.get("dtype") is None else result.astype(options["dtype"])
     elif method in FUNCTIONS and not self.tape.closed:
-        result = FUNCTIONS[method](ufunc, *inputs, **options)
+        options.pop("out", None)
+        result = traced_call(partial(FUNCTIONS[method], ufunc), real, inputs, options)
     else:
         name = name if method == "__call__" else f"{name}.{method}"
-        # With `where=`, the result keeps some of what `out` holds.
-        result = on_numbers(
-            getattr(ufunc, method), name, inputs, options if out is None else options | {"out": out}
-        )
+        result = on_numbers(real, f"fun calls {name}, which cannot be traced", inputs, options)
         return result if out is None else out
     if out is None:
         return result
-    if isinstance(out, Traced) or not is_live(result):
-        out[...] = numbers_of(result) if type(out) is not Traced else result
+    if type(out) is Traced:
+        out[...] = result
         return out
-    # `total += x` rebinds its name to what is returned. Any other name for that memory is left behind.
+    np.copyto(out, numbers_of(result))
+    if not is_live(result):
+        return out
     if out is not inputs[0] or out.base is not None:
-        self.tape.refuse(STALE_ARRAY)
-    self.tape.abandon(out)
-    return result
+        result.tape.refuse(STALE_ARRAY)
+        return out
+    # `total += x` binds its name to what is returned.
+    result.tape.supersede(out, stand_in := result.astype(out.dtype))
+    return stand_in
 
 
 def _array_function(self: Traced, function: Any, types: Any, args: Any, options: Any) -> Any:
-    if function in FUNCTIONS and not self.tape.closed:
+    if function in FUNCTIONS and tape_in([self, args, *options.values()]):
         return traced_call(FUNCTIONS[function], function, args, options)
-    return on_numbers(function, f"{function.__module__}.{function.__name__}", args, options)
+    reason = f"fun calls {function.__module__}.{function.__name__}, which cannot be traced"
+    # Without the dispatch, which would come back here for stand-ins in a container of another kind.
+    return on_numbers(getattr(function, "_implementation", function), reason, args, options)
 
 
-def _attribute(self: Traced, name: str) -> Any:
+def _getattr(self: Traced, name: str) -> Any:
+    if self.tape.closed and not name.startswith("_"):
+        return getattr(self.value, name)
     if name in _SAME_AS_FUNCTION:
         return lambda *args, **options: getattr(np, name)(self, *args, **options)
     if name.startswith("_") or not hasattr(np.ndarray, name):
         raise AttributeError(f"'numpy.ndarray' object has no attribute {name!r}")
     if not callable(found := getattr(self.numbers(f"fun uses the array's .{name}"), name)):
         return found
+    reason = f"fun calls the array's .{name}, which cannot be traced"
     return lambda *args, **options: on_numbers(
-        lambda array, *others, **keywords: getattr(array, name)(*others, **keywords),
-        f"the array's .{name}",
-        (self, *args),
-        options,
+        getattr(type(self.value), name), reason, (self, *args), options
     )
 
 
-for _name, _hook in {
-    "array_ufunc": _array_ufunc,
-    "array_function": _array_function,
-    "getattr": _attribute,
-}.items():
-    setattr(Traced, f"__{_name}__", _hook)
-
-
-def on_numbers(function: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
-    """A call that cannot be traced. It ends the trace if an argument depends on x."""
-
-    def plain(value: Any) -> Any:
-        if type(value) is Traced:
-            if is_live(value):
-                value.tape.refuse(f"fun calls {name}, which cannot be traced", final=True)
-            if type(value.value) is np.ndarray and not value.tape.closed:
-                lent.append((value, value.value.copy()))
-            return value.value
-        return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
-
-    lent: list[tuple[Traced, Any]] = []
-    result = function(*plain(args), **{key: plain(value) for key, value in options.items()})
-    # It may have written into an array, as np.put does.
-    for array, before in lent:
-        if not np.array_equal(array.value, before, equal_nan=True):
-            array[...] = array.value
-    return result
-
-
-def traced_call(handler: Any, real: Any, args: Any, options: dict[str, Any]) -> Any:
-    """The traceable version of a function. Arguments that it does not know are refused, never ignored."""
-    try:
-        return handler(*args, **options)
-    except TypeError as error:
-        # Python's own message starts with the name of the handler, which the user never wrote.
-        fault = str(error).rpartition("() ")[2]
-        return on_numbers(real, f"{real.__name__} in this way ({fault})", args, options)
+for _hook in (_array_ufunc, _array_function, _getattr):
+    setattr(Traced, f"_{_hook.__name__}__", _hook)
 
 
 def as_array(value: Any) -> Any:
@@ -120,12 +92,21 @@ def as_array(value: Any) -> Any:
     return value if type(value) is Traced or sparse.issparse(value) else np.asarray(value)
 
 
+def written_to(array: Any, *values: Any) -> Traced:
+    """The array that a function writes these values into. In a rebound trace, more arrays can take them."""
+    if type(array) is not Traced:
+        if (tape := tape_in(values)) is not None:
+            tape.refuse(STALE_ARRAY)
+        raise UntraceableError(STALE_ARRAY)
+    return array
+
+
 def record(build: Callable[..., Node], compute: Callable[..., Any], *inputs: Any) -> Any:
     """One operation: `build` makes its node from those of the inputs, and `compute` its numbers."""
     inputs = tuple(map(as_array, inputs))
     if (tape := tape_in(inputs)) is None:
         return compute(*inputs)
-    node = build(*[each.node if type(each) is Traced else data(tape, each) for each in inputs])
+    node = build(*[each.node if type(each) is Traced else data(each) for each in inputs])
     tape.charge(node, node.size)
     value = np.asarray(compute(*map(numbers_of, inputs)))[()]
-    return Traced(tape, value, reshape(node, value.shape)) if value.size else value
+    return Traced(tape, value, reshape(node, value.shape)) if value.size and not tape.refusal else value

@@ -7,22 +7,31 @@ import numpy as np
 
 from almton_core.oracles.graph import elementwise, special
 from almton_core.oracles.graph.linear import broadcast
-from almton_core.oracles.tracing.dispatch import as_array, record
-from almton_core.oracles.tracing.tape import Tape, on_steps, repeats
-from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, is_live, lift, note_dtype, settle, tape_in
+from almton_core.oracles.tracing.dispatch import as_array, record, written_to
+from almton_core.oracles.tracing.tape import on_steps, repeats
+from almton_core.oracles.tracing.traced import (
+    FUNCTIONS,
+    Traced,
+    is_live,
+    lift,
+    numbers_of,
+    rounded,
+    settle,
+    tape_in,
+)
 
 
-def filled_like(tape: Tape | None, a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
+def filled_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
     """np.full_like. The result can be assigned to, unless it is not of floats."""
     shape = np.shape(a) if shape is None else shape
     dtype = dtype or getattr(a, "dtype", None) or np.asarray(a).dtype
-    if np.dtype(dtype).kind not in "fO":
+    if np.dtype(dtype).kind not in "fO" or (tape := tape_in([a, fill_value])) is None:
         return np.full(shape, fill_value, dtype)
-    tape = tape or a.tape
-    note_dtype(tape, dtype)
     fill = lift(tape, fill_value)
     value = np.full(shape, fill.value, float if np.dtype(dtype).kind == "O" else dtype)
-    return Traced(tape, value, broadcast(fill.node, value.shape)) if value.size else value
+    return (
+        Traced(tape, value, broadcast(rounded(tape, fill.node, dtype), value.shape)) if value.size else value
+    )
 
 
 def where(condition: Any, *branches: Any) -> Any:
@@ -38,6 +47,13 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
     a = a if low is None else np.maximum(a, low)
     return a if high is None else np.minimum(a, high)
+
+
+def _putmask(a: Any, mask: Any, values: Any) -> None:
+    if np.size(values) != 1 and np.shape(values) != a.shape:
+        raise TypeError("values of another shape")
+    if np.any(mask):
+        written_to(a, mask, values)[...] = where(np.reshape(mask, a.shape), values, a)
 
 
 def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
@@ -109,31 +125,27 @@ def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> An
     return np.multiply.outer(np.linspace(0.0, 1.0, num, endpoint), np.subtract(stop, start)) + start
 
 
+def _of_form(function: Any, *args: Any, **options: Any) -> Any:
+    """A function of shapes and types alone."""
+    return function(*numbers_of(args), **options)
+
+
+_OF_FORM = "shape ndim size result_type iscomplex iscomplexobj isreal isrealobj diag_indices_from"
+FUNCTIONS.update({getattr(np, name): partial(_of_form, getattr(np, name)) for name in _OF_FORM.split()})
 FUNCTIONS.update({each: partial(_decide, each, repeats) for each in (np.argmax, np.argmin, np.argsort)})
+_ON_ZEROS = np.nonzero, np.flatnonzero, np.argwhere, np.count_nonzero
+FUNCTIONS.update({each: partial(_decide, each, on_steps) for each in _ON_ZEROS})
 FUNCTIONS.update(
     {
-        each: partial(_decide, each, on_steps)
-        for each in (np.nonzero, np.flatnonzero, np.argwhere, np.count_nonzero)
-    }
-)
-FUNCTIONS.update(
-    {
-        np.shape: lambda a: a.shape,
-        np.ndim: lambda a: a.ndim,
-        np.size: lambda a, axis=None: np.size(a.value, axis),
-        np.iscomplexobj: lambda x: False,
-        np.isrealobj: lambda x: True,
-        np.result_type: lambda *each: np.result_type(
-            *(a.dtype if isinstance(a, Traced) else a for a in each)
-        ),
         np.astype: lambda x, dtype, copy=True: x.astype(dtype, copy=copy),
         np.real: lambda val: val,
         np.copy: lambda a: a.__copy__(),
-        np.full_like: partial(filled_like, None),
-        np.zeros_like: lambda a, dtype=None, **options: filled_like(None, a, 0.0, dtype, **options),
-        np.empty_like: lambda a, dtype=None, **options: filled_like(None, a, 0.0, dtype, **options),
-        np.ones_like: lambda a, dtype=None, **options: filled_like(None, a, 1.0, dtype, **options),
+        np.full_like: filled_like,
+        np.zeros_like: lambda a, dtype=None, **options: filled_like(a, 0.0, dtype, **options),
+        np.empty_like: lambda a, dtype=None, **options: filled_like(a, 0.0, dtype, **options),
+        np.ones_like: lambda a, dtype=None, **options: filled_like(a, 1.0, dtype, **options),
         np.where: where,
+        np.putmask: _putmask,
         np.select: _select,
         np.clip: _clip,
         np.nan_to_num: _nan_to_num,

@@ -9,7 +9,7 @@ import numpy as np
 from almton_core.oracles.graph import special  # noqa: F401
 from almton_core.oracles.graph.elementwise import BUILDERS, around_zeros
 from almton_core.oracles.graph.nodes import CONSTANT, Node, constant
-from almton_core.oracles.tracing.tape import Tape
+from almton_core.oracles.tracing.tape import Tape, UntraceableError
 from almton_core.oracles.tracing.traced import UFUNCS, Scalar, Traced, apply, data, derived, lift
 
 # What these mean for booleans.
@@ -22,16 +22,19 @@ _NUMBERS = frozenset({float, int, np.float64})
 
 
 def _elementwise(ufunc: Any, tape: Tape, *inputs: Any) -> Any:
-    nodes = [each.node if type(each) is Traced else data(tape, each) for each in inputs]
-    value = ufunc(
-        *[
-            each.value if type(each) is Traced else each if type(each) in _NUMBERS else np.asarray(each)
-            for each in inputs
-        ]
-    )
+    nodes = [each.node if type(each) is Traced else data(each) for each in inputs]
+    numbers = [
+        each.value if type(each) is Traced else each if type(each) in _NUMBERS else np.asarray(each)
+        for each in inputs
+    ]
+    try:
+        value = ufunc(*numbers)
+    except (FloatingPointError, RuntimeWarning):
+        tape.fallible.append(BUILDERS[ufunc.__name__](*nodes))
+        raise
     name = LOGICAL.get(ufunc.__name__, ufunc.__name__) if value.dtype == bool else ufunc.__name__
     if name not in BUILDERS:
-        tape.refuse(f"fun calls {name} on integers that depend on x", final=True)
+        raise UntraceableError(f"fun calls {name} on integers that depend on x")
     if name in _ROOTS and value.ndim and _is_root(nodes) and not value.all():
         return derived(tape, around_zeros(BUILDERS[name], *nodes), value)
     return derived(tape, BUILDERS[name](*nodes), value)
@@ -52,6 +55,10 @@ def _arithmetic(name: str, ufunc: Any, reflected: bool) -> Any:
 
     def method(self: Traced, other: Any) -> Any:
         tape, kind = self.tape, type(other)
+        # After a refusal, the rest of a long loop runs through here.
+        if tape.has_ended:
+            other = other.value if kind is Traced and other.tape is tape else other
+            return compute(other, self.value) if reflected else compute(self.value, other)
         if type(self.value) is np.float64 and not tape.closed:
             if kind in _NUMBERS:
                 values, nodes = (self.value, other), (self.node, constant(other))
@@ -78,7 +85,9 @@ def _define_operator(name: str, ufunc: Any, *, arithmetic: bool) -> None:
     def on_scalar(reflected: bool) -> Any:
         def method(self: Scalar, *others: Any) -> Any:
             result = apply(ufunc, *((*others, self) if reflected else (self, *others)))
-            return Scalar(result) if isinstance(result, Traced) and not result.shape else result
+            # Even after a refusal, np.exp will look for the method of each entry.
+            is_entry = type(result) is np.float64 or (type(result) is Traced and not result.shape)
+            return Scalar(lift(self.source.tape, result)) if is_entry else result
 
         return method
 

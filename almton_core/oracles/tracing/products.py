@@ -11,6 +11,7 @@ from scipy import sparse
 from almton_core.oracles.graph.linear import by_sparse, matmul, reshape
 from almton_core.oracles.graph.nodes import Node
 from almton_core.oracles.tracing.dispatch import as_array, record
+from almton_core.oracles.tracing.tape import UntraceableError
 from almton_core.oracles.tracing.traced import FUNCTIONS, UFUNCS, Traced
 
 
@@ -37,7 +38,7 @@ def _of_matrices(a: Node, b: Node) -> Node:
 
 def _by_sparse(matrix: Any, b: Traced) -> Any:
     if np.iscomplexobj(matrix) or b.ndim > 2:
-        b.tape.refuse("fun multiplies a sparse matrix that is complex, or by a stack of matrices", final=True)
+        raise UntraceableError("fun multiplies a sparse matrix that is complex, or by a stack of matrices")
     own = sparse.csr_array(matrix, dtype=np.float64, copy=True)
     return record(lambda node: by_sparse(own, reshape(node, (len(b), b.size // len(b)))), own.__matmul__, b)
 

@@ -1,10 +1,4 @@
-"""Running the user's function on a traced x."""
-
-import linecache
-from types import TracebackType
-from typing import Any
-
-import numpy as np
+"""Running the user's function on a traced x. It is a call like any other: counted, and never undone."""
 
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
@@ -14,56 +8,45 @@ from almton_core.oracles.graph.nodes import Node
 
 # Importing these fills the tables of what can be traced.
 from almton_core.oracles.tracing import arrangements, functions, matrices, operators, products, reductions  # noqa: F401
-from almton_core.oracles.tracing.belongings import LIBRARIES, Belongings
+from almton_core.oracles.tracing.callers import culprit, may_be_mended
 from almton_core.oracles.tracing.rebinding import Rebinder
-from almton_core.oracles.tracing.tape import STALE_ARRAY, Tape
+from almton_core.oracles.tracing.survivors import replace_survivors
+from almton_core.oracles.tracing.tape import Tape
 from almton_core.oracles.tracing.traced import Traced, lift
 from almton_core.taylor.objective import Objective
+from almton_core.taylor.scope import check_deadline, current_scope
 
 
 def record(
     objective: Objective, x: Array, *, saves_calls: bool, rebound_first: bool = False
 ) -> tuple[Tape, Node]:
     """The tape of fun at x, and the node that it returns. Tries fun as it is, and then its rebound copy."""
-    belongings = Belongings(objective.fun, objective.args)
-    for rebound in (True,) if rebound_first else (False, True):
-        tape = Tape(x, allow_objects=rebound, saves_calls=saves_calls)
+    for rebound in (rebound_first, not rebound_first):
+        tape, scope = Tape(x, rebound=rebound, saves_calls=saves_calls), current_scope()
+        scope.spend(1)
+        scope.count(1, tape.x)
         try:
-            output = _run(objective, x, tape, Rebinder(tape) if rebound else lambda value: value)
-            if not tape.refusal:
-                return tape, output
-            reason = tape.refusal
-        # The real function has run here, so whatever is raised is about the stand-in.
-        except Exception as error:
-            reason = tape.refusal or f"fun failed on a traced array ({summary(error)})"
-            reason += "" if tape.is_over_budget else _culprit(error.__traceback__)
+            output = _call(objective, tape)
         finally:
-            tape.close()
-            belongings.restore()
+            replace_survivors(tape, (objective.fun, *objective.args))
+        if output is not None:
+            return tape, output
+        check_deadline()
         if tape.is_final:
             break
-    raise UnsupportedObjectiveError(f"{reason}.")
+    raise UnsupportedObjectiveError(f"{tape.refusal}.")
 
 
-def _run(objective: Objective, x: Array, tape: Tape, rebind: Any) -> Node:
-    stand_in = Traced(tape, x.reshape(objective.shape).copy(), reshape(tape.input, objective.shape))
-    returned = rebind(objective.fun)(stand_in, *map(rebind, objective.args))
-    output = lift(tape, returned[0] if objective.jac is True else returned)
-    if tape.abandoned and np.isnan(output.value).any():
-        tape.refuse(STALE_ARRAY)
-    return output.node
-
-
-def _culprit(traceback: TracebackType | None) -> str:
-    """The user's call into a library in which the trace ended, or else the user's last line."""
-    place = None
-    while traceback is not None:
-        package = str(traceback.tb_frame.f_globals.get("__name__")).partition(".")[0]
-        code = traceback.tb_frame.f_code
-        if package not in LIBRARIES:
-            place = code.co_filename, traceback.tb_lineno
-        elif place is not None and package != "almton_core":
-            return f", in its call of {package}'s {code.co_qualname}"
-        traceback = traceback.tb_next
-    line = linecache.getline(*place).strip() if place else ""
-    return f", at `{line:.100}`" if line else ""
+def _call(objective: Objective, tape: Tape) -> Node | None:
+    try:
+        with tape.scope, Rebinder(tape) as rebind:
+            x = Traced(tape, tape.x.reshape(objective.shape).copy(), reshape(tape.input, objective.shape))
+            returned = rebind(objective.fun)(x, *map(rebind, objective.args))
+            output = None if tape.closed else lift(tape, returned[0] if objective.jac is True else returned)
+            return None if output is None or tape.refusal else output.node
+    # The real function has run here, so whatever is raised is about the stand-in.
+    except Exception as error:
+        place = culprit(error.__traceback__)
+        tape.refusal = tape.refusal or f"fun failed on a traced array ({summary(error)}){place}"
+        tape.is_final |= not (tape.rebound or may_be_mended(error))
+        return None

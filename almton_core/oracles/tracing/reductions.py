@@ -11,9 +11,9 @@ from scipy import sparse
 
 from almton_core.oracles.graph.linear import running_sum, total
 from almton_core.oracles.graph.special import extreme
-from almton_core.oracles.tracing.dispatch import as_array, record
+from almton_core.oracles.tracing.dispatch import as_array, record, written_to
 from almton_core.oracles.tracing.functions import where
-from almton_core.oracles.tracing.traced import FUNCTIONS, Traced, is_live, note_dtype, settle
+from almton_core.oracles.tracing.traced import FUNCTIONS, is_live, settle
 
 # These may be regrouped, so that a few operations on long vectors replace many on short ones.
 ASSOCIATIVE = frozenset({np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.logaddexp, np.hypot})
@@ -23,7 +23,7 @@ def reduce(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bo
     """ufunc.reduce."""
     if not is_live(a := settle(a)):
         return ufunc.reduce(a, axis, dtype, keepdims=keepdims)
-    note_dtype(a.tape, dtype)
+    a = a if dtype is None else a.astype(dtype, copy=False)
     everything = tuple(range(a.ndim))
     axes = everything if axis is None or not a.shape else normalize_axis_tuple(axis, a.ndim)
     compute = partial(ufunc.reduce, axis=axes, keepdims=keepdims)
@@ -48,7 +48,7 @@ def accumulate(ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None) -> Any:
     """ufunc.accumulate."""
     if not is_live(a := settle(a)):
         return ufunc.accumulate(np.ravel(a) if axis is None else a, axis or 0, dtype)
-    note_dtype(a.tape, dtype)
+    a = a if dtype is None else a.astype(dtype, copy=False)
     result: Any = np.ravel(a) if axis is None else np.moveaxis(a, axis, -1)
     if ufunc is np.add:
         result = record(running_sum, lambda values: values.cumsum(-1), result)
@@ -68,9 +68,9 @@ def _outer(ufunc: Any, a: Any, b: Any) -> Any:
 
 def _at(ufunc: Any, target: Any, index: Any, values: Any) -> None:
     """np.add.at and np.subtract.at, as a product with a sparse matrix of ones."""
-    if not isinstance(target, Traced) or ufunc not in (np.add, np.subtract):
-        raise TypeError(f"{ufunc.__name__}.at on an array made outside fun")
-    places = np.arange(target.size).reshape(target.shape)[index]
+    if ufunc not in (np.add, np.subtract):
+        raise TypeError(ufunc.__name__)
+    places = np.arange(written_to(target, values).size).reshape(target.shape)[index]
     totals = _bincount(places.ravel(), np.broadcast_to(settle(values), places.shape).ravel(), target.size)
     target[...] = ufunc(target, totals.reshape(target.shape))
 

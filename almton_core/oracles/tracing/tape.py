@@ -2,23 +2,28 @@
 
 import math
 from bisect import bisect_right
+from copy import copy
 from dataclasses import replace
 from functools import cache
-from typing import Any, NoReturn
+from threading import get_ident
+from typing import Any
+from weakref import ref
 
 import numpy as np
 
 from almton_core.arrays import Array, Indices
 from almton_core.linalg.memory import memory_budget
-from almton_core.linalg.vectors import EPS
 from almton_core.models.costs import ARRAY_CALL, FLOP, SCALAR_CALL, secant_iterations
 from almton_core.oracles.graph.linear import assemble, gather, reshape, view
 from almton_core.oracles.graph.nodes import AT_X, SMOOTH, Kernel, Node, Op, constant, fixed, variable
-from almton_core.taylor.scope import check_deadline
+from almton_core.oracles.tracing.callers import culprit, may_be_caught
+from almton_core.taylor.scope import SCOPE, OutOfTimeError, check_deadline, current_scope
 
 # Beyond this many operations, building derivatives takes longer than differencing would. Each variable
 # adds an allowance, since a loop over many variables makes differences costlier still.
 MAX_NODES, NODES_PER_VARIABLE = 50_000, 40
+# An entry of an array of objects is at least taken out, used and added up.
+OPERATIONS_PER_ENTRY = 3
 # The memory that one entry of an intermediate array comes to need, with its derivatives.
 BYTES_PER_ENTRY = 24
 # The work to record one operation and to build its derivatives.
@@ -38,16 +43,27 @@ STALE_ARRAY = "fun writes values that depend on x into an ordinary array, by out
 
 
 class UntraceableError(Exception):
-    """The function did something that a trace cannot follow."""
+    """Raised inside the tracer, which then refuses the trace and makes the real call."""
 
 
 class Tape:
-    """`guards` are nodes that are zero for as long as the function would make the same decisions."""
+    """`guards` are nodes that are zero for as long as the function would make the same decisions.
 
-    def __init__(self, x0: Array, *, allow_objects: bool, saves_calls: bool) -> None:
-        self.allow_objects, self.input = allow_objects, variable(x0.shape, AT_X | SMOOTH)
+    `fallible` are those whose errors it may catch. `roundings` has the precision of those in a narrower type.
+    `stand_ins` has all that the function was given, and `originals` what those other than arrays stand for.
+    """
+
+    def __init__(self, x0: Array, *, rebound: bool, saves_calls: bool) -> None:
+        self.x, self.rebound, self.input = x0.copy(), rebound, variable(x0.shape, AT_X | SMOOTH)
         self.guards: list[Node] = []
-        self.precision, self.refusal, self.is_final, self.closed = EPS, "", False, False
+        self.fallible: list[Node] = []
+        self.roundings: dict[Node, float] = {}
+        self.stand_ins: list[ref[Any]] = []
+        self.originals: dict[int, tuple[ref[Any], Any]] = {}
+        self.refusal, self.is_final, self.has_ended = "", False, False
+        # fun is called in a scope of its own, by which the stand-ins tell this trace from any other run.
+        self.scope, self._thread = copy(current_scope()), get_ident()
+        self._superseded: tuple[ref[Any], Any] | None = None
         # The predicted work of one call of the real function, and of what tracing it loses.
         self.work = self._loss = 0.0
         self._operations = self._entries = self._slots = 0
@@ -60,27 +76,49 @@ class Tape:
         self._sources: list[Node] = []
         self._starts: list[int] = []
         self._numbered: dict[Node, int] = {}
-        self.abandoned: list[tuple[Array, Array]] = []
 
-    def abandon(self, array: Array) -> None:
-        """Fill an array that a traced one has replaced with NaN until the end, so that any use shows."""
-        self.abandoned.append((array, array.copy()))
-        array[...] = np.nan
+    @property
+    def closed(self) -> bool:
+        """Whether the stand-ins act as their values: after the trace, and in any other thread or run."""
+        if self.has_ended or self._thread != get_ident() or SCOPE.get() is not self.scope:
+            return True
+        if self._superseded is not None and self._is_still_named():
+            self.refuse(STALE_ARRAY)
+        return self.has_ended
+
+    def original(self, value: Any) -> Any:
+        """What a stand-in for a function, module or object stands for. Anything else is returned as it is."""
+        known = self.originals.get(id(value))
+        return known[1]() if known is not None and known[0]() is value else value
+
+    def supersede(self, array: Array, stand_in: Any) -> None:
+        """After `array += x`, the name is bound to a stand-in. Any other name would lose track of x."""
+        self._superseded = ref(array), stand_in
+
+    def _is_still_named(self) -> bool:
+        """Whether the superseded array lives on. If so, it is again what its stand-in stands for."""
+        superseded, self._superseded = self._superseded, None
+        if superseded is None or (array := superseded[0]()) is None:
+            return False
+        superseded[1].value = array
+        return True
 
     def close(self) -> None:
-        self.closed = True
-        while self.abandoned:
-            array, before = self.abandoned.pop()
-            np.copyto(array, before, where=array != array)
+        self.has_ended = True
+        self._is_still_named()
 
-    def refuse(self, reason: str, *, final: bool = False) -> NoReturn:
-        """Stop the trace. The reason is kept, in case the function catches the exception and goes on.
+    def refuse(self, reason: str, *, final: bool = False) -> None:
+        """End the trace, and let the function finish its call on plain numbers.
 
         It is `final` if no other way of calling the function would help.
         """
-        if not self.refusal:
-            self.refusal, self.is_final = reason, final
-        raise UntraceableError(reason)
+        if not self.has_ended:
+            is_over_budget = self._loss > self._allowance or self._operations > self._most_operations
+            self.refusal, self.is_final = (
+                reason if is_over_budget else reason + culprit(),
+                final or self.rebound,
+            )
+            self.close()
 
     def charge(self, node: Node, size: int) -> None:
         """Count one operation, before it is run. Stop if the trace would cost more than it can save."""
@@ -112,11 +150,24 @@ class Tape:
         if self._entries > self._most_entries:
             self.refuse("the arrays that fun makes are too large to keep", final=True)
         if own > LONG_OPERATION or not self._operations % OPERATIONS_PER_CHECK:
-            check_deadline()
+            try:
+                check_deadline()
+            except OutOfTimeError:
+                self.refuse("the time was up", final=True)
+        # LAPACK and Python's own numbers raise errors. Arrays do so only if the user has asked for it.
+        can_raise = op.flops is not None and not op.is_bilinear
+        if not can_raise and op.partials and op.weight > 1.0:
+            can_raise = size == 1 or any(action != "ignore" for action in np.geterr().values())
+        if can_raise and may_be_caught():
+            self.fallible.append(node)
 
-    @property
-    def is_over_budget(self) -> bool:
-        return self._loss > self._allowance or self._operations > self._most_operations
+    def affords(self, entries: int, names: tuple[str, ...]) -> bool:
+        """Whether it could pay to record an array entry by entry, in code that uses these names."""
+        # An ordinary array's .dot has no hook, and would take two operations for each of its entries.
+        if "dot" in names and self._allowance < math.inf:
+            return False
+        most = min(self._allowance / BUILDING, MAX_NODES) + NODES_PER_VARIABLE * self._n
+        return OPERATIONS_PER_ENTRY * entries <= most
 
     def add_overhead(self, work: float) -> None:
         """Count work of the real function that its trace does not repeat."""

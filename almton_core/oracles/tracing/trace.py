@@ -1,75 +1,60 @@
 """One trace of fun: where it holds, and its derivatives by the route that suits its graph."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.linalg.once import once
-from almton_core.linalg.third import ThirdDerivative
-from almton_core.linalg.vectors import all_finite, generic_direction, typical_size
-from almton_core.oracles.graph.derivatives import ArrayDerivatives, AtPoint
+from almton_core.linalg.third import MatrixFreeThird, ThirdDerivative
+from almton_core.linalg.vectors import EPS, all_finite
+from almton_core.oracles.graph.derivatives import ArrayDerivatives
 from almton_core.oracles.graph.linear import MATMUL, reshape
 from almton_core.oracles.graph.nodes import Node, ancestry
+from almton_core.oracles.graph.points import AtPoint, beside, count_undefined
+from almton_core.oracles.graph.program import Program
 from almton_core.oracles.imported import has_casadi
 from almton_core.oracles.scalars.elements import NotElementalError, split
 from almton_core.oracles.scalars.operations import is_translatable
 from almton_core.oracles.tracing.tape import Tape
 from almton_core.taylor.costs import Costs
-from almton_core.taylor.scope import current_scope, generic_step
 
 # CasADi tabulates elements of up to this many steps over all rows. Beyond it, NumPy's long loops win.
 MOST_ELEMENT_STEPS = 40_000
 # It takes a whole graph that has at most this many scalar operations for each node.
 SHORT_VECTORS = 6
-# The relative distance from which derivatives are taken where their formula is 0 / 0. Over it, the errors
-# of truncation and of cancellation in a Hessian are both about 1e-8.
-AROUND = 1e-4
 
 
 def _is_finite(result: Any) -> bool:
     if isinstance(result, tuple):
         return math.isfinite(result[0]) and all_finite(result[1])
+    if isinstance(result, ThirdDerivative):
+        return result.is_finite()
     return all_finite(result if hasattr(result, "ndim") else result.data)
 
 
-def _is_on_bound(x: Array) -> bool:
-    return (box := current_scope().box) is not None and box.touches(x)
-
-
-def _is_steep_on_bound(result: Any, x: Array) -> bool:
-    """Whether a derivative is truly infinite, as a root's is. The model takes its limit."""
-    if isinstance(result, tuple) or not _is_on_bound(x):
-        return False
-    return bool(np.isinf(result if isinstance(result, np.ndarray) else result.data).any())
-
-
-def _mean(a: Any, b: Any) -> Any:
-    if isinstance(a, tuple):
-        return tuple(map(_mean, a, b))
-    return 0.5 * (a + b) if hasattr(a, "__add__") else type(a)(a.layout, 0.5 * (a.data + b.data))
-
-
 class Trace:
-    """`moved_off` says that the formulas were not finite at some point, and were taken around it."""
+    """`precision` is that of the narrowest type on the way from x to f."""
 
     def __init__(self, tape: Tape, output: Node, x0: Array) -> None:
-        self.precision, self.work, self.rebound = tape.precision, tape.work, tape.allow_objects
-        self.x, self.output, self._x0, self.guard_count = (
-            tape.input,
-            reshape(output, ()),
-            x0,
-            len(tape.guards),
-        )
+        self.work, self.rebound, self.guard_count = tape.work, tape.rebound, len(tape.guards)
+        self.x, self.output, self._x0 = tape.input, reshape(output, ()), x0
         self._guards = AtPoint(self.x, tape.guards) if tape.guards else None
+        self._fallible = Program([self.x], list(map(count_undefined, tape.fallible)))
+        self._failed = self._failures(tape.x)
         self.arrays = ArrayDerivatives(self.x, self.output, x0)
         self.nodes = ancestry([self.output])
-        self.moved_off = False
+        self.precision = max(tape.roundings.get(node, EPS) for node in self.nodes)
+
+    def _failures(self, x: Array) -> list[bool]:
+        return list(map(bool, self._fallible(x)))
 
     def holds_at(self, x: Array) -> bool:
-        return self._guards is None or not any(self._guards(x))
+        """Whether fun makes the same decisions at x, and meets the same errors. One at x alone is a tie."""
+        if self._guards is not None and any(self._guards(x)):
+            return False
+        failures = self._failed and self._failures(x)
+        return self._failed == (self._failures(beside(x)) if any(failures) else failures)
 
     @once
     def scalars(self) -> Any:
@@ -87,60 +72,29 @@ class Trace:
         # Only now, so that other functions do not wait for CasADi to load.
         if not has_casadi():
             return None
-        from almton_core.oracles.casadi_calls import BUILDING
+        from almton_core.oracles.casadi_calls import built
         from almton_core.oracles.scalars.sums import SumDerivatives
         from almton_core.oracles.scalars.translation import graph_derivatives
 
-        with BUILDING:
-            return (
-                SumDerivatives(self.x.size, elements)
-                if elements
-                else graph_derivatives(self.x, self.output, self._x0)
-            )
+        if elements:
+            return built(partial(SumDerivatives, self.x.size, elements))
+        return built(partial(graph_derivatives, self.x, self.output, self._x0))
 
     def derivative(self, name: str, x: Array) -> Any:
-        """The gradient, the Hessian, or the pair of value and gradient."""
-        if (scalars := self.scalars) is not None and _is_finite(result := getattr(scalars, name)(x)):
-            return result
-        found = self._finite(getattr(self.arrays, name), x)
-        if scalars is not None and self.arrays.careful:
-            vars(self)["scalars"] = None
+        """The gradient, value_and_gradient, hessian, hessian_product or third."""
+        if name != "hessian_product" and (scalars := self.scalars) is not None:
+            result = getattr(scalars, name)(x)
+            # Of a T that is not stored, only the gradient shows whether CasADi's formulas hold at x.
+            if _is_finite(scalars.gradient(x) if isinstance(result, MatrixFreeThird) else result):
+                return result
+        found = getattr(self.arrays, name)(x)
+        # CasADi has no strong zeros, so it would fail at every point.
+        if self.arrays.limits.strong_zeros:
+            self.scalars = None
         return found
-
-    def third(self, x: Array) -> ThirdDerivative:
-        third: ThirdDerivative | None = self.scalars and self.scalars.third(x)
-        return third if third is not None and third.is_finite() else self.arrays.third(x)
 
     def costs(self) -> Costs | None:
         """None where CasADi has made every order cheap."""
         return None if self.scalars else self.arrays.costs(self.work)
 
-    def hessian_product(self, x: Array) -> Callable[[Array], Array]:
-        def sample(point: Array) -> Array:
-            products.append(self.arrays.hessian_product(point))
-            return products[-1](generic_direction(x.size))
-
-        products: list[Callable[[Array], Array]] = []
-        self._finite(sample, x, both_sides=False)
-        return products[-1]
-
-    def _finite(self, compute: Callable[[Array], Any], x: Array, *, both_sides: bool = True) -> Any:
-        """What is not finite at x alone is 0 / 0 there. What is so around x too has a dead branch."""
-        arrays = self.arrays
-        was_careful = arrays.careful
-        for arrays.careful in (True,) if was_careful else (False, True):
-            if _is_finite(result := compute(x)) or _is_steep_on_bound(result, x):
-                return result
-            # On a bound, what is not a number may be an infinite slope, as that of x log x.
-            if not arrays.careful and _is_on_bound(x):
-                continue
-            around: list[Any] = []
-            lengths = AROUND * typical_size(x)
-            for step in (generic_step(x, lengths), generic_step(x, -lengths), abs(generic_step(x, lengths))):
-                if (len(around) < 1 + both_sides) and _is_finite(found := compute(x + step)):
-                    around.append(found)
-            if around:
-                self.moved_off = True
-                return _mean(around[0], around[-1])
-        arrays.careful = was_careful
-        return result
+    moved_off = property(lambda self: self.arrays.limits.moved_off)

@@ -2,33 +2,39 @@
 
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
+from weakref import ref
 
 import numpy as np
 
+from almton_core.linalg.vectors import EPS
+from almton_core.oracles.base import summary
+from almton_core.oracles.graph.elementwise import multiply
 from almton_core.oracles.graph.linear import broadcast, gather, reshape, transpose, view
 from almton_core.oracles.graph.nodes import Node, constant
-from almton_core.oracles.tracing.tape import Tape, on_steps, rearranged
+from almton_core.oracles.tracing.callers import is_in_library
+from almton_core.oracles.tracing.tape import Tape, UntraceableError, on_steps, rearranged
 
 # How to trace each ufunc (by name) and each other NumPy function. Filled by the modules that define them.
 UFUNCS: dict[str, Callable[..., Any]] = {}
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
-# Larger data are not copied: memory matters more, and the check of the trace notices if they change.
-LARGEST_COPY = 1_000_000
+# Larger data are not copied, and the check of the trace notices if they change. For a vector, memory matters
+# more. For a matrix, the copy would take several times as long as a product with it.
+LARGEST_VECTOR_COPY, LARGEST_MATRIX_COPY = 1_000_000, 50_000
 
 # A rearrangement, as a function of arrays and as a function of nodes.
 Move: TypeAlias = tuple[Callable[[Any], Any], Callable[[Node], Node]]
 
 
 class Traced:
-    """An array that records what is done to it. Once the trace is over it acts as its numbers.
+    """An array that records what is done to it. Outside its own trace it acts as its numbers.
 
     A view keeps its `_parent` and the move that makes it. An array that is assigned to in part keeps
     `_slots`, and builds a node from them when it is next read. `_writes` tells its views that they are stale.
     """
 
-    __slots__ = ("_move", "_node", "_parent", "_root", "_slots", "_writes", "tape", "value")
-    __hash__ = None  # type: ignore[assignment]
+    __slots__ = ("__weakref__", "_move", "_node", "_parent", "_root", "_slots", "_writes", "tape", "value")
     __array_priority__ = __pandas_priority__ = 10_000
 
     _move: Move
@@ -42,6 +48,7 @@ class Traced:
         self.tape, self.value, self._node, self._writes = tape, value, node, 0
         self._root: Traced | None = None
         self._slots: Any = None
+        tape.stand_ins.append(ref(self))
 
     @property
     def node(self) -> Node:
@@ -83,7 +90,7 @@ class Traced:
         )
 
     def numbers(self, reason: str) -> Any:
-        """The numbers, for an operation that needs them. If they depend on x, the trace ends."""
+        """The numbers, for an operation that needs them. If they depend on x, the trace is refused."""
         if not self.tape.closed and self.node.depends:
             self.tape.refuse(reason)
         return self.value
@@ -100,24 +107,27 @@ class Traced:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         if self.tape.closed or not self.node.depends:
-            return np.array(self.value, dtype)
+            return np.array(self.value, dtype, copy=copy)
         # A sparse matrix leaves a product to the other operand only if that looks like one opaque object.
         caller = sys._getframe(1)
         module = caller.f_globals.get("__name__", "")
-        opaque = module.startswith("scipy.sparse")
+        if module.startswith("scipy.sparse"):
+            return np.fromiter([Scalar(self)], object).reshape(())
         # Anything else that pandas converts may be on its way into the user's table.
         is_safe = not module.startswith("pandas") or caller.f_code.co_name == "dot"
-        if not opaque and not (self.tape.allow_objects and dtype in (None, object) and is_safe):
+        # A mask may be on its way to index an ordinary array, which objects cannot.
+        is_safe &= self.dtype.kind == "f" and dtype in (None, object)
+        if not (self.tape.rebound and is_safe and self.tape.affords(self.size, caller.f_code.co_names)):
             self.tape.refuse("fun passes x to code that converts it to an array of numbers")
-        objects = np.empty(() if opaque else self.shape, dtype=object)
-        for index in np.ndindex(objects.shape):
-            objects[index] = Scalar(self[index])
-        return objects
+            return np.array(self.value, dtype, copy=copy)
+        entries = map(partial(Scalar, self.__copy__().reshape(-1)), range(self.size))
+        return np.fromiter(entries, object, self.size).reshape(self.shape)
 
     shape = property(lambda self: self.value.shape)
     ndim = property(lambda self: self.value.ndim)
     size = property(lambda self: self.value.size)
     dtype = property(lambda self: self.value.dtype)
+    device = property(lambda self: self.value.device)
     T = property(lambda self: self.transpose())
     mT = property(lambda self: self.moved(lambda a: a.mT, transpose))
     flat = property(
@@ -134,13 +144,18 @@ class Traced:
         return map(self.__getitem__, range(len(self.value)))
 
     def __getitem__(self, index: Any) -> Any:
+        if type(index) is int and self.tape.has_ended:
+            return self.value[index]
         index = plain_index(index)
         return self.moved(lambda a: a[index], _indexer(index, self.value))
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if self.tape.closed:
             self.value[index] = numbers_of(value)
-            return
+        else:
+            traced_call(Traced._assign, np.ndarray.__setitem__, (self, index, value), {})
+
+    def _assign(self, index: Any, value: Any) -> None:
         if (
             isinstance(index, Traced)
             and index.dtype == bool
@@ -149,7 +164,7 @@ class Traced:
         ):
             index, value = ..., np.where(index, value, self)
         index, value = plain_index(index), lift(self.tape, value)
-        node, root = value.node, self if self._root is None else self._root
+        node, root = rounded(self.tape, value.node, self.dtype), self if self._root is None else self._root
         if self.dtype.kind != "f" and value.dtype != self.dtype:
             value.numbers(f"fun stores x in an array of {self.dtype}")
         self.value[index] = value.value
@@ -189,15 +204,18 @@ class Traced:
         return self[index] if len(index) > 1 else self.reshape(-1)[index[0] if index else 0]
 
     def tolist(self) -> Any:
+        if self.tape.closed:
+            return self.value.tolist()
         return [row.tolist() for row in self] if self.shape else self
 
     def astype(self, dtype: Any, *, copy: bool = True) -> Any:
         if self.tape.closed or np.dtype(dtype).kind in "iub":
             return self.decided(lambda value: value.astype(dtype))
-        note_dtype(self.tape, dtype)
         if np.dtype(dtype).kind == "O" or (not copy and dtype == self.dtype):
             return self
-        return Traced(self.tape, self.value.astype(dtype), self.node)
+        if np.dtype(dtype).kind != "f":
+            return on_numbers(np.astype, f"fun converts x to {np.dtype(dtype)}", (self[...], dtype), {})[()]
+        return Traced(self.tape, self.value.astype(dtype), rounded(self.tape, self.node, dtype))
 
     def __copy__(self, memo: Any = None) -> Any:
         return self.value.copy() if self.tape.closed else Traced(self.tape, self.value.copy(), self.node)
@@ -205,17 +223,20 @@ class Traced:
     __deepcopy__ = __copy__
 
     def __reduce__(self) -> Any:
-        return np.array, (self.numbers("fun sends x to another process"),)
+        return self.numbers("fun sends x to another process").__reduce__()
+
+    def __hash__(self) -> int:
+        return hash(self.numbers("fun uses x as a key"))
 
     def __bool__(self) -> bool:
-        return (
-            bool((self if self.dtype == bool else apply(np.not_equal, self, 0.0)).decided(bool))
-            if is_live(self)
-            else bool(self.value)
-        )
+        truth = apply(np.not_equal, self, 0.0) if self.dtype != bool and is_live(self) else self
+        return bool(truth.decided(bool) if type(truth) is Traced else truth)
 
     def __float__(self) -> float:
-        return float(self.numbers("fun passes x to code that converts it to a Python float"))
+        # Only in the user's own code can rebinding replace what asks for a float.
+        if is_live(self):
+            self.tape.refuse("fun passes x to code that converts it to a Python float", final=is_in_library())
+        return float(self.value)
 
     def __int__(self) -> int:
         return int(self.decided(int))
@@ -236,16 +257,21 @@ class Traced:
 class Scalar:
     """One entry of an array of objects. NumPy would unpack a `Traced`, and calls `.exp()` for np.exp."""
 
-    __slots__ = ("traced",)
+    __slots__ = ("_index", "source")
     __hash__ = None  # type: ignore[assignment]
 
-    def __init__(self, traced: Traced) -> None:
-        self.traced = traced
+    def __init__(self, source: Traced, index: int | None = None) -> None:
+        self.source, self._index = source, index
+
+    @property
+    def traced(self) -> Any:
+        """Taken from its array only now, as most such arrays are only on their way to floats."""
+        return self.source if self._index is None else self.source[self._index]
 
     def __getattr__(self, name: str) -> Any:
         if name not in UFUNCS:
             raise AttributeError(name)
-        return lambda *others: Scalar(apply(getattr(np, name), self.traced, *others))
+        return lambda *others: Scalar(lift(self.source.tape, apply(getattr(np, name), self.traced, *others)))
 
     def __bool__(self) -> bool:
         return bool(self.traced)
@@ -257,7 +283,7 @@ class Scalar:
 def derived(tape: Tape, node: Node, value: Any) -> Any:
     """A new result, unless it is empty."""
     tape.charge(node, size := value.size)
-    return Traced(tape, value, node) if size else value
+    return Traced(tape, value, node) if size and not tape.refusal else value
 
 
 def _indexer(index: Any, array: Any) -> Callable[[Node], Node] | None:
@@ -293,12 +319,11 @@ def plain_index(index: Any) -> Any:
     )
 
 
-def note_dtype(tape: Tape, dtype: Any) -> None:
-    """Record that the function rounds to this type."""
-    if dtype is not None and np.dtype(dtype).kind != "O":
-        if np.dtype(dtype).kind != "f":
-            tape.refuse(f"fun converts x to {np.dtype(dtype)}", final=True)
-        tape.precision = max(tape.precision, float(np.finfo(dtype).eps))
+def rounded(tape: Tape, node: Node, dtype: Any) -> Node:
+    """The node as held in this type. A narrower one gets a node of its own, on which f may not depend."""
+    if np.dtype(dtype).kind == "f" and node.depends and (precision := float(np.finfo(dtype).eps)) > EPS:
+        tape.roundings[node := multiply(node, 1.0)] = precision
+    return node
 
 
 def is_live(value: Any) -> bool:
@@ -309,7 +334,7 @@ def is_live(value: Any) -> bool:
 def tape_in(value: Any) -> Tape | None:
     """The open tape of the first traced entry in nested lists or an array of objects."""
     if type(value) is Scalar:
-        value = value.traced
+        value = value.source
     if type(value) is Traced:
         return None if value.tape.closed else value.tape
     if isinstance(value, np.ndarray) and value.dtype.kind == "O":
@@ -318,16 +343,21 @@ def tape_in(value: Any) -> Tape | None:
 
 
 def numbers_of(value: Any) -> Any:
+    """The value, with numbers for the stand-ins in it."""
+    if type(value) in (list, tuple):
+        return type(value)(map(numbers_of, value))
+    value = value.traced if type(value) is Scalar else value
     return value.value if type(value) is Traced else value
 
 
-def data(tape: Tape, value: Any) -> Node:
+def data(value: Any) -> Node:
     """A node for the user's numbers, which may change later."""
     if type(value) in (float, int, np.float64):
         return constant(value)
     if isinstance(value, np.ma.MaskedArray | np.matrix) or np.iscomplexobj(value):
-        tape.refuse("fun uses complex numbers, masked arrays or np.matrix", final=True)
-    return constant(np.array(value, dtype=np.float64, copy=None if np.size(value) > LARGEST_COPY else True))
+        raise UntraceableError("fun uses complex numbers, masked arrays or np.matrix")
+    is_large = np.size(value) > (LARGEST_MATRIX_COPY if np.ndim(value) > 1 else LARGEST_VECTOR_COPY)
+    return constant(np.array(value, dtype=np.float64, copy=None if is_large else True))
 
 
 def lift(tape: Tape, value: Any) -> Traced:
@@ -337,7 +367,7 @@ def lift(tape: Tape, value: Any) -> Traced:
     if type(value) is Traced and value.tape is tape:
         return value
     if tape_in(value) is not tape:
-        return Traced(tape, np.array(value := numbers_of(value))[()], data(tape, value))
+        return Traced(tape, np.array(value := numbers_of(value))[()], data(value))
     parts = [lift(tape, item) for item in (value.ravel() if isinstance(value, np.ndarray) else value)]
     stacked: Traced = FUNCTIONS[np.stack](parts)
     return stacked.reshape(value.shape) if isinstance(value, np.ndarray) else stacked
@@ -347,15 +377,49 @@ def settle(value: Any) -> Any:
     """A traced array if the value depends on x, and otherwise something that NumPy can compute with."""
     if type(value) is not Traced:
         if isinstance(value, float | int) or (tape := tape_in(value)) is None:
-            return value
+            return numbers_of(value) if type(value) is Scalar else value
         value = lift(tape, value)
     return value if is_live(value) else value.value
 
 
 def apply(ufunc: Any, *inputs: Any) -> Any:
     """A ufunc on inputs of any kind."""
-    settled = [settle(value) for value in inputs]
+    settled = list(map(settle, inputs))
     for value in settled:
         if type(value) is Traced:
-            return UFUNCS[ufunc.__name__](ufunc, value.tape, *settled)
+            return traced_call(partial(UFUNCS[ufunc.__name__], ufunc, value.tape), ufunc, settled, {})
     return ufunc(*settled)
+
+
+def traced_call(handler: Any, real: Any, args: Any, options: dict[str, Any]) -> Any:
+    """The traceable version of a function, or else the real one. No argument is ever ignored."""
+    try:
+        return handler(*args, **options)
+    # The real function raises these too, and the tape has noted the operation that did.
+    except (np.linalg.LinAlgError, FloatingPointError, RuntimeWarning):
+        raise
+    except UntraceableError as error:
+        reason = str(error)
+    except Exception as error:
+        # Python's own message starts with the name of the handler, which the user never wrote.
+        fault = str(error).rpartition("() ")[2] if isinstance(error, TypeError) else summary(error)
+        reason = f"fun calls {real.__name__} in this way ({fault}), which cannot be traced"
+    return on_numbers(real, reason, args, options)
+
+
+def on_numbers(function: Any, reason: str, args: Any, options: dict[str, Any]) -> Any:
+    """A call that cannot be traced. If an argument depends on x, the trace is refused for this reason."""
+    waiting, constants = [*args, *options.values()], []
+    for value in waiting:
+        if type(value) in (list, tuple):
+            waiting += value
+        elif is_live(value := value.traced if type(value) is Scalar else value):
+            value.tape.refuse(reason, final=True)
+        elif type(value) is Traced and type(value.value) is np.ndarray and not value.tape.closed:
+            constants.append((value, value.value.copy()))
+    result = function(*numbers_of(tuple(args)), **{key: numbers_of(value) for key, value in options.items()})
+    # It may have written into an array, as np.put does.
+    for array, before in constants:
+        if not np.array_equal(array.value, before, equal_nan=True):
+            array[...] = array.value
+    return result

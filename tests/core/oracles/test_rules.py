@@ -93,14 +93,14 @@ def check_trace(found, value, along, x, u, v):
         return dense(found.derivative("hessian", y))
 
     assert found.holds_at(x)
-    (f, g), H, T = found.derivative("value_and_gradient", x), hessian(x), found.third(x)
+    (f, g), H, T = found.derivative("value_and_gradient", x), hessian(x), found.derivative("third", x)
     change = slope(hessian, x, u)
     close = {"rtol": 0, "atol": TOLERANCE * (1 + abs(g).max() + abs(H).max() + abs(change).max())}
     for ours, expected in (
         (f, value),
         (g @ u, along),
         (H @ u, slope(lambda y: found.derivative("gradient", y), x, u)),
-        (found.hessian_product(x)(v), H @ v),
+        (found.derivative("hessian_product", x)(v), H @ v),
         (dense(T.matrix(u)), change),
         (T.vector(u, v), change @ v),
         (T.toarray() @ u, change),
@@ -126,6 +126,7 @@ DOMAINS = {
         logical_xor""",
     (ANY, POSITIVE): "divide floor_divide remainder fmod xlogy xlog1py",
     (POSITIVE, ANY): "power float_power boxcox boxcox1p huber pseudo_huber",
+    (UNIT, (-0.9, 0.9)): "inv_boxcox inv_boxcox1p",
     (POSITIVE, POSITIVE): "beta betaln poch rel_entr kl_div",
     ((-1.6, -1.2), (0.6, 0.9)): "beta betaln poch",
 }
@@ -264,6 +265,8 @@ CASES = {
     "outer": lambda x: (np.subtract.outer(M(x), x[:2]), np.power.outer(KNOTS, x), np.outer(M(x), x[:2])),
     "powers": lambda x: (*((x - 0.7) ** k for k in (0, 1, 2, 3, 7, 13)), x**-1, x**-2, x**0.5, x**1.5, 2**x,
                          (x - 0.7) ** np.arange(6), np.arange(6) ** (1 + x), np.sinc(3 * x - 2)),
+    "form": lambda x: square(x)[np.diag_indices_from(square(x))] * np.isreal(x[:3]) + np.iscomplex(x[3:]),
+    "putmask": lambda x: (np.putmask(y := x**2, x > 0.7, np.sin(x)), np.putmask(y, x < 0.3, x[0]), y)[-1],
     "choosing": lambda x: (np.where(M(x) > 0.7, x[:3] ** 2, x[0]), np.where(x - 0.7, x, 1.0),
                            np.select([x < 0.5, x < 1.0], [x**2, -x], default=x[0]),
                            np.clip(x, 0.5, x[0] + 0.1),

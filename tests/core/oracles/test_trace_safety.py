@@ -2,16 +2,19 @@
 
 import math
 import queue
+import signal
+import sys
+import threading
 from functools import partial
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 from almton_core import UnsupportedObjectiveError, minimize, taylor_oracle
 from almton_core.oracles.graph import elementwise
 from almton_core.oracles.graph.nodes import Op, fixed
-from almton_core.oracles.tracing import recording, tape
+from almton_core.oracles.tracing import rebinding, recording, tape, trace
 
 pytestmark = pytest.mark.filterwarnings("error")
 BUFFER = np.zeros(2)
@@ -125,14 +128,17 @@ def test_random_numbers_are_not_frozen_into_a_trace():
 
 
 def test_what_is_kept_out_of_reach_acts_as_numbers():
-    hidden = queue.SimpleQueue()
+    hidden = []
+
+    def keep(x, value):
+        yield x, value
 
     def f(x):
-        hidden.put((x.copy(), value := bowl(x)))
+        hidden.append(keep(x.copy(), value := bowl(x)))
         return value
 
     assert minimize(f, [0.5, 0.0]).derivatives == "traced"
-    log = [hidden.get() for _ in range(hidden.qsize())]
+    log = [next(each) for each in hidden]
     assert any(not isinstance(x, np.ndarray) for x, _ in log)
     points, values = (np.array(each, dtype=float) for each in zip(*log, strict=True))
     np.testing.assert_allclose(values, [bowl(x) for x in points])
@@ -163,3 +169,85 @@ def test_single_precision_is_reported(single):
     oracle = taylor_oracle(lambda x: float(np.sum(np.cosh(single(x) - 1.7))), [0.0, 0.3])
     assert (oracle.name, oracle.precision) == ("traced", np.finfo(np.float32).eps)
     np.testing.assert_allclose(minimize(oracle, [0.0, 0.3]).x, 1.7, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [
+        lambda x: x.astype(np.float32),
+        lambda x: np.array(x, np.float16),
+        lambda x: np.sum(x, dtype=np.float32),
+        lambda x: np.zeros_like(x, np.float32).__iadd__(x),
+    ],
+)
+def test_only_what_the_value_depends_on_sets_the_precision(copy):
+    log = []
+    logged = taylor_oracle(lambda x: log.append(copy(x)) or 1e6 + bowl(x), [0.0, 0.5])
+    assert (logged.name, logged.precision) == ("traced", np.finfo(float).eps)
+    np.testing.assert_allclose(minimize(logged, [0.0, 0.5]).x, [1.0, 2.0], rtol=1e-8)
+    assert taylor_oracle(lambda x: bowl(copy(x)), [0.0, 0.5], derivatives="traced").precision > 1e-8
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_reused_oracle_follows_a_change_that_vanishes_at_the_start(power):
+    penalty = [1.0]
+    oracle = taylor_oracle(lambda x: bowl(x) + penalty[0] * np.sum(x**power), [0.0, 0.0])
+    penalty[0] = 10.0
+    result = minimize(oracle, [0.0, 0.0])
+    assert (result.success, result.derivatives) == (True, "traced")
+    np.testing.assert_allclose(np.sinh([1.0, 2.0] - result.x), 10 * power * result.x ** (power - 1))
+
+
+def broken(*args, **options):
+    raise RuntimeError("it has changed")
+
+
+class Shifted:
+    def cost(self, x):
+        return math.exp(bowl(x)) - stats.gumbel_r.logpdf(1.0, x[0])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda patch: patch.setattr(rebinding._Globals, "__missing__", lambda self, name: {}[name]),
+        lambda patch: patch.setattr(rebinding, "FunctionType", broken),
+        lambda patch: patch.setattr("almton_core.oracles.tracing.callers.sys", None),
+        lambda patch: patch.setitem(sys.modules, recording.__name__, None),
+        lambda patch: patch.setattr(rebinding.Distribution, "_formula", broken),
+        lambda patch: patch.setattr(rebinding.Distribution, "_formula", lambda self, name, y, loc: y * loc),
+        lambda patch: patch.setattr("almton_core.oracles.graph.derivatives.AlongDirections", broken),
+    ],
+    ids=["globals", "functions", "frames", "import", "no formula", "another formula", "the Hessian"],
+)
+def test_a_change_in_private_ground_leads_to_differences(change, monkeypatch):
+    monkeypatch.setattr(trace, "has_casadi", lambda: False)
+    assert minimize(Shifted().cost, [0.0, 1.0]).derivatives == "traced"
+    change(monkeypatch)
+    result = minimize(Shifted().cost, [0.0, 1.0])
+    assert (result.success, result.derivatives) == (True, "finite-differences")
+    assert result.derivatives_note.startswith("Not traced")
+    np.testing.assert_allclose(result.x, [1.0, 2.0], rtol=1e-6)
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs signals between threads")
+def test_ctrl_c_inside_casadi_stops_the_run(monkeypatch):
+    """CasADi discards what its Python helpers raise, so the signal is sent from inside one."""
+    casadi, main = pytest.importorskip("casadi"), threading.main_thread().ident
+    helper, pressed = casadi.casadi.DM_from_array, []
+
+    def press(*args, **options):
+        if not pressed:
+            pressed.append(True)
+            signal.pthread_kill(main, signal.SIGUSR1)
+        return helper(*args, **options)
+
+    for module in (casadi, casadi.casadi):
+        monkeypatch.setattr(module, "DM_from_array", press)
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            minimize(lambda x: (x[0] - 1) ** 2 + np.cosh(x[1] - x[0]), [0.0, 0.0])
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert minimize(bowl, [0.0, 0.0]).success

@@ -1,4 +1,4 @@
-"""Checking a trace against the real function, at one point and at others ever closer to it."""
+"""Checking derived values, gradients and Hessians against the real function, at points ever closer to x."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import TINY, all_finite, dot
+from almton_core.linalg.vectors import EPS, TINY, all_finite, dot, generic_direction, typical_size
 from almton_core.oracles.precision import local_noise
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.scope import current_scope, generic_step
@@ -27,17 +27,31 @@ SAME = 3.0
 # f is one straight line through both sides of x if it bends by less than this share of the miss at x.
 BESIDE_SHARE = 0.01
 
+# Steps whose proportions differ by less than this factor would show the same errors in a Hessian.
+SIMILAR = 10.0
+
 WRONG_HESSIAN = "the traced Hessian does not match the changes in the gradient"
 
+Map = Callable[[Array], Array]
 
-def _steps(objective: Objective, x: Array) -> Iterator[tuple[float, Array]]:
-    size = np.maximum(np.abs(x), np.abs(objective.x0))
+
+def _sizes(x0: Array, x: Array) -> Array:
+    size = np.maximum(np.abs(x), np.abs(x0))
     size[size == 0.0] = 1.0
     if (box := current_scope().box) is not None:
         # Beside a bound, f may change shape over the distance to it, as x log x does.
         gap = np.minimum(x - box.lower, box.upper - x)
         size = np.where(gap > 0.0, np.minimum(size, gap), size)
+    return np.asarray(size)
+
+
+def _steps(x: Array, size: Array) -> Iterator[tuple[float, Array]]:
     return ((distance, generic_step(x, distance * size)) for distance in DISTANCES)
+
+
+def sample_points(objective: Objective, x: Array) -> Iterator[Array]:
+    """The points around x at which a trace is checked."""
+    return (x + step for _, step in _steps(x, _sizes(objective.x0, x)))
 
 
 def disagreement(
@@ -56,7 +70,7 @@ def disagreement(
     # The changes in f that the slope beside x explains, and the slope at x does not.
     beside: dict[float, float] = {}
     gradient, noise = None, -1.0
-    for distance, step in _steps(objective, x):
+    for distance, step in _steps(x, _sizes(objective.x0, x)):
         if math.isnan(f_y := objective.probe(y := x + step)):
             continue
         traced_y, gradient_y = traced(y)
@@ -97,18 +111,37 @@ def disagreement(
     return "the traced gradient does not give the slope of fun" if misses else ""
 
 
-def has_wrong_hessian(
-    objective: Objective, gradient: Callable[[Array], Array], product: Callable[[Array], Array], x: Array
-) -> bool:
-    """Whether the Hessian is wrong at x alone, as when its formula cancels near a 0 / 0."""
+def has_wrong_hessian(objective: Objective, gradient: Map, x: Array, product: Map, precision: float) -> bool:
+    """Whether the Hessian is wrong at x alone, as when its formula cancels near a 0 / 0.
+
+    Each entry of H s is held against the change in that entry of the gradient. s is in proportion to x, and
+    then such that all variables add about as much to s'H s: a large one would drown those coupled to it.
+    """
+    here, size = gradient(x), _sizes(objective.x0, x)
+    if _misses_persist(gradient, product, x, here, size):
+        return True
+    # A variable that starts at zero and ends next to it is not thereby a small one.
+    longest = _sizes(typical_size(objective.x0), x)
+    energy = (curvature := np.abs(product(np.sign(generic_direction(x.size))))) * longest**2
+    share = ROUNDINGS * precision
+    is_curved = (curvature > share * curvature.max()) | (energy > share * energy.max())
+    if not is_curved.any():
+        return False
+    balanced = np.where(is_curved, np.sqrt(energy[is_curved].min() / curvature), 0.0)
+    ratios = (balanced / size)[is_curved]
+    return ratios.max() > SIMILAR * ratios.min() and _misses_persist(gradient, product, x, here, balanced)
+
+
+def _misses_persist(gradient: Map, product: Map, x: Array, here: Array, size: Array) -> bool:
+    """Whether an entry misses by the same at two distances, on both sides of x."""
     misses: dict[bool, Array] = {}
-    here = gradient(x)
-    for distance, step in _steps(objective, x):
-        claimed = product(step) / distance
-        miss = np.abs((gradient(x + step) - here) / distance - claimed) * np.abs(step)
-        allowed = CURVATURE_SHARE * np.abs(claimed * step)
-        miss[miss <= allowed + CURVATURE_SHARE * allowed.max()] = 0.0
-        miss /= abs(distance)
+    for distance, wanted in _steps(x, size):
+        step = (y := x + wanted) - x
+        claimed = product(step)
+        miss = np.abs(gradient(y) - here - claimed)
+        is_rounding = miss <= ROUNDINGS * EPS * np.abs(here)
+        is_rounding |= miss * np.abs(step) <= ROUNDINGS * EPS * np.abs(claimed * step).max()
+        miss = np.where(is_rounding | (miss <= CURVATURE_SHARE * np.abs(claimed)), 0.0, miss / abs(distance))
         if (before := misses.get(distance > 0.0)) is not None:
             if not ((miss > 0.0) & (miss < SAME * before) & (before < SAME * miss)).any():
                 return False
