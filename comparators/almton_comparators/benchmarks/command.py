@@ -11,6 +11,7 @@ BENCHMARKS = {
     "speed": "Rosenbrock, a banded problem and a logistic fit, all from f alone",
     "everyday": "objectives as people write them, from f alone, against SciPy's default",
     "arrays": "objectives made of matrix operations, from f alone, against SciPy's default",
+    "tracing": "what a trace costs, made or failed, on methods of statsmodels and scikit-learn",
     "large": "up to a million variables, from f alone, against L-BFGS-B with gradients",
     "startup": "time for a new process to import and solve",
     "backends": "time per subproblem of each installed backend, and their agreement",

@@ -24,7 +24,8 @@ def cells(output):
 
 
 @pytest.mark.parametrize(
-    ("name", "expected"), [("grid", "125/125"), ("speed", "CONVERGED"), ("startup", "import and solve")]
+    ("name", "expected"),
+    [("grid", "125/125"), ("speed", "CONVERGED"), ("startup", "import and solve"), ("tracing", "| ets ")],
 )
 def test_a_quick_run(name, expected, capfd):
     assert command.main([name, "--quick"]) == 0
