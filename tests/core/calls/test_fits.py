@@ -76,7 +76,7 @@ def test_the_fields_of_a_result(options):
     assert result.cost == pytest.approx(0.5 * result.fun @ result.fun)
     assert result.grad == pytest.approx(np.zeros(3), abs=1e-6)
     assert not (result.active_mask | result.on_bound | result.undetermined).any()
-    assert result.nfev == calls.count(np.ndarray)
+    assert result.nfev == len(calls)
 
 
 def test_prints_values_with_their_errors_and_pickles():
