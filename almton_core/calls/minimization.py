@@ -20,16 +20,23 @@ from almton_core.plugins.registry import resolve
 from almton_core.result import Result
 from almton_core.run.course import run_to_end
 from almton_core.run.loop import Run
-from almton_core.run.start import start_at
+from almton_core.run.start import OnlyNoiseError, start_at
 from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.objective import starting_point
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import LimitError, OutOfTimeError, Scope
+from almton_core.taylor.scope import LimitError, OutOfCallsError, OutOfTimeError, Scope
 from almton_core.taylor.strategy import Strategy
 from almton_core.verdict.decision import Verdict
 from almton_core.verdict.findings import Finding
 from almton_core.views.live_table import live_table
+
+# What ends a run before its verdict.
+FINDINGS: dict[type[BaseException], Finding] = {
+    OutOfTimeError: Finding.MAX_TIME,
+    OutOfCallsError: Finding.MAX_CALLS,
+    OnlyNoiseError: Finding.ONLY_NOISE,
+}
 
 
 def minimize(
@@ -127,6 +134,18 @@ def minimize(
         add_progress(state, run, shape)
         add_fields(state, method, time.perf_counter() - began)
 
+    def finished(result: Result) -> Result:
+        if bounds is not None:
+            result.setdefault(
+                "active_mask", np.zeros(shape, int) if box is None else box.sides(x).reshape(shape)
+            )
+        if return_all:
+            result["allvecs"] = [row.x.reshape(shape).copy() for row in result.history]
+        if method is not None:
+            result.unlist("model")
+            add_fields(result, method, time.perf_counter() - began)
+        return result
+
     with_state = method == "trust-constr"
     observers = [] if callback is None else [observer(callback, shape, complete, with_state=with_state)]
     chosen_strategy, chosen_backend = resolve("strategy", strategy), resolve("backend", backend)
@@ -147,17 +166,19 @@ def minimize(
             evaluator = Evaluator(oracle, chosen_backend, scales, third_is_supplied=third is not None)
             start = start_at(factory, evaluator, x)
             run = Run(evaluator, start, chosen_strategy, gtol, observers)
-        except LimitError as limit:
+        except (LimitError, OnlyNoiseError) as reason:
             names = {"strategy": chosen_strategy.name, "backend": chosen_backend.name}
-            known, finding = {"nfev": scope.calls, "fun": scope.first_value}, _finding_at(limit)
-            return result_without_run(x.reshape(shape), finding.status, finding.message(), **names, **known)
+            known, finding = {"nfev": scope.calls, "fun": scope.first_value}, FINDINGS[type(reason)]
+            return finished(
+                result_without_run(x.reshape(shape), finding.status, finding.message(), **names, **known)
+            )
         if disp:
             observers.insert(0, live_table())
             observers[0](run.history[0])
         try:
             verdict = run_to_end(run, factory, iterations)
         except LimitError as limit:
-            verdict = Verdict(_finding_at(limit))
+            verdict = Verdict(FINDINGS[type(limit)])
         except CallbackStop:
             verdict = Verdict(Finding.STOPPED)
         except KeyboardInterrupt as interrupt:
@@ -166,16 +187,4 @@ def minimize(
                 "The best point so far is in this exception's .result (sys.last_value.result)."
             )
             raise
-        result = result_of(run, verdict, factory.choice, shape)
-    if bounds is not None and box is None:
-        result["active_mask"] = np.zeros(shape, int)
-    if return_all:
-        result["allvecs"] = [row.x.reshape(shape).copy() for row in result.history]
-    if method is not None:
-        result.unlist("model")
-        add_fields(result, method, time.perf_counter() - began)
-    return result
-
-
-def _finding_at(limit: LimitError) -> Finding:
-    return Finding.MAX_TIME if isinstance(limit, OutOfTimeError) else Finding.MAX_CALLS
+        return finished(result_of(run, verdict, factory.choice, shape))

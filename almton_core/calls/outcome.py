@@ -20,7 +20,6 @@ from almton_core.run.loop import Run
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.scope import LimitError
 from almton_core.verdict.decision import Verdict
-from almton_core.verdict.findings import Finding
 
 # Up to this size the result's Hessian is always a NumPy array (8 MB), however it was stored.
 DENSE_RESULT = 1000
@@ -33,7 +32,7 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
     model, oracle, x = run.model, evaluator.oracle, run.model.x
     is_hurried, curvature = status is Status.INTERRUPTED, {}
     try:
-        true = model if is_hurried or verdict.finding is Finding.ONLY_NOISE else model.true()
+        true = model if is_hurried else model.true()
         if not true.is_estimate and (true is model or evaluator.attempt(Model.is_smooth, true)):
             model, curvature = true, _curvature(evaluator, true)
     except LimitError:

@@ -62,8 +62,8 @@ class DeferredTrace(FiniteDifferenceOracle):
                 self.note = self.note.replace(WAITING, f"Not traced: {error}")
         return self._traced
 
-    def rough_hessian(self, x: Array, gradient: Array) -> tuple[Array, Array] | None:
-        return None if self._trace(x) else super().rough_hessian(x, gradient)
+    def rough_hessian(self, x: Array, value: float, gradient: Array) -> tuple[Array, Array] | None:
+        return None if self._trace(x) else super().rough_hessian(x, value, gradient)
 
     def derive_hessian(self, x: Array) -> Any:
         return traced.derive_hessian(x) if (traced := self._trace(x)) else super().derive_hessian(x)

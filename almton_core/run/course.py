@@ -13,7 +13,6 @@ from almton_core.taylor.oracle import TaylorOracle
 from almton_core.verdict.decision import Verdict, decide
 from almton_core.verdict.faults import gradient_factor
 from almton_core.verdict.findings import Finding
-from almton_core.verdict.plateau import is_only_noise
 from almton_core.verdict.stopping import Stop
 
 # An oracle that needs replacing more often than this is of a function that keeps changing.
@@ -26,8 +25,6 @@ ROUGH = Finding.STALLED, Finding.NOISY, Finding.JUMPS, Finding.KINK, Finding.WRO
 
 def run_to_end(run: Run, factory: ModelFactory, maxiter: float) -> Verdict:
     """The verdict on the last point, unless the user's gradient proved mis-scaled on the way there."""
-    if is_only_noise(run.scales, run.model):
-        return Verdict(Finding.ONLY_NOISE)
     verdict, objective = _iterate_and_judge(run, factory, maxiter), run.evaluator.oracle.objective
     return verdict if objective is None or objective.jac_factor == 1.0 else Verdict(Finding.MIS_SCALED)
 

@@ -62,7 +62,8 @@ def without_drift(scales: Scales, model: Model, start: Array) -> Model | None:
     """x moved back along the directions that f ignores, so that it is as near to the start as it can be.
 
     Steps in scaled variables have a part along such a direction, although no gradient has. None if the
-    Hessian is not singular, if x has not drifted, or if f looks different after that move, as in a curved valley.
+    Hessian is not singular, if x has not drifted, or if f looks different after that move, as in a curved
+    valley.
     """
     x, noise = model.x, max(scales.rounding(model), model.curvature.noise)
     if model.by_products or model.is_estimate or np.array_equal(x, start) or _is_clearly_definite(model):

@@ -8,15 +8,24 @@ from almton_core.linalg.vectors import all_finite
 from almton_core.models.choice import ModelFactory
 from almton_core.models.model import Model
 from almton_core.taylor.evaluator import Evaluator
+from almton_core.verdict.plateau import is_only_noise
+
+
+class OnlyNoiseError(Exception):
+    """f is nothing but noise around the start, so there is no run to make."""
 
 
 def start_at(factory: ModelFactory, evaluator: Evaluator, x: Array) -> Model:
     """The first model. A start on a bound where f is not smooth, as x log x at 0, is moved inside."""
-    box = evaluator.box
-    if box is None or not box.touches(x):
-        return _checked(factory.first_model(evaluator, x, evaluator.value(x)))
-    model = factory.first_model(evaluator, x, evaluator.value_or_nan(x))
-    if not math.isnan(model.value) and model.is_smooth():
+    box, oracle = evaluator.box, evaluator.oracle
+    is_on_bound = box is not None and box.touches(x)
+    value = evaluator.value_or_nan(x) if is_on_bound else evaluator.value(x)
+    if oracle.by_values and oracle.is_automatic and is_only_noise(x, value, evaluator.probe):
+        raise OnlyNoiseError
+    model = factory.first_model(evaluator, x, value)
+    if box is None or not is_on_bound:
+        return _checked(model)
+    if not math.isnan(value) and model.is_smooth():
         return model
     x = box.well_inside(x)
     return _checked(factory.first_model(evaluator, x, evaluator.value(x)))

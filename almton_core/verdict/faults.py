@@ -41,7 +41,7 @@ def is_noisy(scales: Scales, model: Model, noise: float) -> bool:
 
 
 def gradient_factor(scales: Scales, model: Model) -> float | None:
-    """How many times the slope of f the gradient is, if that is one factor on both sides of x, and not about 1.
+    """The gradient over the slope of f, if that is one factor on both sides of x, and not about 1.
 
     It is measured a stride away, since at x itself the gradient may be zero.
     """

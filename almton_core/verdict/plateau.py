@@ -8,23 +8,26 @@ The third is made at the start: neither f nor any change in f around it stands o
 """
 
 import math
+from collections.abc import Callable
 from itertools import takewhile
 
 import numpy as np
 
 from almton_core.arrays import Array, Mask
-from almton_core.linalg.vectors import EPS, generic_direction
+from almton_core.linalg.vectors import EPS, generic_direction, typical_size
 from almton_core.models.model import Model
 from almton_core.result import Iteration
+from almton_core.taylor.scope import generic_step
 from almton_core.verdict.curvature import hessian_errors
-from almton_core.verdict.noise import OFFSETS, stands_out
+from almton_core.verdict.noise import OFFSETS, measure_noise, stands_out
 from almton_core.verdict.reduced import ReducedFunction
 from almton_core.verdict.scales import (
     CLEARLY,
+    CLOSE,
     FAINT,
     FIRST_STRIDE,
-    NEARBY,
     RIPPLE,
+    X_RESOLUTION,
     Scales,
     changes_along,
     free_part,
@@ -35,8 +38,8 @@ from almton_core.verdict.spectrum import Split
 # A stretch of the path follows a valley if f fell by less than this share of what a stiff direction would
 # give, and by less than the second share of the run's whole gain.
 ALONG_VALLEY, LATE = 1e-6, 0.05
-# Over a step of NEARBY, curvature changes a smooth f by far less than this share, unless f is next to zero.
-NOISY_CURVATURE = 1e-2
+# A smooth f changes by far less than this share over a tiny step, unless it is next to zero.
+NOISY_CHANGE = 1e-2
 
 
 def has_come_down(reduced: ReducedFunction, passed: list[Iteration], level_directions: int) -> bool:
@@ -96,25 +99,23 @@ def _have_saturated(scales: Scales, model: Model, way: Array, noise: float, low_
     return not ReducedFunction(scales, split, noise).is_level_at(x - way, split.count, hessians=1)
 
 
-def is_only_noise(scales: Scales, start: Model) -> bool:
+def is_only_noise(x: Array, f: float, value: Callable[[Array], float]) -> bool:
     """Whether f is nothing but noise around the start, as where a fit is exact for any value of x.
 
     Differences would then search in vain for a step, and a run would wander among rounding errors.
     """
-    if not (start.is_estimate and scales.evaluator.oracle.by_values):
+    step = generic_step(x, typical_size(x))
+    # One call clears nearly every f: noise changes by about its own size over the shortest step.
+    if not abs(near := value(x + X_RESOLUTION**0.5 * step) - f) > NOISY_CHANGE * abs(f) > 0.0:
         return False
-    # It takes no calls to see that a curvature is not of the size that pure noise would give a difference.
-    size = scales.size(start.x)
-    if not (near := term_size(start, NEARBY * size)) > NOISY_CURVATURE * abs(start.value) > 0.0:
-        return False
-    step, largest_change = size * generic_direction(size.size), 0.0
+    largest_change = abs(f)
     for share in (FIRST_STRIDE, -FIRST_STRIDE, 0.5, -0.5):
-        change = start.probe(start.x + share * step).value - start.value
+        change = value(x + share * step) - f
         # f may be undefined or higher further off. Only a fall there would be a reason to go on.
         largest_change = max(largest_change, abs(change) if abs(share) == FIRST_STRIDE else -change)
-        if not largest_change <= CLEARLY * near:
+        if largest_change > CLEARLY * (abs(near) + abs(f)):
             return False
-    return max(largest_change, abs(start.value)) <= scales.noise_at(start, abs(start.value) / NEARBY**2)
+    return largest_change <= CLEARLY * measure_noise(value, x, f, CLOSE * step)
 
 
 def leads_to_infinity(reduced: ReducedFunction, way: Array) -> bool:

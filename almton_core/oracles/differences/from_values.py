@@ -36,7 +36,7 @@ class Stencils:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, samples: Samples, x: Array, f: float, noise: float, precision: float, jumps: float
+        self, samples: Samples, x: Array, f: float, noise: float, precision: float, jumps: float, slack: float
     ) -> None:
         self._samples, self._x, self._f, self.noise, self._precision = samples, x.copy(), f, noise, precision
         box, size = current_scope().box, samples.size(x).tolist()
@@ -52,7 +52,7 @@ class Stencils:
             FIXED
             if fixed[i]
             else (jumps and across_jumps(partial(change, i), size[i], jumps))
-            or find_stencil(partial(change, i), position, size[i], noise, precision)
+            or find_stencil(partial(change, i), position, size[i], noise, precision, slack)
             for i, position in enumerate(x.tolist())
         ]
         for i, side in enumerate([] if box is None else box.sides(x).tolist()):

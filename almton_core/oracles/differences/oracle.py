@@ -20,6 +20,7 @@ from almton_core.oracles.differences.from_values import EXTRAPOLATED, Stencils
 from almton_core.oracles.differences.jumps import measure_roughness
 from almton_core.oracles.differences.rough import first_slopes, rough_gradient
 from almton_core.oracles.differences.samples import Samples, own_copy
+from almton_core.oracles.differences.steps import TRUNCATION_SLACK, WIDE_SLACK
 from almton_core.oracles.precision import (
     DEVIATIONS,
     OFFSET,
@@ -100,7 +101,9 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     def first_slopes(self, x: Array, value: float) -> tuple[Array, Array] | None:
         if not self.by_values or self.precision > EPS:
             return None
-        return first_slopes(self._samples.values, x, value)
+        # If x is the answer already, the final Hessian uses these values again.
+        self._samples.keep(x, value)
+        return first_slopes(self._samples.kept_values, x, value)
 
     def shape_at(self, x: Array) -> tuple[Array | float, float, Array | None]:
         if self.objective.has_hessian or not self._samples.is_latest(x):
@@ -205,7 +208,8 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     def _stencils(self, x: Array) -> Stencils:
         if "stencils" not in (found := self._samples.found(x)):
             noise = self._measure_noise(x, f := self._samples.kept_value(x))
-            found["stencils"] = Stencils(self._samples, x, f, noise, self.precision, self.jumps)
+            slack = WIDE_SLACK if self._saves_calls else TRUNCATION_SLACK
+            found["stencils"] = Stencils(self._samples, x, f, noise, self.precision, self.jumps, slack)
         stencils: Stencils = found["stencils"]
         return stencils
 

@@ -8,13 +8,14 @@ import numpy as np
 from almton_core.arrays import Array, Indices
 from almton_core.linalg.vectors import EPS, TINY, dot, typical_size
 from almton_core.oracles.differences.edges import JUMP
+from almton_core.oracles.differences.steps import first_step
 from almton_core.taylor.scope import current_scope
 
 # f at each of some points, which may be computed side by side.
 Values = Callable[[list[Array]], Array]
 
-# The first step as a share of the variable, which may be an offset if it is beyond the second figure.
-FIRST_STEP, LARGEST_SIZE = 1e-4, 1e3
+# A variable beyond this size may be an offset, such as a date, so its first step is no longer than for this.
+LARGEST_SIZE = 1e3
 # A first difference is clear at this many roundings. If it is not, its step grows by this, this often.
 CLEAR, GROWTH, MAX_GROWTHS = 1e3, 100.0, 2
 # A step in units of the one over which curvature lifts f by its noise. On one side it is a few times the
@@ -41,7 +42,7 @@ def _movable(n: int) -> Indices:
 def first_slopes(values: Values, x: Array, f: float) -> tuple[Array, Array] | None:
     """The gradient and the Hessian's diagonal, or None if an edge or rounding is in the way."""
     box, waiting = current_scope().box, _movable(x.size)
-    steps = FIRST_STEP * np.minimum(typical_size(x), LARGEST_SIZE)
+    steps = np.array([first_step(size, EPS) for size in np.minimum(typical_size(x), LARGEST_SIZE).tolist()])
     slopes, curvatures = np.zeros((2, x.size))
     for growths in range(MAX_GROWTHS + 1):
         # Beside a bound both samples lie on the inner side.
@@ -63,7 +64,7 @@ def first_slopes(values: Values, x: Array, f: float) -> tuple[Array, Array] | No
         ):
             return None
         # A variable on which f does not yet depend at all is common at a start of zeros.
-        waiting = waiting[~is_clear & ((sizes[0] > 0.0) | (steps[waiting] < FIRST_STEP))]
+        waiting = waiting[~is_clear & ((sizes[0] > 0.0) | (steps[waiting] < first_step(1.0, EPS)))]
         if not waiting.size:
             break
         steps = GROWTH * steps

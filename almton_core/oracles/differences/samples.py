@@ -56,6 +56,15 @@ class Samples(threading.local):
             value = self._values[key] = self.value(x)
         return value
 
+    def keep(self, x: Array, value: float) -> None:
+        """Make x the latest point."""
+        self.found(x)
+        self._values[x.tobytes()] = value
+
+    def kept_values(self, points: list[Array]) -> Array:
+        self.fetch(points)
+        return np.array([self._values[point.tobytes()] for point in points])
+
     def known_value(self, x: Array) -> float:
         """From memory if it is there, but not added to it: a Hessian's n^2 points are needed only once."""
         value = self._values.get(x.tobytes())

@@ -15,6 +15,8 @@ MAX_TRIALS, LEAP = 12, 128.0
 NOISE_BAND = 64.0
 # The relative error at which a step is good enough, in units of the best that the precision allows.
 TRUNCATION_SLACK, ROUNDING_SLACK = 64.0, 4.0
+# The first figure for a run that saves calls. Its Hessian still has five digits, and its gradient ten.
+WIDE_SLACK = 1024.0
 # A shorter step that makes f look this much rougher has reached noise that was not measured.
 # That holds only if f was nearly smooth: a long step can skip whole periods and look fair by chance.
 ROUGHER, NEARLY_SMOOTH = 8.0, 1e-3
@@ -81,10 +83,18 @@ class Stencil:
 
 
 def find_stencil(
-    change: Callable[[float], float], position: float, size: float, noise: float, precision: float
+    change: Callable[[float], float],
+    position: float,
+    size: float,
+    noise: float,
+    precision: float,
+    slack: float,
 ) -> Stencil:
-    """A good stencil for `change(t)` = f(x + t) - f(x), which is NaN outside the domain."""
-    axis = _Axis(cache(change), position, size, noise, precision)
+    """A good stencil for `change(t)` = f(x + t) - f(x), which is NaN outside the domain.
+
+    Its truncation error may be `slack` times the least that the precision allows.
+    """
+    axis = _Axis(cache(change), position, size, noise, precision, slack)
     central = axis.unswamped(0)
     if central.clear or not (side := axis.open_side(central.too_long)):
         return central.stencil
@@ -130,6 +140,7 @@ class _Axis:
     size: float
     noise: float
     precision: float
+    slack: float
 
     @property
     def unit_step(self) -> float:
@@ -197,13 +208,17 @@ class _Axis:
             level = stencil.odd == stencil.even == 0.0
             if faint is None and rough is not None and (level or met_noise(rough[0], roughness)):
                 break
-            if roughness > TRUNCATION_SLACK * best_error:
+            if roughness > self.slack * best_error:
                 if rough is None or roughness < rough[0]:
                     rough = roughness, stencil
                 too_long = step
                 if step <= self.shortest:
                     break
-                step /= min(LEAP, max(2.0, math.sqrt(roughness / best_error) / 2.0))
+                # Aim well within the slack, but if possible not so short that the curvature sinks into the
+                # noise.
+                least = math.sqrt(2.0 * roughness / best_error / self.slack)
+                clear = math.sqrt(abs(stencil.even) * ROUNDING_SLACK * best_error / (2.0 * noise + TINY))
+                step /= min(LEAP, max(2.0, least, min(clear, math.sqrt(roughness / best_error) / 2.0)))
             else:
                 bar = noise / (ROUNDING_SLACK * best_error)
                 curved = abs(stencil.even) >= bar and not (level and step < self.unit_step)
