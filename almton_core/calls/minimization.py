@@ -168,7 +168,7 @@ def minimize(
             run = Run(evaluator, start, chosen_strategy, gtol, observers)
         except (LimitError, OnlyNoiseError) as reason:
             names = {"strategy": chosen_strategy.name, "backend": chosen_backend.name}
-            known, finding = {"nfev": scope.calls, "fun": scope.first_value}, FINDINGS[type(reason)]
+            known, finding = {"nfev": scope.calls, "fun": scope.first[0]}, FINDINGS[type(reason)]
             return finished(
                 result_without_run(x.reshape(shape), finding.status, finding.message(), **names, **known)
             )

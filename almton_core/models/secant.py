@@ -23,6 +23,8 @@ LEAST_STEP, EXACT_REACH, DIFFERENCED_REACH = 1e-10, 1e-9, 2e-4
 GRADIENT_STEP, GRADIENT_REACH = 1e-7, 1e-5
 # From values, it is also exhausted once a step promises less than this share of f.
 ROUGH_PROMISE = 1e-12
+# The first gradient from values can be wrong by what a step of this relative length would mend.
+FIRST_STEP_ERROR = 1e-5
 # Trials from one point after which the estimate is not to be trusted.
 MAX_TRIALS = 10
 # A factor between the lengths of two steps at which even a kink gives clearly different rises.
@@ -249,3 +251,11 @@ class FirstSecantModel(SecantModel):
             curvatures = np.maximum(curvatures, usual)
             curvatures = np.where(curvatures, curvatures, np.abs(slopes[0]).dot(sizes) / x.size / sizes**2)
         self.definite = np.diag(np.where(np.isfinite(curvatures), curvatures + TINY, 1.0))
+
+    @property
+    def is_exhausted(self) -> bool:
+        """A start that is the answer already goes straight to the true Hessian."""
+        step = self.newton_step
+        return super().is_exhausted or (
+            not self.is_guess and step is not None and self._is_within(step, FIRST_STEP_ERROR)
+        )

@@ -40,27 +40,33 @@ NOISY_HESSIAN, PLAINLY_WRONG = 1e-10, 0.1
 WRONG_HESSIAN = "hess does not match the changes in jac, which slows the run. Try check_derivatives."
 
 
-def local_noise(value: Callable[[Array], float], x: Array, f: float, typical: Array) -> float:
-    """The size of the errors in values of f near x."""
-    return DEVIATIONS * _shapeless_noise(value, x, f, typical)
+def ordinary_rounding(f: float, terms: float = 0.0) -> float:
+    """The noise that any long computation gives f. `terms` is the sum of H_ii x_i^2, if that is known.
+
+    In a sum of small squares, each is the square of a difference of large numbers, and keeps their rounding.
+    """
+    return ORDINARY_ROUNDING * EPS * (abs(f) + math.sqrt(abs(f) * terms) + EPS * terms)
 
 
-def _shapeless_noise(value: Callable[[Array], float], x: Array, f: float, typical: Array) -> float:
-    """The deviation of f from a smooth curve, at a spread too short to show the shape of f."""
+def local_noise(
+    value: Callable[[Array], float], x: Array, f: float, typical: Array, terms: float = 0.0
+) -> float:
+    """The size of the errors in values of f near x, from a spread too short to show the shape of f."""
     spread = NOISE_SPREAD * np.minimum(np.where(x == 0.0, typical, np.abs(x)), OFFSET)
     spread = generic_step(x, spread)
-    noise = measure_noise(value, x, f, _exact(x, spread))
+    ordinary = ordinary_rounding(f, terms)
+    noise = measure_noise(value, x, f, _exact(x, spread), ordinary if terms else 0.0)
     # Noise is the same at any spread. What shrinks with it was the shape of an f that varies quickly.
     for _ in range(MAX_NARROWINGS):
-        if noise <= ORDINARY_ROUNDING * EPS * abs(f):
+        if noise <= ordinary:
             break
         spread = spread / NARROWING
         if not (narrow := measure_noise(value, x, f, _exact(x, spread))) < noise / NARROWING:
             break
         noise = narrow
-    if noise > COARSEST**2 * abs(f) and (np.abs(x) > OFFSET).any():
+    if noise > max(COARSEST**2 * abs(f), ordinary) and (np.abs(x) > OFFSET).any():
         noise = _noise_between_ulps(value, x, f, spread, noise)
-    return noise
+    return DEVIATIONS * noise
 
 
 def _noise_between_ulps(

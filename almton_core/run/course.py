@@ -32,7 +32,6 @@ def run_to_end(run: Run, factory: ModelFactory, maxiter: float) -> Verdict:
 def _iterate_and_judge(run: Run, factory: ModelFactory, maxiter: float) -> Verdict:
     """Iterate until the loop stops at a point from which there is no way on."""
     escapes = stalls = ignore_gtol = 0
-    may_undo_drift = run.strategy.leaves_saddles
     while run.evaluator.replacements <= MAX_REPLACEMENTS:
         stop, ignore_gtol = run.iterate(maxiter, ignore_gtol), 0
         may_move = run.strategy.leaves_saddles and len(run.history) <= maxiter
@@ -50,13 +49,9 @@ def _iterate_and_judge(run: Run, factory: ModelFactory, maxiter: float) -> Verdi
         if _improve_model(run, factory, stop, maxiter) or _replace_oracle(run, factory):
             continue
 
-        # 4. x has drifted along a direction that f ignores: move it back, once.
-        if may_undo_drift and may_move and (back := without_drift(run.scales, run.model, run.history[0].x)):
+        # 4. x has drifted along a direction that f ignores: move it back before it is judged.
+        if may_move and (back := without_drift(run.scales, run.model, run.history[0].x, run.gtol)):
             run.move_to(back, "escape")
-            may_undo_drift = False
-            # From values, the gradient came along unchanged, and there is nothing for the loop to do.
-            if not run.evaluator.oracle.by_values:
-                continue
 
         # 5. The verdict finds a fault that jumps in f or the gradient's scale may explain: mend that, and go
         # on.

@@ -23,6 +23,8 @@ NEGLIGIBLE_DRIFT = 1e-8
 LEVEL = 1e-14
 # Two rises are the same if they differ by less than this share.
 SAME_RISE = 1e-5
+# A gradient that has grown by less than this factor has only changed its rounding.
+WORSE = 10.0
 # The inverse of a Hessian with unit diagonal is larger than this if that is singular within its error.
 LARGEST_INVERSE = 1e3
 
@@ -58,7 +60,7 @@ def finish_estimate(run: Run, maxiter: float) -> bool:
     return False
 
 
-def without_drift(scales: Scales, model: Model, start: Array) -> Model | None:
+def without_drift(scales: Scales, model: Model, start: Array, gtol: float | None) -> Model | None:
     """x moved back along the directions that f ignores, so that it is as near to the start as it can be.
 
     Steps in scaled variables have a part along such a direction, although no gradient has. None if the
@@ -87,7 +89,17 @@ def without_drift(scales: Scales, model: Model, start: Array) -> Model | None:
     here, there = (model.probe(each.x + stiff).value - each.value for each in (model, point))
     if not abs(here - there) <= SAME_RISE * abs(here):
         return None
-    return back if (back := model.translated(point.x, point.value)).can_be_iterate() else None
+    if not (back := model.translated(point.x, point.value)).can_be_iterate():
+        return None
+    # The error of the null space has left x a little off the valley's floor. One Newton step mends that.
+    if back.gradient_norm > WORSE * model.gradient_norm:
+        step = split.solve_stiff(back.gradient)
+        point = model.probe(back.x - step + null_space @ (step @ null_space))
+        back = model.translated(point.x, point.value)
+    is_as_good = back.can_be_iterate() and (
+        gtol is None or back.gradient_norm <= max(gtol, model.gradient_norm)
+    )
+    return back if is_as_good else None
 
 
 def _is_clearly_definite(model: Model) -> bool:

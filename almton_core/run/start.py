@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from almton_core.arrays import Array
 from almton_core.errors import BadStartError
 from almton_core.linalg.vectors import all_finite
@@ -19,7 +21,10 @@ def start_at(factory: ModelFactory, evaluator: Evaluator, x: Array) -> Model:
     """The first model. A start on a bound where f is not smooth, as x log x at 0, is moved inside."""
     box, oracle = evaluator.box, evaluator.oracle
     is_on_bound = box is not None and box.touches(x)
-    value = evaluator.value_or_nan(x) if is_on_bound else evaluator.value(x)
+    # Choosing the oracle may have called f here already.
+    value, point = evaluator.scope.first
+    if not (oracle.is_automatic and point is not None and np.array_equal(point, x)):
+        value = evaluator.value_or_nan(x) if is_on_bound else evaluator.value(x)
     if oracle.by_values and oracle.is_automatic and is_only_noise(x, value, evaluator.probe):
         raise OnlyNoiseError
     model = factory.first_model(evaluator, x, value)

@@ -49,7 +49,7 @@ class Scope:
     spent: int = 0
     budget: float = math.inf
     last: Array | None = None
-    first_value: float = math.nan
+    first: tuple[float, Array | None] = math.nan, None
     lowest: tuple[float, Array | None] = math.inf, None
     _token: Any = None
 
@@ -81,9 +81,9 @@ class Scope:
         self.calls, self.last = self.calls + calls, last
 
     def note(self, x: Array, value: float) -> None:
-        """Take note of a value of f."""
+        """Take note of a value of f. The `first` and the `lowest` are kept, each with its point."""
         if -math.inf < value < self.lowest[0]:
-            self.first_value = value if self.lowest[1] is None else self.first_value
+            self.first = (value, x) if self.lowest[1] is None else self.first
             self.lowest = value, x
 
 

@@ -26,8 +26,8 @@ from almton_core.verdict.scales import (
     CLOSE,
     FAINT,
     FIRST_STRIDE,
+    NEARBY,
     RIPPLE,
-    X_RESOLUTION,
     Scales,
     changes_along,
     free_part,
@@ -38,7 +38,7 @@ from almton_core.verdict.spectrum import Split
 # A stretch of the path follows a valley if f fell by less than this share of what a stiff direction would
 # give, and by less than the second share of the run's whole gain.
 ALONG_VALLEY, LATE = 1e-6, 0.05
-# A smooth f changes by far less than this share over a tiny step, unless it is next to zero.
+# A smooth f changes by far less than this share over a step of NEARBY, unless it is next to zero.
 NOISY_CHANGE = 1e-2
 
 
@@ -105,8 +105,8 @@ def is_only_noise(x: Array, f: float, value: Callable[[Array], float]) -> bool:
     Differences would then search in vain for a step, and a run would wander among rounding errors.
     """
     step = generic_step(x, typical_size(x))
-    # One call clears nearly every f: noise changes by about its own size over the shortest step.
-    if not abs(near := value(x + X_RESOLUTION**0.5 * step) - f) > NOISY_CHANGE * abs(f) > 0.0:
+    # One call clears nearly every f: noise changes by about its own size over a short step.
+    if not abs(near := value(x + NEARBY * step) - f) > NOISY_CHANGE * abs(f) > 0.0:
         return False
     largest_change = abs(f)
     for share in (FIRST_STRIDE, -FIRST_STRIDE, 0.5, -0.5):

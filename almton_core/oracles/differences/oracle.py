@@ -16,7 +16,7 @@ from almton_core.models.costs import STEP_MATRICES, by_calls
 from almton_core.oracles.base import ObjectiveOracle, require_function
 from almton_core.oracles.differences import from_gradients, third
 from almton_core.oracles.differences.accuracy import WORST_ACCURACY, Accuracy
-from almton_core.oracles.differences.from_values import EXTRAPOLATED, Stencils
+from almton_core.oracles.differences.from_values import Stencils
 from almton_core.oracles.differences.jumps import measure_roughness
 from almton_core.oracles.differences.rough import first_slopes, rough_gradient
 from almton_core.oracles.differences.samples import Samples, own_copy
@@ -24,11 +24,11 @@ from almton_core.oracles.differences.steps import TRUNCATION_SLACK, WIDE_SLACK
 from almton_core.oracles.precision import (
     DEVIATIONS,
     OFFSET,
-    ORDINARY_ROUNDING,
     WRONG_HESSIAN,
     derivative_precision,
     inspect_hessian,
     local_noise,
+    ordinary_rounding,
     value_precision,
 )
 from almton_core.taylor.costs import Costs
@@ -36,16 +36,18 @@ from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import TaylorOracle
 from almton_core.taylor.scope import current_scope, generic_step
 
-__all__ = ["EXTRAPOLATED", "FiniteDifferenceOracle"]
-
 # Over this relative distance a smooth f is nearly a cubic, and an adaptive solver changes its steps.
 JUMP_SPREAD = 1e-3
 
 
 class _LastNoise(threading.local):
-    """The noise level that this thread last measured, and the same as a share of f."""
+    """The noise level that this thread last measured, and the same as a share of f.
+
+    `curvatures` is the latest estimate of the Hessian's diagonal, which says how much rounding to expect.
+    """
 
     level = share = 0.0
+    curvatures: Array | float = 0.0
 
 
 class FiniteDifferenceOracle(ObjectiveOracle):
@@ -103,7 +105,9 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             return None
         # If x is the answer already, the final Hessian uses these values again.
         self._samples.keep(x, value)
-        return first_slopes(self._samples.kept_values, x, value)
+        if (slopes := first_slopes(self._samples.kept_values, x, value)) is not None:
+            self._last_noise.curvatures = slopes[1]
+        return slopes
 
     def shape_at(self, x: Array) -> tuple[Array | float, float, Array | None]:
         if self.objective.has_hessian or not self._samples.is_latest(x):
@@ -118,6 +122,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
         if not self.by_values:
             return self.gradient(x)
         samples, last = self._samples, self._last_noise
+        last.curvatures = curvatures
         noise = max(self.precision * abs(value), min(last.level, last.share * abs(value)))
         return rough_gradient(
             samples.values, x, value, curvatures, samples.size(x), noise, central or bool(self.jumps)
@@ -216,8 +221,10 @@ class FiniteDifferenceOracle(ObjectiveOracle):
     @np.errstate(all="ignore")
     def _measure_noise(self, x: Array, f: float) -> float:
         """The noise level at x. It may show that the precision of f is not what was assumed."""
-        noise = self.jumps or local_noise(self._samples.value, x, f, self._typical)
-        if not self._is_measured and not 0.0 < noise <= ORDINARY_ROUNDING * EPS * abs(f):
+        terms = float(np.sum(np.abs(self._last_noise.curvatures) * np.minimum(np.abs(x), OFFSET) ** 2))
+        terms = terms if self._saves_calls and math.isfinite(terms) else 0.0
+        noise = self.jumps or local_noise(self._samples.value, x, f, self._typical, terms)
+        if not self._is_measured and not 0.0 < noise <= ordinary_rounding(f, terms):
             self._is_measured = True
             self._take_precision(*value_precision(self.objective))
         # A start at a zero of f can make its precision look far worse than it is.

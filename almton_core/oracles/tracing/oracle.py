@@ -14,7 +14,8 @@ from almton_core.errors import UnsupportedObjectiveError
 from almton_core.linalg.once import once
 from almton_core.linalg.vectors import all_finite
 from almton_core.oracles.base import ObjectiveOracle, leave_to_differences, require_function, summary
-from almton_core.oracles.differences.oracle import EXTRAPOLATED, FiniteDifferenceOracle
+from almton_core.oracles.differences.from_values import EXTRAPOLATED
+from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
 from almton_core.oracles.verification import WRONG_HESSIAN, disagreement, has_wrong_hessian, sample_points
 from almton_core.taylor.costs import Costs
 from almton_core.taylor.objective import Objective

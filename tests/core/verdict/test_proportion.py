@@ -123,7 +123,9 @@ def test_x_does_not_drift_along_a_direction_that_f_ignores(fun, jac, start):
 def test_a_mis_scaled_gradient_is_followed_to_the_minimum_and_named(n, factor):
     weights = np.linspace(1, 30, n)
     result = almton.minimize(
-        lambda x: weights @ (np.cosh(x - 1) - 1), np.zeros(n), jac=lambda x: factor * weights * np.sinh(x - 1)
+        called_only(lambda x: weights @ (np.cosh(x - 1) - 1)),
+        np.zeros(n),
+        jac=lambda x: factor * weights * np.sinh(x - 1),
     )
     assert (result.status, result.fun < 1e-10) == (Status.WRONG_DERIVATIVES, True)
     assert f"about {factor:.3g} times" in result.message
