@@ -11,6 +11,7 @@ class Finding(Enum):
     """A status and its message. Several findings may share a status."""
 
     STRICT = Status.CONVERGED, "Converged to a strict local minimizer."
+    ZERO_RESIDUALS = Status.CONVERGED, "Converged to a global minimizer: the residuals are zero to rounding."
     SINGULAR = (
         Status.CONVERGED,
         (
