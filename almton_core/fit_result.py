@@ -12,6 +12,8 @@ from almton_core.result_text import DIGITS, result_html, result_text
 MOST_ROWS = 40
 # An error is shown to this many digits, and its value to the same place.
 ERROR_DIGITS = 2
+# Correlations from this size on are listed, at most this many.
+STRONG, MOST_PAIRS = 0.9, 6
 SUMMARY = ("success", "status", "message", "cost", "nit", "nfev", "njev", "derivatives", "model")
 
 
@@ -22,13 +24,38 @@ class FitResult(Result):
         rows = self._rows()
         left, middle = (max((len(row[k]) for row in rows), default=0) for k in (0, 1))
         lines = [f"  {name:<{left}} = {value:>{middle}} {error}".rstrip() for name, value, error in rows]
-        return "\n".join([result_text(self._summary()), "", *lines])
+        return "\n".join([result_text(self._summary()), "", *lines, *self._remarks()])
 
     def _repr_html_(self) -> str:
         rows = "".join(
             f"<tr>{''.join(f'<td>{html.escape(cell)}</td>' for cell in row)}</tr>" for row in self._rows()
         )
-        return f"{result_html(self._summary())}<table>{rows}</table>"
+        remarks = "".join(f"<p>{html.escape(line.strip())}</p>" for line in self._remarks() if line)
+        return f"{result_html(self._summary())}<table>{rows}</table>{remarks}"
+
+    def _remarks(self) -> list[str]:
+        """Chi-square for each degree of freedom, and the strongest correlations."""
+        fields = dict(self.items())
+        if not {"cost", "fun", "covariance"} <= fields.keys():
+            return []
+        deviations = np.sqrt(np.abs(fields["covariance"].diagonal()))
+        known, count = np.flatnonzero(np.isfinite(deviations) & (deviations > 0.0)), np.size(fields["fun"])
+        freedom, lines = count - np.count_nonzero(~np.ravel(fields["on_bound"])), [""]
+        if freedom > 0:
+            reduced = 2.0 * fields["cost"] / freedom
+            lines.append(
+                f"  chi-square / degrees of freedom = {2.0 * fields['cost']:.4g} / {freedom} = {reduced:.3g}"
+            )
+        correlations = (
+            fields["covariance"][np.ix_(known, known)] / deviations[known] / deviations[known, None]
+        )
+        strong = np.argwhere(np.triu(np.abs(correlations) >= STRONG, 1)).tolist()
+        names = fields.get("names") or [f"x[{i}]" for i in range(deviations.size)]
+        for i, j in sorted(strong, key=lambda pair: -abs(correlations[*pair]))[:MOST_PAIRS]:
+            lines.append(
+                f"  correlation of {names[known[i]]} and {names[known[j]]} = {correlations[i, j]:+.3f}"
+            )
+        return lines + [f"  ... and {len(strong) - MOST_PAIRS} more"] * (len(strong) > MOST_PAIRS)
 
     def _summary(self) -> dict[str, object]:
         return {name: self[name] for name in SUMMARY if name in self}

@@ -1,18 +1,23 @@
 """The data of `curve_fit`: checked, cleared of NaN if that is asked for, and weighted."""
 
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
-from almton_core.arrays import Array, real_array
+from almton_core.arrays import FLOAT64, Array, real_array
+from almton_core.linalg.vectors import all_finite
 
 # A covariance matrix may be asymmetric by this share of its standard deviations' products: single precision.
 ASYMMETRY = 1e-6
+# A longer list is one of points, not of masked arrays for several variables.
+MOST_ROWS = 100
 
 
-def is_pandas(data: Any) -> bool:
-    return type(data).__module__.startswith("pandas")
+def is_labelled(data: Any) -> bool:
+    return type(data).__module__.startswith(("pandas", "xarray"))
 
 
 def prepared(
@@ -20,47 +25,111 @@ def prepared(
 ) -> tuple[Any, Array, Array | None]:
     """xdata for f, ydata, and the vector or matrix that gives their residuals unit variance.
 
-    As in SciPy, only lists, tuples and arrays are converted: any other xdata goes to f as it is.
+    Lists, tuples and arrays become float arrays; other xdata keeps its type. Masked points are dropped.
     """
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f'nan_policy must be None, "raise" or "omit", not {nan_policy!r}.')
-    if np.ma.is_masked(xdata) or np.ma.is_masked(ydata):
-        raise ValueError('curve_fit cannot use masks. Pass data.filled(np.nan), with nan_policy="omit".')
-    y, x = _numbers(ydata, "ydata"), None
+    y, x, masked = _numbers(ydata, "ydata"), None, _masked(xdata, ydata, sigma)
     if isinstance(xdata, list | tuple | np.ndarray):
         xdata = x = real_array(xdata, "xdata")
-    elif is_pandas(xdata):
+    elif is_labelled(xdata):
         x = _numeric_columns(xdata)
     deviations = None if sigma is None else _shaped(_numbers(sigma, "sigma"), y)
+    if masked is not None:
+        xdata, x, y, deviations = _at(~masked, xdata, x, y, deviations)
     is_strict = nan_policy is None if check_finite is None else check_finite
     for name, data in (("xdata", x), ("ydata", y)):
-        if data is not None and (is_strict or nan_policy == "raise"):
+        if data is not None and (is_strict or nan_policy == "raise") and not all_finite(data.ravel()):
             if np.isnan(data).any():
                 raise ValueError(f'{name} contains NaN. To drop those points, pass nan_policy="omit".')
-            if is_strict and np.isinf(data).any():
+            if is_strict:
                 raise ValueError(f"{name} contains infinity. Remove those points.")
     if nan_policy == "omit" and not (kept := _complete(x, y)).all():
-        if x is None:
-            raise ValueError('nan_policy="omit" needs xdata to be an array, a list or a pandas object.')
-        xdata, y = xdata[kept] if is_pandas(xdata) else xdata[..., kept], y[kept]
-        if deviations is not None and deviations.ndim:
-            flat = kept.ravel()
-            deviations = deviations[flat] if deviations.ndim == 1 else deviations[np.ix_(flat, flat)]
+        xdata, x, y, deviations = _at(kept, xdata, x, y, deviations)
     if not y.size:
         raise ValueError("ydata is empty. Give at least one point that is not NaN.")
     return xdata, y, None if deviations is None else _weights(deviations)
 
 
+def as_floats(xdata: Any) -> Any:
+    """A column, table or dictionary with its numbers as float64, so that no power of an integer overflows."""
+    if type(xdata) is dict:
+        return {name: as_floats(column) for name, column in xdata.items()}
+    if not (is_labelled(xdata) or isinstance(xdata, np.ndarray)):
+        return xdata
+    if not hasattr(xdata, "dtype"):
+        table = xdata.copy()
+        for name in xdata.keys() if hasattr(xdata, "keys") else ():
+            table[name] = as_floats(xdata[name])
+        return table
+    return xdata.astype(float) if xdata.dtype != FLOAT64 and _holds_numbers(xdata) else xdata
+
+
+def has_dates(xdata: Any) -> bool:
+    kinds = [xdata.dtype] if hasattr(xdata, "dtype") else getattr(xdata, "dtypes", ())
+    return any(getattr(each, "kind", "") in ("M", "m") for each in kinds)
+
+
+def _holds_numbers(column: Any) -> bool:
+    if column.dtype == object:
+        return all(isinstance(each, Real | Decimal | None) for each in np.ravel(column))
+    return column.dtype.kind in "fiu"
+
+
+def _masked(xdata: Any, ydata: Any, sigma: Any) -> Any:
+    """The points that are masked in any of the three, or None if there are none."""
+    parts = [
+        ydata,
+        sigma,
+        *(xdata if isinstance(xdata, tuple | list) and len(xdata) <= MOST_ROWS else [xdata]),
+    ]
+    masks = [
+        (each is sigma, np.ma.getmaskarray(each))
+        for each in parts
+        if isinstance(each, np.ma.MaskedArray) and each.mask.any()
+    ]
+    if not masks:
+        return None
+    masked = np.zeros(np.shape(ydata), bool)
+    for is_sigma, mask in masks:
+        points = mask.diagonal() if is_sigma and mask.shape == (masked.size, masked.size) else mask
+        if points.size % masked.size or (mask.any() and not points.any()):
+            raise ValueError(
+                f"A mask of shape {mask.shape} marks no points of ydata, {masked.shape}. Mask ydata."
+            )
+        masked |= points.reshape(-1, *masked.shape).any(axis=0)
+    return masked
+
+
+def _at(
+    kept: Any, xdata: Any, x: Array | None, y: Array, deviations: Array | None
+) -> tuple[Any, Any, Array, Any]:
+    """The data at the points that are kept."""
+    if x is None or x.shape[-y.ndim :] != y.shape:
+        raise ValueError(
+            "To drop masked or NaN points, xdata must be an array, a list or a pandas or xarray object whose "
+            f"shape ends as that of ydata does, {y.shape}."
+        )
+    if deviations is not None and deviations.ndim:
+        flat = kept.ravel()
+        deviations = deviations[flat] if deviations.ndim == 1 else deviations[np.ix_(flat, flat)]
+    is_table = is_labelled(xdata) and (xdata.ndim == 1 or hasattr(xdata, "columns"))
+    return xdata[kept] if is_table else np.asarray(xdata)[..., kept], x[..., kept], y[kept], deviations
+
+
 def _numbers(data: Any, name: str) -> Array:
-    if is_pandas(data) and getattr(getattr(data, "dtype", None), "kind", "") in ("f", "i", "u", "b"):
+    if type(data).__module__.startswith("pandas") and data.ndim == 1 and _holds_numbers(data):
         data = data.to_numpy(dtype=float, na_value=np.nan)
     return np.atleast_1d(real_array(data, name))
 
 
-def _numeric_columns(table: Any) -> Array:
-    """A row for each column of numbers in a pandas object."""
-    columns = [table] if table.ndim == 1 else [column for _, column in table.items()]
-    rows = [_numbers(column, "xdata") for column in columns if column.dtype.kind in "fiub"]
+def _numeric_columns(table: Any) -> Array | None:
+    """A row for each column of numbers in a pandas or xarray object."""
+    if hasattr(table, "dtype"):
+        return _numbers(table, "xdata") if _holds_numbers(table) else np.empty((0, *table.shape))
+    if not hasattr(table, "columns"):
+        return None
+    rows = [_numbers(column, "xdata") for _, column in table.items() if _holds_numbers(column)]
     return np.array(rows).reshape(len(rows), len(table))
 
 

@@ -1,57 +1,78 @@
-"""Checking the arguments that `least_squares` and `curve_fit` share."""
+"""Checking the arguments that `least_squares` and `curve_fit` share. docs/scipy.md lists the quiet ones."""
 
 import inspect
+import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+from scipy import sparse
 from scipy.optimize import Bounds
 
-from almton_core.calls.arguments import box_from_limits
+from almton_core.calls.arguments import box_from_limits, non_negative
 from almton_core.calls.minimization import minimize
+from almton_core.calls.scipy_settings import method_name
 from almton_core.taylor.box import Box
+from almton_core.taylor.losses import LOSSES, Loss
 
+METHODS = ("trf", "dogbox", "lm")
+# SciPy's settings that only tune its own methods.
+TUNING = frozenset({"ftol", "xtol", "diff_step", "tr_solver", "tr_options", "epsfcn", "factor", "diag"})
 KEYWORDS = inspect.signature(minimize).parameters.keys() - {
-    "fun", "x0", "args", "jac", "hess", "hessp", "third", "bounds", "options",
-    "method", "maxfev", "return_all",
-}  # fmt: skip
-# SciPy's keywords that have no counterpart here, and what to do about each.
-UNSUPPORTED = {
-    name: mend
-    for names, mend in (
-        ("loss f_scale", "Use SciPy's function, or give the robust loss to minimize."),
-        ("method tr_solver tr_options factor", "Leave it out: ALMTON has its own method."),
-        ("ftol xtol", "Leave it out for full accuracy, or give gtol to stop sooner."),
-        ("diff_step epsfcn", "Leave it out: the steps of the differences are found automatically."),
-        ("jac_sparsity", "Leave it out, or give a jac that returns a sparse array."),
-        ("Dfun col_deriv", "Give jac, with a row for each residual."),
-        ("diag", "Give the typical size of each parameter as x_scale."),
-    )
-    for name in names.split()
-}
+    "fun", "x0", "args", "jac", "hess", "hessp", "third", "bounds", "options", "maxfev", "return_all",
+} | {"loss", "f_scale", "jac_sparsity"}  # fmt: skip
 # Values of SciPy's keywords that ask for what happens here anyway.
 AS_USUAL = {"loss": "linear", "x_scale": "jac"}
 LIMITS = ("max_nfev", "maxfev")
 
 
-def minimize_options(given: dict[str, Any], caller: str) -> dict[str, Any]:
-    """The further keywords of a fit, as those of `minimize`."""
-    nested, options = given.get("options") or {}, {}
+def fit_options(given: Mapping[str, Any], caller: str) -> dict[str, Any]:
+    """The further keywords of a fit under the names that `minimize` has, without the idle ones."""
+    nested, options = given.get("options") or {}, dict[str, Any]()
     if not isinstance(nested, Mapping):
         raise TypeError(f"options must be a dictionary, not {nested!r:.60}.")
-    for name, value in [*given.items(), *nested.items()]:
-        if name == "options" or value is None or (isinstance(value, str) and AS_USUAL.get(name) == value):
+    stated = [(name, value) for name, value in (*given.items(), *nested.items()) if value is not None]
+    for name, value in stated:
+        if name == "options" or name in TUNING or (isinstance(value, str) and AS_USUAL.get(name) == value):
             continue
-        if name in UNSUPPORTED:
-            raise TypeError(f"{caller} does not support {name}={value!r:.40}. {UNSUPPORTED[name]}")
+        if (name in LIMITS or name == "verbose") and np.ndim(value) == 0 and value == 0:
+            continue
         # Like an iteration, one of SciPy's evaluations is a trial point, without the differences there.
         ours, value = ("maxiter", value) if name in LIMITS else (name, value)
         ours, value = ("disp", value == 2) if name == "verbose" else (ours, value)
         if ours not in KEYWORDS:
-            raise TypeError(f"{caller} has no option {name!r}. It takes {', '.join(sorted(KEYWORDS))}.")
+            known = ", ".join(sorted(KEYWORDS | TUNING | {*LIMITS, "verbose"}))
+            raise TypeError(f"{caller} has no option {name!r}. It takes {known}.")
         if ours in options:
             raise TypeError(f"{ours} is set twice, the second time by {name}. Leave one out.")
-        options[ours] = value
+        options[ours] = method_name(value, METHODS) if name == "method" else value
+    # In a call that is written for SciPy, gtol is one reason to stop among others, and no demand.
+    if "gtol" in options and any(name == "method" or name in TUNING for name, _ in stated):
+        non_negative(options.pop("gtol"), "gtol")
     return options
+
+
+def loss_from(loss: Any, f_scale: Any) -> Loss | None:
+    """None for the plain sum of squares."""
+    if not 0.0 < (scale := non_negative(f_scale, "f_scale")) < math.inf:
+        raise ValueError(f"f_scale must be positive and finite, not {f_scale}.")
+    if not (loss is None or callable(loss) or (isinstance(loss, str) and loss in LOSSES)):
+        raise ValueError(f"loss must be a function or one of linear, {', '.join(LOSSES)}, not {loss!r:.60}.")
+    return None if loss is None else Loss(loss if callable(loss) else LOSSES[loss], scale)
+
+
+def pattern_from(jac_sparsity: Any, kept: Any, shape: tuple[int, int]) -> Any:
+    """The entries of the Jacobian that may be nonzero, in the rows that are `kept`."""
+    pattern = sparse.csr_array(
+        (jac_sparsity if sparse.issparse(jac_sparsity) else np.atleast_2d(jac_sparsity)) != 0
+    )
+    if kept is not None and pattern.shape[0] == kept.size:
+        pattern = pattern[kept]
+    if pattern.shape != shape:
+        raise ValueError(
+            f"jac_sparsity must have the shape {shape}, a row for each residual, not {pattern.shape}."
+        )
+    return pattern
 
 
 def box_from_sides(bounds: Any, n: int) -> Box | None:

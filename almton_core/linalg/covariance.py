@@ -1,19 +1,21 @@
 """Covariances from a Jacobian or a Hessian, with no finite variance for what it does not determine."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import EPS, TINY, norm
+from almton_core.linalg.vectors import EPS, TINY, generic_direction, norm
 
 # An eigenvalue of an exact Hessian with unit diagonal below this is rounding.
 EXACT = 1e3 * EPS
 # A variable takes part in an undetermined direction if its share is above the root of that one's error.
 LEAST_SHARE = 1e-6
-# A singular value of a Jacobian means something if it is this many times the estimate of its error.
-MARGIN = 10.0
+# Inverse iterations that bring out the null space of a large Hessian, and steps that undo their shift.
+NULL_ITERATIONS, REFINEMENTS = 4, 3
 
 
 def covariance(roots: Array, directions: Array, units: Array, free: Any, is_soft: Any, error: float) -> Array:
@@ -33,36 +35,35 @@ def covariance(roots: Array, directions: Array, units: Array, free: Any, is_soft
     return result
 
 
-def of_jacobian(jacobian: Any, errors: Array, free: Any, squares: float | None) -> Array:
-    """The inverse of J'J in the free variables, given the relative error of each column.
+def of_jacobian(jacobian: Array, accuracy: float, nullity: int, free: Any) -> tuple[Array, int]:
+    """The inverse of J'J in the free variables, and J's rank there.
 
-    With the sum of the `squares` of the residuals, it is scaled by their variance.
+    `accuracy` is the relative error of each column, and at least `nullity` directions are undetermined.
     """
-    block = (jacobian.toarray() if sparse.issparse(jacobian) else jacobian)[:, free]
+    block = jacobian[:, free]
     count, n = block.shape
     if not (n and np.isfinite(block).all()):
-        return np.full((free.size, free.size), np.nan)
+        return np.full((free.size, free.size), np.nan), 0
     sizes = np.array([norm(column) for column in block.T])
     units = 1.0 / np.where(sizes > TINY**0.5, sizes, 1.0)
     # With fewer residuals than variables, rows of zeros bring out the missing directions.
     scaled = block * units if count >= n else np.vstack([block * units, np.zeros((n - count, n))])
     _, roots, directions = np.linalg.svd(scaled, full_matrices=False)
-    blur = MARGIN * np.linalg.norm(directions * errors[free], axis=1) + EXACT * max(roots[0], 1.0)
-    is_soft = roots <= blur
-    result = covariance(roots, directions, units, free, is_soft, blur[is_soft].max(initial=0.0))
-    if squares is not None:
-        freedom, finite = count - np.count_nonzero(~is_soft), np.isfinite(result)
-        result[finite] = result[finite] * (squares / freedom) if freedom else np.inf
-    return result
+    blur = accuracy * max(roots[0], 1.0)
+    is_soft = (roots <= blur) | (np.arange(n) >= n - nullity)
+    return covariance(roots, directions, units, free, is_soft, blur), int(np.count_nonzero(~is_soft))
 
 
 def inverse_of(hessian: Any, active: Any, error: float = EXACT) -> Any:
-    """The inverse in the variables that are on no bound. For a large Hessian, an operator that solves."""
+    """The inverse in the variables that are on no bound. For a large Hessian, an operator that solves.
+
+    `error` is that of the eigenvalues, once the Hessian has a unit diagonal.
+    """
     if hessian is None:
         return None
     free = np.ones(hessian.shape[0], bool) if active is None else np.ravel(active) == 0
     if not isinstance(hessian, np.ndarray):
-        return _solver(hessian, free)
+        return _solver(hessian, free, error)
     block = hessian[np.ix_(free, free)]
     if not np.isfinite(block).all():
         return np.full(hessian.shape, np.nan)
@@ -75,10 +76,9 @@ def inverse_of(hessian: Any, active: Any, error: float = EXACT) -> Any:
     )
 
 
-def _solver(hessian: Any, free: Any) -> Any:
-    from scipy.sparse.linalg import LinearOperator, cg, factorized
-
-    count = int(free.sum())
+def _solver(hessian: Any, free: Any, error: float) -> Any:
+    """A product is infinite in the undetermined variables, if the vector has a part in any of them."""
+    from scipy.sparse.linalg import LinearOperator
 
     def spread(block: Any, fill: float) -> Array:
         whole = np.full(free.size, fill)
@@ -86,10 +86,53 @@ def _solver(hessian: Any, free: Any) -> Any:
         return whole
 
     if sparse.issparse(hessian):
-        solve = factorized(sparse.csc_array(hessian)[free][:, free])
+        solve, null = _by_factors(sparse.csc_array(hessian)[free][:, free], error)
     else:
-        block = LinearOperator((count, count), lambda v: (hessian @ spread(v, 0.0))[free], dtype=float)
-        solve = lambda v: cg(block, v, rtol=EXACT**0.5)[0]  # noqa: E731
-    return LinearOperator(
-        hessian.shape, lambda v: spread(solve(np.ravel(v)[free] * 1.0), np.nan), dtype=float
-    )
+        solve, null = _by_products(lambda v: (hessian @ spread(v, 0.0))[free], int(free.sum()))
+
+    def product(vector: Any) -> Array:
+        v, undetermined = np.ravel(vector)[free] * 1.0, null()
+        solution = solve(np.where(undetermined, 0.0, v))
+        return spread(np.where(undetermined & v[undetermined].any(), np.inf, solution), np.nan)
+
+    return LinearOperator(hessian.shape, product, dtype=float)
+
+
+def _by_factors(block: Any, error: float) -> tuple[Callable[[Array], Array], Callable[[], Any]]:
+    """A solver, and a function that marks the undetermined variables."""
+    from scipy.sparse.linalg import factorized
+
+    diagonal = np.abs(block.diagonal())
+    if not (diagonal.size and np.isfinite(block.data).all()):
+        return lambda v: v * np.nan, lambda: np.zeros(diagonal.size, bool)
+    units = 1.0 / np.sqrt(np.where(diagonal > 0.0, diagonal, 1.0))
+    scaled = sparse.diags_array(units) @ block @ sparse.diags_array(units)
+    shifted = factorized(sparse.csc_array(scaled + error * sparse.eye_array(units.size)))
+    # Each of these keeps a vector's part in the null space, and shrinks the rest by error / eigenvalue.
+    left = generic_direction(units.size)
+    for _ in range(NULL_ITERATIONS):
+        left = error * shifted(left)
+
+    def solve(v: Array) -> Array:
+        solution = np.zeros(v.size)
+        for _ in range(REFINEMENTS):
+            solution += shifted(units * v - scaled @ solution)
+        return np.asarray(units * solution)
+
+    return solve, lambda: np.abs(left) > LEAST_SHARE
+
+
+def _by_products(
+    product: Callable[[Array], Array], n: int
+) -> tuple[Callable[[Array], Array], Callable[[], Any]]:
+    """The same from products. Conjugate gradients recover all of a vector but its part in the null space."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    operator, generic = LinearOperator((n, n), product, dtype=float), generic_direction(n)
+
+    @cache
+    def null() -> Any:
+        recovered, failed = cg(operator, product(generic), rtol=EXACT)
+        return (np.abs(generic - recovered) > LEAST_SHARE**0.75) & (not failed)
+
+    return lambda v: cg(operator, v, rtol=EXACT**0.5)[0], null

@@ -5,19 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from almton_core.arrays import Array, Indices
+from almton_core.arrays import Array, Indices, Mask
+from almton_core.linalg.compiled.fit_axes import SHORTEST, forward_points, forward_slopes
 from almton_core.linalg.vectors import EPS, TINY, largest, norm, typical_size
 from almton_core.taylor.residuals import Residuals
-from almton_core.taylor.scope import current_scope
 
 # The step of the four-point formula as a share of the variable, and a forward step as a share of that.
 STEP, FORWARD = 2e-5, 1e-3
 # A variable beyond this size may be an offset, such as a date, which says nothing of the right step.
 OFFSET = 1e4
-# A forward difference below this share of the largest has lost half of its digits.
-FAINT = 1e-5
-# A step that was searched for is searched for again once its slope has changed by this factor.
-STALE = 30.0
 # A step is good if the third difference is below the first share of the first difference. It may reach the
 # second if it is within this factor of what the curvature explains: the formula takes that part off.
 CLEAN, CURVED, EXPLAINED = 3e-8, 3e-6, 30.0
@@ -25,8 +21,6 @@ CLEAN, CURVED, EXPLAINED = 3e-8, 3e-6, 30.0
 LEAP, MAX_LEAPS, LONGEST = 30.0, 10, 0.05
 # Above this roughness a difference does not tell which way the better steps lie.
 MEANINGLESS = 0.1
-# No step is shorter than this share of its variable: a few roundings.
-SHORTEST = 4.0 * EPS
 # The root of the sum of the squared weights of a third difference.
 THIRD_DIFFERENCE = math.sqrt(20.0)
 # From the changes at 1, -1 and 2 steps, or at 1, 2 and 3 on one side: the first three differences at x.
@@ -57,20 +51,11 @@ class Column(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """A Jacobian, the relative error of each column, and the noise in each residual."""
+    """A Jacobian, and the noise in each residual."""
 
     jacobian: Array
-    errors: Array
     noise: Array
     columns: dict[int, Column]
-
-
-class _Lesson(NamedTuple):
-    """For a variable whose size proved no guide: its two steps, and the largest slope that they found."""
-
-    step: float
-    forward: float
-    slope: float
 
 
 class Differences:
@@ -78,47 +63,44 @@ class Differences:
 
     def __init__(self, residuals: Residuals) -> None:
         self._residuals = residuals
-        self._learnt: dict[int, _Lesson] = {}
+        # For each variable whose size proved no guide: its two steps, and the largest slope that they found.
+        self._central, self._forward, self._slopes = np.zeros((3, residuals.lower.size))
+        self._slopes.fill(math.nan)
         self._is_first = True
 
-    def forward(self, x: Array, r: Array) -> Array:
-        """The Jacobian to about half the digits, in n calls unless a step has to be searched for."""
-        box, steps = current_scope().box, STEP * FORWARD * typical_size(x)
-        for j, lesson in self._learnt.items():
-            steps[j] = max(lesson.forward, SHORTEST * abs(x[j]))
-        points = x + np.diag(steps if box is None else box.inward(x, steps))
-        steps = points.diagonal() - x
-        if steps.all():
-            changes = self._residuals.rows(points) - r
+    def forward(self, x: Array, r: Array, wanted: Mask | None = None) -> Array:
+        """The Jacobian's transpose to about half the digits, in n calls unless a step has to be searched for.
+
+        In a fit with bounds, the rows that are not `wanted` can be left zero.
+        """
+        residuals, largest_plain = self._residuals, OFFSET if self._is_first else math.inf
+        points = forward_points(x, STEP * FORWARD, self._forward, residuals.lower, residuals.upper)
+        if wanted is not None:
+            points[~wanted] = x
+        if residuals.box is None or (moved := points.diagonal() != x).all():
+            slopes = residuals.rows(points, inside=True)
         else:
-            changes = np.zeros((x.size, r.size))
-            changes[steps != 0.0] = self._residuals.rows(points[steps != 0.0]) - r
-        sizes = np.abs(changes).max(axis=1).tolist()
-        least = FAINT * max([STEP * FORWARD * norm(r), *filter(math.isfinite, sizes)])
-        for j, step in enumerate(steps.tolist()):
-            if j in self._learnt:
-                expected = self._learnt[j].slope * abs(step)
-                is_sound = expected / STALE <= sizes[j] <= expected * STALE
-            else:
-                is_sound = least < sizes[j] < math.inf and not (self._is_first and abs(x[j]) > OFFSET)
-            if step and not is_sound:
-                self._learnt.pop(j, None)
-                [first] = self._columns(x, r, np.array([j]), self._steps(x)[[j]])
-                column = self._searched(x, r, j, first)
-                if column is not first or not least < sizes[j] < math.inf:
-                    self._learn(j, column)
-                changes[j], steps[j] = column.differences[0], column.step
+            slopes = np.zeros((x.size, r.size))
+            slopes[moved] = residuals.rows(points[moved], inside=True)
+        faint, doubtful, is_any = forward_slopes(
+            points, slopes, x, r, STEP * FORWARD, self._slopes, largest_plain
+        )
+        for j in np.flatnonzero(doubtful).tolist() if is_any else ():
+            self._central[j], self._forward[j], self._slopes[j] = 0.0, 0.0, math.nan
+            [first] = self._columns(x, r, np.array([j]), self.steps(x)[[j]])
+            column = self._searched(x, r, j, first)
+            if column is not first or faint[j]:
+                self._learn(j, column)
+            slopes[j] = column.differences[0] / column.step
         self._is_first = False
-        steps[steps == 0.0] = 1.0
-        jacobian: Array = changes.T / steps
-        return jacobian
+        return slopes
 
     def accurate(self, x: Array, r: Array) -> Sample:
         """The Jacobian to about ten digits, in 3n calls unless a step has to be searched for."""
-        box, columns = current_scope().box, {}
+        box, columns = self._residuals.box, {}
         movable = np.arange(x.size) if box is None else np.flatnonzero(~box.fixed)
         for j, first in zip(
-            movable.tolist(), self._columns(x, r, movable, self._steps(x)[movable]), strict=True
+            movable.tolist(), self._columns(x, r, movable, self.steps(x)[movable]), strict=True
         ):
             columns[j] = self._searched(x, r, j, first)
             if columns[j] is not first:
@@ -126,13 +108,10 @@ class Differences:
         # The third differences of the straightest column are the nearest to pure noise.
         thirds = [column.differences[2] for column in columns.values() if 0.0 < column.size < math.inf]
         noise = np.abs(min(thirds, key=norm, default=0.0 * r)) / THIRD_DIFFERENCE + EPS * np.abs(r)
-        jacobian, errors, level = np.zeros((x.size, r.size)), np.zeros(x.size), norm(noise)
+        jacobian = np.zeros((x.size, r.size))
         for j, column in columns.items():
             jacobian[j] = column.differences[0] / column.step
-            if column.size > 0.0:
-                left = column.roughness * (column.bend if column.is_curved else 1.0 / THIRD_DIFFERENCE)
-                errors[j] = min(max(left, level / column.size), 1.0)
-        return Sample(jacobian.T, errors, noise, columns)
+        return Sample(jacobian.T, noise, columns)
 
     def curvature(self, x: Array, r: Array, weights: Array, sample: Sample) -> Array:
         """The weighted sum of the residuals' Hessians, in one more call for each pair of variables."""
@@ -149,17 +128,17 @@ class Differences:
                 matrix[j, order[:k]] = matrix[order[:k], j] = mixed / steps[:k] / column.step
         return matrix
 
-    def _steps(self, x: Array) -> Array:
-        steps = STEP * typical_size(x)
-        for j, lesson in self._learnt.items():
-            steps[j] = max(lesson.step, SHORTEST * abs(x[j]))
-        return steps
+    def steps(self, x: Array) -> Array:
+        """A step for each variable over which the residuals are all but straight, yet change visibly."""
+        learnt = np.maximum(self._central, SHORTEST * np.abs(x))
+        return np.where(self._central > 0.0, learnt, STEP * typical_size(x))
 
     def _learn(self, j: int, column: Column) -> None:
         # The best forward step is to the central one as the fourth root of that one's error.
         is_noisy = not column.is_good and column.size > 0.0
         step, share = abs(column.step), min(column.roughness**0.25, 1.0) if is_noisy else FORWARD
-        self._learnt[j] = _Lesson(step, share * step, largest(column.differences[0]) / step)
+        self._central[j], self._forward[j] = step, share * step
+        self._slopes[j] = largest(column.differences[0]) / step
 
     def _searched(self, x: Array, r: Array, j: int, first: Column) -> Column:
         """The smoothest column among longer steps, which clear noise, and shorter ones."""
@@ -189,7 +168,7 @@ class Differences:
 
     def _columns(self, x: Array, r: Array, chosen: Indices, steps: Array) -> list[Column]:
         """Beside a bound or an edge of the domain, all the samples lie on the inner side."""
-        box, here, is_sided = current_scope().box, x[chosen], np.zeros(chosen.size, bool)
+        box, here, is_sided = self._residuals.box, x[chosen], np.zeros(chosen.size, bool)
         if box is not None:
             above, below = box.upper[chosen] - here, here - box.lower[chosen]
             is_sided = np.minimum(above, below) < 3.0 * steps

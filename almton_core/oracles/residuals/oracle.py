@@ -12,16 +12,15 @@ from almton_core.arrays import Array
 from almton_core.errors import unless_undefined
 from almton_core.linalg.third import zero_third
 from almton_core.linalg.vectors import EPS, TINY, dot, norm, typical_size
-from almton_core.models.gauss_newton import FitOracle, first_model
+from almton_core.models.gauss_newton import weighted
 from almton_core.models.model import Model
+from almton_core.models.sum_of_squares import TrueFitModel
 from almton_core.oracles.residuals.differences import OFFSET, Differences, Sample
 from almton_core.taylor.evaluator import Evaluator
+from almton_core.taylor.extended import ExtendedOracle
 from almton_core.taylor.residuals import Residuals
 from almton_core.taylor.scope import current_scope
 
-# Within these shares of the steps of its differences, a Jacobian has changed too little to matter: to the
-# gradient, which the curvature corrects; and to a covariance.
-HOLDS_FOR_GRADIENT, HOLDS_FOR_COVARIANCE = 1.0, 0.05
 # Residuals below this share of the terms that make them up are rounding, and add nothing to the Hessian.
 EXACT_FIT = 10.0 * EPS
 # Noise in f beyond this share of it is not stated. The verdict measures it, with more care.
@@ -31,8 +30,8 @@ WORST_ACCURACY = 1e-3
 # A difference of the user's Jacobian moves the residuals by this share of them, but the variable by no less
 # and no more than these shares of its size.
 RESIDUAL_SHARE, SHORTEST, LONGEST = 1e-5, 1e3 * EPS, 1e-6
-# The relative error of such a difference, and of a column of the user's Jacobian.
-SUPPLIED_CURVATURE, SUPPLIED = 1e-5, 100.0 * EPS
+# The relative error of such a difference.
+SUPPLIED_CURVATURE = 1e-5
 
 
 class _Anchor(NamedTuple):
@@ -40,54 +39,51 @@ class _Anchor(NamedTuple):
 
     x: Array
     jacobian: Any
-    errors: Array
     curvature: Any
     hessian: Any
     steps: Array
 
-    def holds_at(self, x: Array, share: float) -> bool:
-        return bool((np.abs(x - self.x) <= share * self.steps).all())
+    def holds_at(self, x: Array) -> bool:
+        """Within the steps of its differences, the curvature corrects the gradient well enough."""
+        return bool((np.abs(x - self.x) <= self.steps).all())
 
 
-class ResidualOracle(FitOracle):
-    """Serves one fit, from the user's Jacobian or else from differences."""
+class ResidualOracle(ExtendedOracle):
+    """Serves one fit, from a function for the Jacobian or else from differences."""
 
     name = "residuals"
 
-    def __init__(self, residuals: Residuals) -> None:
-        self.residuals, self.by_values = residuals, residuals.objective.jac is None
-        self._differences = Differences(residuals)
+    def __init__(
+        self, residuals: Residuals, differences: Differences, jacobian: Callable[[Array], Any] | None
+    ) -> None:
+        self.residuals, self.by_values = residuals, jacobian is None
+        self._differences = differences
+        self._jacobian = jacobian or residuals.jacobian
         self._anchor: _Anchor | None = None
         self._latest: tuple[bytes, Array, Sample] | None = None
 
     def own_model(self, evaluator: Evaluator, x: Array, value: float) -> tuple[str, Model]:
-        return "gauss-newton", first_model(evaluator, self, x, value)
+        return "newton", TrueFitModel(evaluator, x, value, self.knows_hessian)
 
     def value(self, x: Array) -> float:
-        r = self.residuals.at(x)
-        current_scope().note(x, value := 0.5 * dot(r, r))
+        current_scope().note(x, value := self.residuals.cost(self.residuals.at(x)))
         return value
 
-    def rough_jacobian(self, x: Array, r: Array) -> Any:
-        return self._differences.forward(x, r) if self.by_values else self._sample(x)[1].jacobian
-
     def knows_hessian(self, x: Array) -> bool:
-        return self._anchor is not None and self._anchor.holds_at(x, HOLDS_FOR_GRADIENT)
+        return self._anchor is not None and self._anchor.holds_at(x)
 
-    def jacobian(self, x: Array) -> tuple[Any, Array]:
-        """The Jacobian for a covariance, and the relative error of each column."""
-        anchor = self._anchor
-        if self.by_values and anchor is not None and anchor.holds_at(x, HOLDS_FOR_COVARIANCE):
-            return anchor.jacobian, anchor.errors
-        sample = self._sample(x)[1]
-        return sample.jacobian, sample.errors
+    def _pull(self, r: Array) -> Array:
+        """The cost's slope in each residual."""
+        return r if self.residuals.loss is None else self.residuals.loss.derivatives(r)[0]
 
     def gradient(self, x: Array) -> Array:
         anchor = self._anchor
-        if self.by_values and anchor is not None and anchor.holds_at(x, HOLDS_FOR_GRADIENT):
-            return np.asarray(self.residuals.at(x) @ anchor.jacobian + anchor.curvature @ (x - anchor.x))
+        if self.by_values and anchor is not None and anchor.holds_at(x):
+            return np.asarray(
+                self._pull(self.residuals.at(x)) @ anchor.jacobian + anchor.curvature @ (x - anchor.x)
+            )
         r, sample = self._sample(x)
-        return np.asarray(r @ sample.jacobian)
+        return np.asarray(self._pull(r) @ sample.jacobian)
 
     def hessian(self, x: Array) -> Any:
         if self._anchor is not None and self.knows_hessian(x):
@@ -96,16 +92,19 @@ class ResidualOracle(FitOracle):
         squares = sample.jacobian.T @ sample.jacobian
         diagonal = squares.diagonal()
         steps = self._steps(x, r, sample, diagonal)
-        left = _left_over(x, r, sample.jacobian, squares, steps)
+        if self.residuals.loss is None:
+            left = _left_over(x, r, sample.jacobian, squares, steps)
+        else:
+            left, bends, _ = self.residuals.loss.derivatives(r)
+            squares = weighted(sample.jacobian.T, bends) @ sample.jacobian
+            squares = 0.5 * (squares + squares.T)
         if norm(left) <= EXACT_FIT * norm(np.sqrt(diagonal) * np.minimum(np.abs(x), OFFSET)):
             curvature = 0.0 * squares
         elif self.by_values:
             curvature = self._from_values(x, r, left, sample, diagonal)
         else:
             curvature = self._from_jacobians(x, left, steps, sample.jacobian, diagonal)
-        self._anchor = _Anchor(
-            x.copy(), sample.jacobian, sample.errors, curvature, squares + curvature, steps
-        )
+        self._anchor = _Anchor(x.copy(), sample.jacobian, curvature, squares + curvature, steps)
         return self._anchor.hessian
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
@@ -121,7 +120,7 @@ class ResidualOracle(FitOracle):
             sample = (
                 self._differences.accurate(x, r)
                 if self.by_values
-                else Sample(self.residuals.jacobian(x), np.full(x.size, SUPPLIED), EPS * np.abs(r), {})
+                else Sample(self._jacobian(x), EPS * np.abs(r), {})
             )
             self._latest = x.tobytes(), r, sample
         return self._latest[1:]
@@ -160,7 +159,7 @@ class ResidualOracle(FitOracle):
             row = np.zeros(x.size)
             for move in (moves[j], -moves[j]):
                 (point := x.copy())[j] += move
-                moved = None if point[j] == x[j] else unless_undefined(self.residuals.jacobian, point, None)
+                moved = None if point[j] == x[j] else unless_undefined(self._jacobian, point, None)
                 if moved is not None and math.isfinite((change := weights @ moved - centre)[j]):
                     row = np.where(np.isfinite(change), change, 0.0) / (point[j] - x[j])
                     break
@@ -182,5 +181,5 @@ def _left_over(x: Array, r: Array, jacobian: Any, squares: Any, steps: Array) ->
     if box is not None and (held := box.held(x, gradient)).any():
         squares, gradient = np.where(held | held[:, None], np.eye(x.size), squares), gradient * ~held
     _, uphill, failed = dposv(squares, gradient)
-    is_short = not failed and (np.abs(uphill) <= HOLDS_FOR_GRADIENT * steps).all()
+    is_short = not failed and (np.abs(uphill) <= steps).all()
     return np.asarray(r - jacobian @ uphill) if is_short else r

@@ -159,9 +159,12 @@ def test_nan_is_omitted_from_arrays_and_pandas(sigma):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"loss": "soft_l1"}, "does not support loss="),
-        ({"method": "lm"}, "does not support method="),
-        ({"xtol": 1e-3}, "does not support xtol="),
+        ({"loss": "soft"}, "loss must be"),
+        ({"loss": lambda z: z}, "loss must return"),
+        ({"f_scale": 0}, "f_scale must be"),
+        ({"method": "BFGS"}, "method must be"),
+        ({"xtoll": 1e-3}, "no option 'xtoll'"),
+        ({"jac_sparsity": np.ones((3, 40))}, "jac_sparsity must"),
         ({"hess": slopes}, "no option 'hess'"),
         ({"args": (1,)}, "args"),
         ({"jac": True}, "jac must be"),
@@ -175,7 +178,6 @@ def test_nan_is_omitted_from_arrays_and_pandas(sigma):
         ({"ydata": Y * np.nan}, "ydata contains NaN"),
         ({"ydata": Y * np.nan, "nan_policy": "omit"}, "empty"),
         ({"ydata": Y[:, None]}, "shape of ydata"),
-        ({"ydata": np.ma.masked_less(Y, 1)}, "masks"),
         ({"f": lambda t, *p: decay(t, *p)}, "Give p0"),
         ({"f": lambda t, a: 1j * a * t}, "complex"),
         ({"f": lambda t, a: np.log(-a) * t}, "x0"),
@@ -186,9 +188,14 @@ def test_refusals_name_the_argument(changes, words):
         almton.curve_fit(**{"f": decay, "xdata": T, "ydata": Y} | changes)
 
 
-@pytest.mark.parametrize(
-    "options", [{"maxfev": 1}, {"jac": lambda *given: slopes(*given) + 0.1 * T[:, None]}]
-)
+def test_a_wrong_jacobian_is_named_even_if_the_fit_arrives():
+    with pytest.warns(optimize.OptimizeWarning, match="WRONG_DERIVATIVES"):
+        popt, pcov = almton.curve_fit(decay, T, Y, jac=lambda *given: slopes(*given) + 0.1 * T[:, None])
+    assert (np.abs(popt - BEST) < 0.3 * ERRORS).all()
+    assert pcov == pytest.approx(COVARIANCE, rel=1e-2)
+
+
+@pytest.mark.parametrize("options", [{"maxfev": 1}, {"maxtime": 0}, {"jac": lambda *given: -slopes(*given)}])
 def test_a_failed_fit_raises_and_has_no_error_bars(options):
     with pytest.raises(RuntimeError, match="Optimal parameters not found") as caught:
         almton.curve_fit(decay, T, Y, **options)
@@ -228,7 +235,7 @@ def test_an_answer_beyond_the_domain_is_no_success():
 
 
 def test_a_plateau_is_no_success_and_a_saddle_is_left():
-    assert not almton.least_squares(lambda p: p[0] * np.exp(-((T - p[1]) ** 2)) - Y, [1, 100]).success
+    assert not almton.least_squares(lambda p: p[0] * np.exp(-((T - p[1]) ** 2)) - Y, [1, -1e4]).success
     result = almton.least_squares(lambda x: [x[0] ** 2 - 1, x[1]], [0.0, 0.0])
     assert np.abs(result.x) == pytest.approx([1, 0], abs=1e-9)
 
@@ -246,11 +253,11 @@ def test_a_large_residual_hands_over_to_true_hessians():
 
 
 def test_many_parameters_are_traced_and_their_errors_wait():
-    data = np.random.default_rng(0).normal(size=(2, 80))
-    result = almton.least_squares(lambda x: (x - data).ravel(), np.zeros(80))
+    data = np.random.default_rng(0).normal(size=(2, 500))
+    result = almton.least_squares(lambda x: (x - data).ravel(), np.zeros(500))
     assert (result.success, result.derivatives) == (True, "traced")
     assert result.nfev < 80
-    assert result.errors == pytest.approx(np.full(80, math.sqrt(result.cost / 80)))
+    assert result.errors == pytest.approx(np.full(500, math.sqrt(result.cost / 500)))
 
 
 def test_workers_change_nothing_but_where_the_calls_run():

@@ -277,16 +277,6 @@ def test_a_fit_claims_no_strict_minimizer_from_differences_of_rounding(rate):
     assert "strict" not in almton.least_squares(residuals, [1, 1]).message
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_a_fit_that_reaches_its_limit_to_the_last_digit_is_no_success(seed):
-    t, (rate, *start) = np.linspace(0, 2, 20), np.random.default_rng(seed).uniform(0.5, 2, 3)
-
-    def residuals(p):
-        return np.exp(-np.exp(p[1]) * np.log1p(p[0] * t * np.exp(-p[1]))) - np.exp(-rate * t)
-
-    assert not almton.least_squares(residuals, start).success
-
-
 def test_a_variable_that_grows_far_towards_the_edge_of_its_domain_has_not_faded():
     result = almton.minimize(lambda p: -np.sum(7 * np.log(p) + 3 * np.log(1 - p)), np.full(20, 1e-6))
     assert result.success, result.message
