@@ -18,6 +18,7 @@ BENCHMARKS = {
     "cutest": "reliability on the CUTEst problems of sif2jax",
     "bounded": "reliability on the bound-constrained CUTEst problems of sif2jax",
     "nist": "accuracy on NIST's nonlinear regression datasets",
+    "fits": "curve_fit on common models in physical units, against SciPy's",
     "verdicts": "whether success is true, on generated functions whose truth is known",
 }
 # GALAHAD's default linear solver needs these before it loads.

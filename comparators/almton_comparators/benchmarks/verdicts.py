@@ -11,7 +11,7 @@ from almton_comparators.benchmarks.comparison import listing
 from almton_comparators.markdown import table
 from almton_comparators.problems.verdict_case import Case
 from almton_comparators.problems.verdict_families import FAMILIES, draw
-from almton_core import Result, minimize
+from almton_core import Result, least_squares, minimize
 
 SEEDS, QUICK_SEEDS = 120, 4
 # On a redundant problem the verdict may take this share of the calls, or this many for each variable.
@@ -57,6 +57,22 @@ def run(family: str, seed: int, *, traced: bool) -> Outcome:
     return Outcome(case, result, calls, calls - marks[-1])
 
 
+def run_as_fit(case: Case) -> Outcome:
+    result = least_squares(case.fun, case.x0)
+    return Outcome(case, Result(result, fun=2.0 * result.cost), result.nfev, 0)
+
+
+def _fits_row(seeds: range, wrong: list[str]) -> list[str]:
+    runs = {seed: run_as_fit(case) for seed in seeds if (case := draw("offset", seed).as_fit)}
+    marks = [(each.result.success, each.false_success, each.false_failure) for each in runs.values()]
+    wrong += [
+        f"offset as a fit, seed {seed}: {each.result.message[:60]}"
+        for seed, each in runs.items()
+        if each.false_success or each.false_failure
+    ]
+    return ["offset, as fits", str(len(runs)), *map(str, np.sum(marks, axis=0)), "-", "-"]
+
+
 def main(argv: list[str]) -> int:
     parser = parser_for("verdicts")
     parser.add_argument("--first-seed", type=int, default=0, help="for other draws than the published ones")
@@ -83,5 +99,6 @@ def main(argv: list[str]) -> int:
         rows.append(
             [family, str(len(runs)), *(str(counts[k]) for k in ("success", "claim", "failure")), *paid]
         )
+    rows.append(_fits_row(seeds, wrong))
     print(table(rows), listing("Wrong verdicts", wrong), sep="\n")
     return 0

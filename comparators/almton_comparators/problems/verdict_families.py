@@ -128,15 +128,21 @@ def offset(random: Generator) -> Case:
     )
     fit = np.polynomial.Polynomial.fit(t, y, degree)
 
+    def residuals(p: Any) -> Any:
+        return np.polyval(p, t) - y
+
     def squares(p: Any) -> Any:
-        return np.sum((np.polyval(p, t) - y) ** 2)
+        return np.sum(residuals(p) ** 2)
 
     # What the rounding of the terms does to f at the true answer.
     grain = 8.0 * np.finfo(float).eps * (centre / half) ** degree
     least = float(np.sum((fit(t) - y) ** 2))
     tolerance = 1e-6 + t.size * grain * (grain + math.sqrt(least))
     x0 = np.full(degree + 1, float(random.integers(2)))
-    return Case(squares, x0, least, tolerance, too_hard=(centre / half) ** degree > 1e6)
+    # A fit does not square the condition number, so it needs only two digits to be left in the data.
+    cancelled = (centre / half) ** degree
+    as_fit = Case(residuals, x0, least, tolerance, too_hard=cancelled > 1e13)
+    return Case(squares, x0, least, tolerance, too_hard=cancelled > 1e6, as_fit=as_fit)
 
 
 def at_infinity(random: Generator) -> Case:
