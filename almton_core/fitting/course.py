@@ -337,8 +337,19 @@ class Course:
         if not isinstance(self.descent.slopes.matrix, np.ndarray) or (
             problem.jacobian is not None and before.x.size > MOST_DIFFERENCED
         ):
-            return ending._replace(is_best=found.success, slopes=self.descent.slopes)
+            is_best = found.success or (
+                found.status is not Status.WRONG_DERIVATIVES and not self._promises_more()
+            )
+            return ending._replace(is_best=is_best, slopes=self.descent.slopes)
         return self._within_error_bars(ending)
+
+    def _promises_more(self, held: Mask | None = None) -> bool:
+        """Whether the Gauss-Newton step in the other parameters promises a fall that matters."""
+        problem, point = self.problem, self.point
+        free = problem.off_bounds(point.x) if held is None else problem.off_bounds(point.x) & ~held
+        fall = self.descent.model.step(free, np.zeros(free.size), problem.typical, math.inf).fall
+        blur = NOISE_LEVELS * problem.cost_noise(point, self.descent.noise)
+        return 2.0 * fall > MATTERS * problem.variance(point) + blur
 
     def _follow(self, row: Iteration) -> None:
         """Take over an iteration of the general loop."""
@@ -376,13 +387,11 @@ class Course:
                 return None
         if ending.status is Status.CONVERGED and found is not None and is_linear(found.samples, found.error):
             # The general verdict works with J'J, in which a soft direction of J looks level.
-            step = self.descent.model.step(free & ~levelled, np.zeros(free.size), problem.typical, math.inf)
-            if 2.0 * step.fall > MATTERS * problem.variance(point) + blur:
-                ending = ending_of(Finding.ILL_CONDITIONED, problem)
+            ending = ending_of(Finding.ILL_CONDITIONED, problem) if self._promises_more(levelled) else ending
         if is_felt and ending.status in (Status.STALLED, Status.CONVERGED):
             ending = ending_of(Finding.FLAT, problem)._replace(general=ending.general)
         elif ending.status is Status.STALLED:
-            cause = error_bars.roughness(problem, self.point, self.descent.model.norms, self.descent.noise)
+            cause = error_bars.roughness(problem, point, self.descent.model.norms, self.descent.noise)
             ending = ending if cause is None else ending_of(cause, problem)._replace(general=ending.general)
         is_stuck = is_felt and (levelled & self._has_no_effect(self._start, self._first_norms)).any()
         is_level = free.any() and (levelled | ~free).all()

@@ -22,7 +22,7 @@ GOOD_GAIN, MAX_BENDS, WORTH_A_CALL, LONGEST_BEND = 0.5, 3, 0.1, 0.5
 # A refused step below this share of each parameter shows that the Jacobian is wrong. So do this many.
 ROUGH_STEP, MAX_REFUSALS = 1e-6, 25
 # Progress is slow after this many steps in a row that each lower chi-square by less than this.
-SLOW_STEPS, SLOW_GAIN = 6, 1e-3
+SLOW_STEPS, SLOW_GAIN = 3, 1e-3
 # Steps land on a bound once the last lowered the cost by less than this share. Sooner, an amplitude at
 # zero would hide the other parameters of its term.
 LANDING = 1e-2

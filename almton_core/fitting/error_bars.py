@@ -5,6 +5,7 @@ step. The search takes the lowest of that step and of the samples, and repeats w
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +27,9 @@ BENT = 0.3
 SATURATED, VANISHING = 0.1, 100.0
 # That move is at most this many times the parameter, or its start.
 FURTHEST = 1e3
-# From this share of a standard error, a second difference falls a hundredfold if r is smooth, tenfold at a
+# Along these shares of an error bar, a second difference falls a hundredfold if r is smooth, tenfold at a
 # kink, and not at a jump. These factors lie between.
-NEARBY, AT_KINK, AT_JUMP = 0.03, 30.0, 3.0
+NEARBY, AT_KINK, AT_JUMP = (0.1, 1e-2, 1e-3), 30.0, 3.0
 # The multiples of its size at which such a parameter is tried.
 ELSEWHERE = (-1.0, 0.0, 0.01, 0.1, 0.3, 0.6, 1.5, 3.0, 10.0, 100.0)
 
@@ -125,12 +126,13 @@ def roughness(problem: Problem, point: Point, norms: Array, noise: float) -> Fin
     """A kink or jumps at x, from how the second difference of r falls when the step is cut tenfold."""
     x = point.x
     reach = np.minimum(problem.scatter(point, noise) / (norms + TINY), problem.sizes(x))
-    step = NEARBY * reach * generic_direction(x.size) * problem.off_bounds(x)
-    values = problem.residuals.probes(x + np.outer([1.0, -1.0, 0.1, -0.1], step)) - point.r
-    far, near = norm(values[0] + values[1]), norm(values[2] + values[3])
-    if not (NOISE_LEVELS * noise < near and far < AT_KINK * near):
+    step = reach * generic_direction(x.size) * problem.off_bounds(x)
+    ahead, behind = (problem.residuals.probes(x + np.outer(NEARBY, side * step)) for side in (1.0, -1.0))
+    bends = np.linalg.norm(ahead + behind - 2.0 * point.r, axis=1)
+    falls = [far / near for far, near in pairwise(bends) if near > NOISE_LEVELS * noise]
+    if not min(falls, default=math.inf) < AT_KINK:
         return None
-    return Finding.JUMPS if far < AT_JUMP * near else Finding.KINK
+    return Finding.JUMPS if min(falls) < AT_JUMP else Finding.KINK
 
 
 def runaways(problem: Problem, x: Array, errors: Array) -> Mask:

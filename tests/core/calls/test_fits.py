@@ -235,7 +235,7 @@ def test_an_answer_beyond_the_domain_is_no_success():
 
 
 def test_a_plateau_is_no_success_and_a_saddle_is_left():
-    assert not almton.least_squares(lambda p: p[0] * np.exp(-((T - p[1]) ** 2)) - Y, [1, -1e4]).success
+    assert not almton.least_squares(lambda p: p[0] * np.exp(-((T + 777 - p[1]) ** 2)) - Y, [1, 1]).success
     result = almton.least_squares(lambda x: [x[0] ** 2 - 1, x[1]], [0.0, 0.0])
     assert np.abs(result.x) == pytest.approx([1, 0], abs=1e-9)
 
