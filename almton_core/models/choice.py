@@ -13,7 +13,7 @@ from almton_core.models.costs import (
     may_be_dense,
     secant_iterations,
 )
-from almton_core.models.krylov import KrylovModel, KrylovRun
+from almton_core.models.krylov import TEST_PRODUCTS, LargeRun
 from almton_core.models.model import FullModel, Model
 from almton_core.models.secant import FirstSecantModel, NewtonModel, Schedule
 from almton_core.taylor.costs import Costs
@@ -26,6 +26,8 @@ MODELS = ("auto", "full", "newton", "secant", "krylov")
 # What a typical run needs: iterations with the full model and without its cubic term, factorizations in
 # each, and iterations and products in a Krylov run.
 FULL_ITERATIONS, NEWTON_ITERATIONS, FACTORIZATIONS, KRYLOV_ITERATIONS, KRYLOV_PRODUCTS = 10, 16, 6, 30, 300
+# The limited-memory model takes this many times the iterations of the dense one.
+LIMITED_SLOWER = 1.3
 # The passes over a vector that go with each product.
 VECTOR_PASSES = 10
 # The full model is the most reliable and Krylov's verdict the weakest, so each is judged as if it cost this
@@ -74,11 +76,17 @@ def choose(oracle: ExtendedOracle, n: int, strategy: Strategy, asked: str) -> Ch
         "newton": NEWTON_ITERATIONS * (2.0 * point + costs.hessian + factors),
         "secant": secant if may_be_dense(n, costs.product) else math.inf,
     }
-    if n > FEW:
+    if oracle.calls_jac:
+        # The user's gradient is used as L-BFGS would, and products come only at the end.
+        estimates = LIMITED_SLOWER * secant_iterations(n) * (point + VECTOR_PASSES * VECTOR_PASSES * n)
+        work["krylov"] = KRYLOV_SURCHARGE * (estimates + min(n, TEST_PRODUCTS) * costs.product)
+    elif n > FEW:
         products = KRYLOV_PRODUCTS * (costs.product + VECTOR_PASSES * n)
         work["krylov"] = KRYLOV_SURCHARGE * (3.0 * KRYLOV_ITERATIONS * point + products)
-    if oracle.by_values or (oracle.by_gradients and n <= FEW):
+    if oracle.by_values or (oracle.calls_jac and work["secant"] <= work["krylov"]):
         return Choice("secant", "fun can only be called, and this takes the fewest calls.", costs, work)
+    if oracle.calls_jac:
+        return Choice("krylov", "fun can only be called, and a matrix would cost too much.", costs, work)
     best = min(work, key=work.__getitem__)
     if best == "full" or work["full"] <= CHEAP:
         return Choice("full", "")
@@ -116,7 +124,9 @@ class ModelFactory:
             if costs and work:
                 # Once products have cost as much as factorizing would have, the problem is ill-conditioned.
                 most = min(work["full"], work["newton"]) / (costs.product + VECTOR_PASSES * n)
-            return KrylovModel(evaluator, x, value, KrylovRun(self._gtol, most, self._factorizing))
+            run = LargeRun(evaluator, self._gtol, most, self._factorizing, may_estimate=self._asked == "auto")
+            # From a trace, a product costs no more than a gradient and the first Newton steps gain far more.
+            return run.estimates(x, value) if run.may_estimate and oracle.calls_jac else run.true_at(x, value)
         if self._asked == "auto" and oracle.has_own_hessian:
             schedule = Schedule(0, evaluator.nhev + HESSIANS_BY_GRADIENTS, True, typical_size(x))
             return NewtonModel(evaluator, x, value, schedule)
@@ -126,9 +136,7 @@ class ModelFactory:
         if slopes is not None and evaluator.x_scale is None:
             schedule.sizes = sizes_at(x, value, *slopes)
         # A true Hessian is the best start, unless it costs as much as the iterations that it saves.
-        is_cheap = (
-            n <= FIRST_HESSIAN if schedule.by_gradients else schedule.patience <= secant_iterations(n) / 2
-        )
+        is_cheap = n <= FIRST_HESSIAN if schedule.calls_jac else schedule.patience <= secant_iterations(n) / 2
         if slopes is None and (oracle.by_values or is_cheap):
             return NewtonModel(evaluator, x, value, schedule)
         return FirstSecantModel(evaluator, x, value, schedule, slopes)
@@ -150,7 +158,7 @@ def _schedule(costs: Costs, x: Array, evaluator: Evaluator, *, estimates: bool) 
     )
     oracle = evaluator.oracle
     # Most runs on a function that can only be called should need no second Hessian.
-    least = PATIENCE_BY_VALUES if oracle.by_values else PATIENCE_BY_GRADIENTS * oracle.by_gradients
+    least = PATIENCE_BY_VALUES if oracle.by_values else PATIENCE_BY_GRADIENTS * oracle.calls_jac
     patience = min(max(patience, least * secant_iterations(n)), 1e6)
     hessians = HESSIANS_BY_VALUES + n // FEW_VARIABLES if oracle.by_values else HESSIANS_BY_GRADIENTS
     return Schedule(
@@ -158,6 +166,6 @@ def _schedule(costs: Costs, x: Array, evaluator: Evaluator, *, estimates: bool) 
         evaluator.nhev + hessians,
         costs.third <= AFFORDABLE * (costs.hessian + point),
         typical_size(x) if evaluator.x_scale is None else evaluator.x_scale,
-        oracle.by_gradients,
-        evaluator.nhev + ROUGH_HESSIANS * oracle.by_gradients,
+        oracle.calls_jac,
+        evaluator.nhev + ROUGH_HESSIANS * oracle.calls_jac,
     )

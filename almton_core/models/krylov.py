@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import Solve
-from almton_core.linalg.matrices import as_symmetric
+from almton_core.linalg.limited_memory import Pairs, balancing_units
+from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric
 from almton_core.linalg.once import once
 from almton_core.linalg.products import Descent, ProductMatrix, conjugate_gradients
 from almton_core.linalg.third import DenseThird
-from almton_core.linalg.vectors import all_finite, dot, norm, typical_size
+from almton_core.linalg.vectors import TINY, all_finite, dot, norm, typical_size
+from almton_core.models.limited import LimitedSecantModel, Turn, even_sizes
 from almton_core.models.model import Curvature, GivenModel, Model
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.model import TaylorModel, Trial
@@ -21,24 +23,93 @@ from almton_core.taylor.model import TaylorModel, Trial
 DIMENSION = 3
 # The loosest relative residual of Newton's equation, and the tightest that rounding lets be of use.
 LOOSEST, TIGHTEST = 0.3, 1e-6
-# Products for one direction, at most: this many for each variable, and this many in all.
-PRODUCTS_PER_VARIABLE, MOST_PRODUCTS = 2, 2000
+# Products for one direction, at most, for each variable.
+PRODUCTS_PER_VARIABLE = 2
 # The final tests may each take this many products, or this share of all that the run has taken.
-TEST_PRODUCTS, TEST_SHARE = 30, 0.15
+TEST_PRODUCTS, TEST_SHARE = 30, 0.08
 # A direction is dropped if less than this share of it lies outside the ones before.
 INDEPENDENT = 1e-5
 # Halvings of a direction whose projection onto the box does not lower the model.
 MAX_HALVINGS = 30
+# The iterations of the first turn of estimates, and the products of the first solve. Each time that one of
+# these limits is reached, it grows by the last figure.
+FIRST_TURN, FIRST_SOLVE, GROWTH = 100, 50, 2
+# After a turn of estimates, a solve may take this share of the iterations of the next turn.
+SOLVE_SHARE = 0.25
+# Products do not pay after this many steps in a row that were regularized, or over which f fell by less than
+# this share of what its slope says.
+MOST_MISSES, LEAST_FALL = 2, 0.25
+# The work of a step apart from its products, in products.
+STEP_WORK = 5
 
 
-@dataclass
-class KrylovRun:
-    """What one run's models share. After `most_products`, `factorizing` makes the model that takes over."""
+def progress(before: float, after: float) -> float:
+    """A fall in f on a logarithmic scale, which serves both while f falls by decades and as it levels."""
+    return math.log1p((before - after) / (abs(after) + TINY)) if after < before else 0.0
 
-    gtol: float | None
-    most_products: float
-    factorizing: Callable[[Evaluator, Array, float], Model]
-    first_gradient: float = 0.0
+
+class LargeRun:
+    """What the models of one large run share, and the turns that they take.
+
+    If it `may_estimate`, it goes over to the limited-memory model whenever f is far from a convex quadratic.
+    Once it has taken `most_products`, `factorizing` makes the model that takes over for good.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        gtol: float | None,
+        most_products: float,
+        factorizing: Callable[[Evaluator, Array, float], Model],
+        *,
+        may_estimate: bool,
+    ) -> None:
+        self._evaluator, self.gtol, self.may_estimate = evaluator, gtol, may_estimate
+        self.most_products, self.factorizing = most_products, factorizing
+        # Units that balance the Hessian, if its rows differ much in size. They precondition it.
+        self.balance: Array | None = None
+        self.first_gradient, self.solve_limit, self._turn_length = 0.0, FIRST_SOLVE, FIRST_TURN
+        self._next_balancing = evaluator.products + FIRST_SOLVE
+        # The last turn of estimates, and its progress for each gradient over its second half.
+        self._turn: Turn | None = None
+        self.estimates_rate = math.inf
+
+    def true_at(self, x: Array, value: float, gradient: Array | None = None) -> Model:
+        return KrylovModel(self._evaluator, x, value, self, gradient)
+
+    def estimates(self, x: Array, value: float, gradient: Array | None = None) -> Model:
+        """A turn of the limited-memory model. Each is longer than the last, so that few turns are taken."""
+        units = self._evaluator.x_scale
+        scale = np.array([norm(typical_size(x)) if units is None else math.sqrt(x.size)])
+        turn = Turn(
+            self._turn_length,
+            self.gtol is not None,
+            units,
+            scale,
+            Pairs(x.size),
+            self.true_at,
+            self._after_estimates,
+        )
+        self._turn_length, self._turn = GROWTH * self._turn_length, turn
+        return LimitedSecantModel(self._evaluator, x, value, turn, gradient=gradient)
+
+    def _after_estimates(self, model: Model) -> Model:
+        self.solve_limit = max(FIRST_SOLVE, int(SOLVE_SHARE * self._turn_length))
+        if self._turn is not None and model.is_exhausted:
+            self._next_balancing = 0
+            self.estimates_rate = progress(self._turn.halfway_value, model.value) / (0.5 * self._turn.length)
+        return model.true()
+
+    def keep_balanced(self, hessian: SymmetricMatrix) -> None:
+        """Look at the Hessian's rows again, once the products since the last look have paid for it."""
+        evaluator = self._evaluator
+        if evaluator.x_scale is None and evaluator.products >= self._next_balancing:
+            before, self.balance = (
+                evaluator.products,
+                balancing_units(hessian.__matmul__, self.balance, hessian.shape[0]),
+            )
+            wait = evaluator.products if self.balance is None else evaluator.products - before
+            self._next_balancing = evaluator.products + max(wait, FIRST_SOLVE * (self.balance is None))
 
 
 class Subspace(TaylorModel):
@@ -63,7 +134,11 @@ class Subspace(TaylorModel):
 
 
 class KrylovModel(Model):
-    """No matrix is formed. With `x_scale`, lengths and the conjugate gradients are in those units."""
+    """No matrix is formed.
+
+    `last` is the step that led here, and `shift` what regularized it. `misses` counts the steps in a row
+    over which f was far from a convex quadratic, and fell more slowly than under estimates.
+    """
 
     by_products = True
 
@@ -72,12 +147,30 @@ class KrylovModel(Model):
         evaluator: Evaluator,
         x: Array,
         value: float,
-        run: KrylovRun,
+        run: LargeRun,
+        gradient: Array | None = None,
         last: Array | None = None,
         shift: float = 0.0,
+        misses: int = 0,
     ) -> None:
-        super().__init__(evaluator, x, value)
-        self._run, self._last, self._shift = run, last, shift
+        super().__init__(evaluator, x, value, gradient)
+        self._run, self._last, self._shift, self._misses = run, last, shift, misses
+        self._products_before = evaluator.products
+
+    @once
+    def _units(self) -> Array | None:
+        """Those in which steps are measured: `x_scale`, or else the balancing ones if there are any."""
+        if self.x_scale is not None:
+            return self.x_scale
+        self._run.keep_balanced(self.hessian)
+        if (balance := self._run.balance) is None:
+            return None
+        # A variable with next to no curvature must not get to move further than the largest is from zero.
+        size = typical_size(self.x)
+        units: Array = np.minimum(balance, size.max() * math.sqrt(size.size) / norm(size / balance))
+        # x keeps its length, so that the strategy's radius keeps its meaning.
+        units *= norm(size / units) / norm(size)
+        return units
 
     @once
     def curvature(self) -> Curvature:
@@ -89,20 +182,27 @@ class KrylovModel(Model):
                 made.append(evaluator.hessian_product(x))
             return made[0](v)
 
+        def limit() -> int:
+            return max(TEST_PRODUCTS, int(TEST_SHARE * (evaluator.products + evaluator.njev)))
+
         return Curvature(
-            ProductMatrix(x.size, product, lambda: max(TEST_PRODUCTS, int(TEST_SHARE * evaluator.products)))
+            ProductMatrix(x.size, product, limit, self._run.balance if self.x_scale is None else self.x_scale)
         )
 
     @once
     def typical_size(self) -> Array:
-        return (
-            np.full(self.x.size, norm(typical_size(self.x)) / math.sqrt(self.x.size))
-            if self.x_scale is None
-            else self.x_scale
-        )
+        return even_sizes(self.x) if self.x_scale is None else self.x_scale
 
     def _in_units(self, vector: Array) -> Array:
-        return vector if self.x_scale is None else self.x_scale * vector
+        return vector if self._units is None else self._units * vector
+
+    def _per_unit(self, vector: Array) -> Array:
+        return vector if self._units is None else vector / self._units
+
+    @property
+    def _extent(self) -> float:
+        """The length of x."""
+        return norm(self._per_unit(typical_size(self.x) if self.x_scale is None else self.x_scale))
 
     def _product(self, vector: Array) -> Array:
         return self._in_units(self.hessian @ self._in_units(vector))
@@ -118,8 +218,14 @@ class KrylovModel(Model):
         residual = min(
             LOOSEST, max(math.sqrt(self.gradient_norm / (run.first_gradient or 1.0)), enough, TIGHTEST)
         )
-        limit, downhill = min(PRODUCTS_PER_VARIABLE * g.size, MOST_PRODUCTS), g / -length
-        return conjugate_gradients(self._product, downhill, self._shift, residual, limit), downhill, length
+        limit, downhill, inverse = min(PRODUCTS_PER_VARIABLE * g.size, run.solve_limit), g / -length, None
+        if run.balance is not None and self._units is not None:
+            inverse = 1.0 / ((self._units / run.balance) ** 2 + self._shift)
+        before = self._evaluator.products
+        descent = conjugate_gradients(self._product, downhill, self._shift, residual, limit, inverse)
+        if self._evaluator.products - before >= limit:
+            run.solve_limit = GROWTH * limit
+        return descent, downhill, length
 
     @property
     def newton_step(self) -> Array | None:
@@ -134,21 +240,21 @@ class KrylovModel(Model):
         """Each with its image under the Hessian, where that is known."""
         descent, downhill, length = self._descent
         if self.box is not None:
-            step = length * descent.step if descent.step.any() else norm(self.typical_size) * downhill
+            step = length * descent.step if descent.step.any() else self._extent * downhill
             for halvings in range(MAX_HALVINGS):
                 wanted = self._in_units(step * 0.5**halvings)
                 inside = np.clip(wanted, self.box.lower - self.x, self.box.upper - self.x)
                 if not halvings and np.array_equal(inside, wanted):
                     break
-                inside = inside if self.x_scale is None else inside / self.x_scale
+                inside = self._per_unit(inside)
                 # Only its projection is sure to stay inside.
                 if dot(inside, 0.5 * (image := self._product(inside)) - length * downhill) < 0.0:
                     return [(inside, image)]
         others: list[tuple[Array, Array | None]] = [descent.down] if descent.down else []
         if not others and self._last is not None:
-            last = self._last if self.x_scale is None else self._last / self.x_scale
+            last = self._per_unit(self._last)
             others = [(last if self.free is None else last * self.free, None)]
-        return [(descent.step, descent.image), (downhill, descent.first_image), *others]
+        return [(descent.step, descent.image), descent.first, *others]
 
     @once
     def _basis(self) -> tuple[Array, Array]:
@@ -179,9 +285,8 @@ class KrylovModel(Model):
             newton = self._in_units(basis[0])
             bend = basis @ self._in_units(self._evaluator.third_along(self.x, newton))
             T[0, 0] = T[0, :, 0] = T[:, 0, 0] = bend if all_finite(bend) else 0.0
-        extent = norm(self.typical_size) if self.x_scale is None else math.sqrt(self.x.size)
         g = basis @ self._in_units(self.gradient)
-        return Subspace(self._evaluator, self.value, g, H, T, extent / math.sqrt(DIMENSION))
+        return Subspace(self._evaluator, self.value, g, H, T, self._extent / math.sqrt(DIMENSION))
 
     def lifted(self, trial: Trial) -> Trial:
         return (
@@ -198,13 +303,22 @@ class KrylovModel(Model):
 
     @property
     def is_exhausted(self) -> bool:
-        return self._evaluator.products > self._run.most_products
+        run = self._run
+        return self._evaluator.products > run.most_products or (
+            run.may_estimate and self._misses >= MOST_MISSES
+        )
 
     def successor(self, x: Array, value: float) -> Model:
-        return KrylovModel(self._evaluator, x, value, self._run, x - self.x, self.view.shift)
+        shift, step = self.view.shift, x - self.x
+        # Over Newton's step, a quadratic falls by half of what its slope says.
+        is_quadratic = not shift and self.value - value > -LEAST_FALL * dot(self.gradient, step)
+        work = self._evaluator.products - self._products_before + STEP_WORK
+        pays = is_quadratic or progress(self.value, value) > self._run.estimates_rate * work
+        misses = 0 if pays else self._misses + 1
+        return KrylovModel(self._evaluator, x, value, self._run, None, step, shift, misses)
 
     def true_at(self, x: Array, value: float) -> Model:
-        return KrylovModel(self._evaluator, x, value, self._run)
+        return self._run.true_at(x, value)
 
     def true(self) -> Model:
         """With so few variables, the whole Hessian takes no more products than a test without it."""
@@ -215,4 +329,7 @@ class KrylovModel(Model):
         return model if model.is_smooth() else self
 
     def replacement(self) -> Model | None:
-        return self._run.factorizing(self._evaluator, self.x, self.value) if self.is_exhausted else None
+        run, products = self._run, self._evaluator.products
+        if products > run.most_products:
+            return run.factorizing(self._evaluator, self.x, self.value)
+        return run.estimates(self.x, self.value, self.whole_gradient) if self.is_exhausted else None

@@ -130,7 +130,7 @@ class Model(TaylorModel, ABC):
 
     def is_smooth(self) -> bool:
         """Whether the gradient and Hessian exist here, as every iterate needs."""
-        return unless_undefined(Model._is_finite, self, False, self._evaluator.note_domain_error)
+        return unless_undefined(type(self)._is_finite, self, False, self._evaluator.note_domain_error)
 
     def _is_finite(self) -> bool:
         if all_finite(self.gradient) and self.hessian.is_finite():

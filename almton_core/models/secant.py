@@ -38,15 +38,16 @@ class Schedule:
     """What the models of one run share.
 
     A true Hessian is taken after `patience` estimates. Once the run has taken `hessians`, progress counts as
-    slow: every model is then true, and the full one if that is `affordable`. `by_gradients` says that true
-    Hessians are differences of the user's gradient. Until the run has taken `rough`, those are one-sided.
+    slow: every model is then true, and the full one if that is `affordable`. `calls_jac` says that a true
+    Hessian costs n calls of the user's `jac` or `hessp`. Until the run has taken `rough`, differences are
+    one-sided.
     """
 
     patience: int
     hessians: int
     affordable: bool
     sizes: Array
-    by_gradients: bool = False
+    calls_jac: bool = False
     rough: int = 0
 
 
@@ -70,7 +71,7 @@ class NewtonModel(Model):
     ) -> None:
         super().__init__(evaluator, x, value, gradient, curvature)
         self._schedule, self._anchor = schedule, x if anchor is None else anchor
-        self.has_dear_values = schedule.by_gradients
+        self.has_dear_values = schedule.calls_jac
 
     @once
     def curvature(self) -> Curvature:
@@ -86,7 +87,7 @@ class NewtonModel(Model):
         return largest(step / sizes) <= share
 
     def successor(self, x: Array, value: float) -> Model:
-        reach = GRADIENT_REACH if self._schedule.by_gradients else EXACT_REACH
+        reach = GRADIENT_REACH if self._schedule.calls_jac else EXACT_REACH
         reach = DIFFERENCED_REACH if self._evaluator.oracle.by_values else reach
         is_on_face = self.box is None or np.array_equal(self.box.sides(x), self.box.sides(self._anchor))
         if is_on_face and self._is_within(x - self._anchor, reach):
@@ -179,7 +180,7 @@ class SecantModel(NewtonModel):
         pushed = matrix @ step
         if not (expected := dot(step, pushed)) > 0.0:
             return matrix
-        if self._schedule.by_gradients and 0.0 < measured < expected:
+        if self._schedule.calls_jac and 0.0 < measured < expected:
             # BFGS is slow to correct curvature that is too high, so the whole estimate is scaled down.
             share = max(measured / expected, LEAST_SCALING)
             matrix, pushed, expected = share * matrix, share * pushed, share * expected
@@ -205,7 +206,7 @@ class SecantModel(NewtonModel):
         is_faint = self._evaluator.oracle.by_values and -dot(self.gradient, step) <= max(
             ROUGH_PROMISE, self._evaluator.oracle.precision
         ) * abs(self.value)
-        least = GRADIENT_STEP if self._schedule.by_gradients else LEAST_STEP
+        least = GRADIENT_STEP if self._schedule.calls_jac else LEAST_STEP
         return is_faint or (not self.is_guess and self._is_within(step, least))
 
     def successor(self, x: Array, value: float) -> Model:

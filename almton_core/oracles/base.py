@@ -5,6 +5,7 @@ from typing import Any
 
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
+from almton_core.linalg.once import once
 from almton_core.models.costs import FEW, STEP_MATRICES, by_calls
 from almton_core.taylor.costs import Costs
 from almton_core.taylor.extended import ExtendedOracle
@@ -52,7 +53,7 @@ class ObjectiveOracle(ExtendedOracle):
         if not objective.has_hessian:
             return self.derived_costs()
         # A matrix that the user has formed is there to be factorized.
-        return by_calls(n, 1, n, 2 * n * STEP_MATRICES, 1) if n > FEW and objective.gives_products() else None
+        return by_calls(n, 1, n, 2 * n * STEP_MATRICES, 1) if self._gives_products else None
 
     @property
     def has_own_hessian(self) -> bool:
@@ -63,6 +64,12 @@ class ObjectiveOracle(ExtendedOracle):
             and objective.third is None
             and not self.costs()
         )
+
+    @once
+    def _gives_products(self) -> bool:
+        # Finding out what `hess` returns costs a call, which only a large problem repays.
+        objective = self.objective
+        return objective.hess is None or (objective.x0.size > FEW and objective.gives_products())
 
     def leave_at(self, x: Array) -> None:
         if (last := current_scope().last) is not None and last is not x:

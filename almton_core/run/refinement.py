@@ -15,6 +15,8 @@ MAX_REFINEMENTS = 50
 FINEST = 8
 # A Newton step of this relative length leaves an error below that of any difference.
 SHORT_NEWTON_STEP = 1e-5
+# A gradient from values cannot place x more exactly than to this share.
+LAST_DIGITS = 1e-12
 # Steps with one true Hessian. Each gains about five digits.
 MAX_POLISHES = 3
 # A drift below this share of x is within the error of the null space.
@@ -47,7 +49,14 @@ def finish_estimate(run: Run, maxiter: float) -> bool:
             return True
         if solve is None or len(run.history) > maxiter:
             break
-        polished = model.after(step := -solve(model.gradient))
+        step = -solve(model.gradient)
+        if (
+            run.gtol is None
+            and scales.evaluator.oracle.by_values
+            and largest(step / scales.size(model.x)) <= LAST_DIGITS
+        ):
+            return True
+        polished = model.after(step)
         if not (polished.reuses_hessian and polished.is_smooth()):
             return False
         sizes = np.minimum(scales.size(model.x), model.curvature.lengths)

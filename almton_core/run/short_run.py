@@ -27,7 +27,7 @@ def short_run(evaluator: Evaluator, start: Model, is_done: Callable[[Model], boo
     """The lowest point reached from `start`, on about this share of the calls that the verdict has left."""
     scope = evaluator.scope
     last_call = scope.spent + share * (scope.budget - scope.spent)
-    is_differenced = bool(evaluator.oracle.hessian_accuracy) and not start.by_products
+    is_differenced = evaluator.oracle.is_differenced and not start.by_products
     # Looking beyond a step costs values of f. That pays only where the derivatives cost even more.
     strategy: Strategy = registry().find("strategy", STRATEGY)(follow=is_differenced)
 

@@ -44,7 +44,7 @@ def _checked(model: Model) -> Model:
         raise BadStartError(
             "The gradient at x0 is not finite. Move x0 to where fun is smooth; if you gave jac, check it."
         )
-    if not model.hessian.is_finite():
+    if not (model.by_products or model.hessian.is_finite()):
         raise BadStartError(
             "The Hessian at x0 is not finite. Move x0 to where fun is smooth; if you gave hess, check it."
         )

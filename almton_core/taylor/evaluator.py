@@ -97,7 +97,7 @@ class Evaluator:
 
         def counted(v: Array) -> Array:
             self.nhev, self.products = self.nhev + 1, self.products + 1
-            check_deadline()
+            check_deadline(0.0)
             return product(v)
 
         return counted

@@ -18,8 +18,8 @@ class ExtendedOracle(TaylorOracle):
     by_values: bool = False
     """Whether even the gradient comes from differences."""
 
-    by_gradients: bool = False
-    """Whether the gradient is the user's, and the Hessian comes from its differences."""
+    calls_jac: bool = False
+    """Whether the gradient is the user's, and a Hessian costs n calls: of `jac` or of `hessp`."""
 
     is_automatic: bool = False
     """Whether it was chosen by `derivatives="auto"`. One that was asked for by name is used in full."""
@@ -32,6 +32,11 @@ class ExtendedOracle(TaylorOracle):
 
     objective: Objective | None = None
     """The user's functions, if the oracle calls them."""
+
+    @property
+    def is_differenced(self) -> bool:
+        """Whether the Hessian has an error beyond rounding, as one from differences has."""
+        return self.hessian_accuracy > 0.0
 
     @property
     def has_users_gradient(self) -> bool:

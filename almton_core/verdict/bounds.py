@@ -4,7 +4,7 @@
     otherwise it is weak (its multiplier is zero), and curvature must decide
 
 x is strict at its weak bounds if it passes the strict test with those bounds removed. If it does not, each
-set of weak bounds is left in turn, in search of a lower point. If none is found, x can be a singular
+set of weak bounds is released in turn, in search of a lower point. If none is found, x can be a singular
 minimizer.
 """
 
@@ -32,17 +32,20 @@ STEEP = 2.5
 
 
 class ActiveBounds:
-    """The bounds that x is on. `inward` leads off each. `weak` marks the weak ones, and `free` all else."""
+    """The bounds that x is on. `inward` leads off each. `weak` marks the weak ones, and `free`
+    the variables on none. The rest are on firm bounds.
+    """
 
     def __init__(self, scales: Scales, model: Model) -> None:
         box, x, size = model.box, model.x, scales.size(model.x)
         assert box is not None
-        self._sampler, self._model = scales, model
+        self._scales, self._model = scales, model
         below, above = x - box.lower, box.upper - x
         room = np.minimum(size, np.maximum(above, below))
         # A variable is as good as on its bound if f could not tell the difference.
         gap, curvatures = np.minimum(below, above), np.abs(model.whole_hessian.diagonal())
-        # The last term covers a minimum at which f is zero, and so has no rounding to go by.
+        # Where f is zero it has no rounding. The last term then stands in: what a move of 1e-9 of x changes,
+        # but at most 1e-18 of the run's gain.
         unseen = CLEARLY * scales.rounding(model) + min(
             term_size(model, CLOSE**1.5 * size), CLOSE**3 * scales.gain(model)
         )
@@ -50,6 +53,7 @@ class ActiveBounds:
         self.inward: Array = np.where(below <= above, room, -room) * is_near
         bend = np.nan_to_num(absolute_product(model.whole_hessian, room), posinf=0.0)
         slight = (CLOSE + scales.accuracy**0.5) * bend * room + CLEARLY * scales.rounding(model)
+        # A slope is slight if the curvature would undo it over a move of CLOSE, or if it is lost in rounding.
         self.weak: Mask = (self.inward != 0.0) & (np.abs(model.whole_gradient) * room <= slight)
         if model.free is not None:
             # Values of f decide where the slope is slight beside the curvature, or comes from differences.
@@ -61,14 +65,14 @@ class ActiveBounds:
 
     def _rises_steeply(self, i: int) -> bool:
         """Whether f rises off this variable's bound with a slope, and not only by curvature."""
-        scales, model = self._sampler, self._model
+        scales, model = self._scales, self._model
         step = CLOSE * self.inward * (np.arange(model.x.size) == i)
         near, far = (model.probe(model.x + k * step).value - model.value for k in (1.0, 2.0))
         return scales.rounding(model) < near < far < STEEP * near
 
     def contradicts_gradient(self) -> bool:
-        """Whether f falls off the firm bounds, although the gradient says that it rises."""
-        scales, model = self._sampler, self._model
+        """Whether f falls over one step off all the firm bounds, although the gradient says that it rises."""
+        scales, model = self._scales, self._model
         if not (step := CLOSE * self.inward * ~(self.free | self.weak)).any():
             return False
         fall = model.value - model.probe(model.x + step).value
@@ -76,7 +80,7 @@ class ActiveBounds:
 
     def is_strict(self, within_gtol: bool) -> bool:
         """Whether x would be a strict minimizer even without the weak bounds."""
-        scales, loose = self._sampler, FaceModel(self._model, self.free | self.weak)
+        scales, loose = self._scales, FaceModel(self._model, self.free | self.weak)
         return not self.weak.any() or is_confirmed(
             scales, loose, loose.hessian_solver, scales.rounding(loose), within_gtol=within_gtol
         )
@@ -87,30 +91,30 @@ class ActiveBounds:
         If the Hessian curves down in a direction that stays inside the box, then so does the lowest
         eigenvector on some face of the box. So the faces are tried one by one.
         """
-        scales = self._sampler
+        scales = self._scales
         model, noise, is_convex = self._model, scales.noise(self._model), False
-        for left in islice(self._sets(), MOST_FACES):
+        for released in islice(self._sets(), MOST_FACES):
             # Straight off these bounds, for a fall that the Hessian does not show.
-            off = self.inward * left * np.abs(generic_direction(left.size))
+            off = self.inward * released * np.abs(generic_direction(released.size))
             for point in (model.probe(model.x + share * off) for share in (FIRST_STRIDE, FIRST_STRIDE**3)):
                 if point.value < model.value - CLEARLY * noise and point.can_be_iterate():
                     return point
             if is_convex:
                 continue
-            split = Split(scales, FaceModel(model, self.free | left), noise)
-            # If the Hessian is convex with all weak bounds left, it is so on every smaller face too.
-            is_convex = left.sum() > FEW_BOUNDS and split.values[0] > -SOFT - scales.accuracy
+            split = Split(scales, FaceModel(model, self.free | released), noise)
+            # If the Hessian is convex with all weak bounds released, it is so on every smaller face too.
+            is_convex = released.sum() > FEW_BOUNDS and split.values[0] > -SOFT - scales.accuracy
             mixture = split.soft_part(off)
             for way in (split.soft[0], -split.soft[0], mixture):
                 way = np.where(way * self.inward < 0.0, 0.0, way)
-                if largest(way * left) > 0.0:
+                if largest(way * released) > 0.0:
                     lower = fall_along(ReducedFunction(scales, split, noise), way)
                     if lower is not None and lower.can_be_iterate():
                         return lower
         return None
 
     def _sets(self) -> Iterator[Mask]:
-        """The sets of weak bounds to leave: all together, then each one, each pair and so on."""
+        """The sets of weak bounds to release: all together, then each one, each pair and so on."""
         yield self.weak
         curvatures = self._model.whole_hessian.diagonal() * self.inward**2
         places = sorted(np.flatnonzero(self.weak), key=curvatures.__getitem__)

@@ -114,7 +114,7 @@ def _rises_as_predicted(scales: Scales, model: Model, direction: Array, noise: f
 def _doubtful_variables(scales: Scales, model: Model, noise: float) -> list[int]:
     """The variables whose curvature may be an artefact of differences, and so needs a test of its own."""
     oracle = scales.evaluator.oracle
-    if not (oracle.hessian_accuracy or oracle.by_values):
+    if not (oracle.is_differenced or oracle.by_values):
         return []
     size, lengths = scales.size(model.x), model.curvature.lengths
     is_noisy = noise > FAINT * scales.rounding(model) > FAINT * TINY

@@ -4,7 +4,9 @@
                 and x is stationary, with a confirmed Hessian, in the stiff directions   (`curvature`)
                 and f is level both ways or rises both ways in the soft ones    (`null_space`)
 
-The tests run in that order, and the first that fails gives the status. Beyond the Hessian at x, they may call
+The tests run in that order, and the first that fails gives the status. They are skipped if the run is out of
+iterations, is diverging, or has found jumps in f. In a large run with gtol, `products` stands in for the last
+two. Beyond the Hessian at x, they may call
 the user's functions max(the run's own calls, 60 n) times. If that is not enough, x is no success.
 """
 
@@ -22,6 +24,7 @@ from almton_core.verdict.faults import find_fault, gradient_factor, is_noisy
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.null_space import ShortRun, search_null_space
 from almton_core.verdict.plateau import has_saturated_variables
+from almton_core.verdict.products import judge_by_products
 from almton_core.verdict.reduced import ReducedFunction
 from almton_core.verdict.scales import CLEARLY, FAINT, X_RESOLUTION, term_size
 from almton_core.verdict.spectrum import MOST_SOFT, Split
@@ -88,8 +91,10 @@ class _Tests:
         model = self._model
         # 5. Among many variables, the softest direction and the walks may both miss a few that have
         # saturated.
-        start = self._history[0].x
-        if model.x.size > MOST_SOFT and has_saturated_variables(self._scales, model, start, self.noise):
+        start, gtol = self._history[0].x, (self._gtol or 0.0) * model.by_products
+        if model.x.size > MOST_SOFT and has_saturated_variables(
+            self._scales, model, start, self.noise, None, gtol
+        ):
             return Verdict(Finding.FLAT)
         # An estimate stands in for a Hessian that is not finite. It can show faults, but no minimizer.
         if model.is_estimate:
@@ -118,6 +123,11 @@ class _Tests:
         scales, model = self._scales, self._model
         if model.free is not None and not model.free.any():
             return None
+        # Inexact solves never reach a minimizer at which f is zero, so there Newton's step always promises
+        # more.
+        if model.by_products and (self._within_gtol or abs(model.value) <= EPS**2 * scales.gain(model)):
+            failure = judge_by_products(scales, model, self.noise)
+            return failure and Verdict(*failure)
         confirms = partial(is_confirmed, scales, model, within_gtol=self._within_gtol)
         if confirms(solve := model.hessian_solver, self.noise):
             return None
@@ -149,14 +159,19 @@ class _Tests:
             step = -split.solve_stiff(model.gradient)
             is_negligible = scales.is_negligible(model, step, -dot(model.gradient, step))
             lower = model if is_negligible else model.probe(model.x + step)
+            # The run goes on from a lower point if it may. Only otherwise does this finding stand.
             if lower.value < model.value - CLEARLY * noise:
                 return Verdict(Finding.STALLED, lower)
             # Newton's step promises a fall that f does not show. Walks may overrule it if it comes from
             # differences or is negligible, and if there are few enough variables to walk along them all.
-            if not (oracle.hessian_accuracy or is_negligible) or model.x.size > MOST_SOFT:
+            if not (oracle.is_differenced or is_negligible) or model.x.size > MOST_SOFT:
                 return Verdict(Finding.STALLED)
-        split.widen_until(confirms)
-        return None
+        # From products only one eigenvector is known, so a singular Hessian cannot be confirmed in the rest.
+        if split.widen_until(confirms) or model.by_products:
+            return None
+        # Too many directions are soft to tell them all. A search among the known ones may still find a way
+        # down.
+        return self._soft_directions(split) or Verdict(Finding.STALLED)
 
     def _soft_directions(self, split: Split) -> Verdict | None:
         """4. Values of f along the soft directions."""
@@ -174,5 +189,5 @@ class _Tests:
         # The Hessian curves down, yet no lower point was found. Either noise hides one, or, if f is quiet and
         # the Hessian comes from differences, that curvature is their error.
         is_quiet = self.noise <= FAINT * scales.rounding(model) + term_size(model, X_RESOLUTION * model.x)
-        is_error = is_quiet and scales.evaluator.oracle.hessian_accuracy > 0.0
+        is_error = is_quiet and scales.evaluator.oracle.is_differenced
         return Verdict(Finding.NOISY) if split.curves_down and not is_error else None

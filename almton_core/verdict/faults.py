@@ -1,10 +1,10 @@
 """Faults of f that keep a run from an answer: noise, edges, jumps, kinks and wrong derivatives.
 
-    bend(h)  = |f(x + h d) + f(x - h d) - 2 f(x)|        slope(h) = (f(x + h d) - f(x - h d)) / 2h
+    second(h) = |f(x + h d) + f(x - h d) - 2 f(x)|        slope(h) = (f(x + h d) - f(x - h d)) / 2h
 
-As h falls tenfold, the bend falls a hundredfold if f is smooth, tenfold at a kink, and not at all at a jump
-or an edge. If f is smooth and the slope settles on another value than g . d, the gradient is wrong. A fault
-is named only if it shows at two steps in a row.
+As h falls tenfold, the second difference falls a hundredfold if f is smooth, tenfold at a kink, and not at
+all at a jump or an edge. If f is smooth and the slope settles on another value than g . d, the gradient is
+wrong. A fault is named only if it shows at two steps in a row.
 """
 
 import math
@@ -26,7 +26,7 @@ STEPS = tuple(10.0**-power for power in range(3, 13))
 AGREEMENT = 0.05
 # A gradient that is off by less than this factor does not hold a run back.
 LEAST_FACTOR = 1.5
-# A fault below this share of the first bend cannot be what stopped the run.
+# A fault below this share of the first second difference cannot be what stopped the run.
 NEGLIGIBLE = 1e-10
 
 
@@ -77,25 +77,25 @@ def find_fault(scales: Scales, model: Model, noise: float) -> Finding | None:
     # A larger jump than this is a wall that guards the domain.
     jump = AGREEMENT * max(abs(model.value), abs(scales.start_value))
     seen: list[Finding | None] = [None, None]
-    last_bend = last_slope = math.nan
+    last_second = last_slope = math.nan
     negligible = 0.0
     for h in STEPS:
         ahead, behind = (model.probe(model.x + t * uphill).value - model.value for t in (h, -h))
-        bend, slope = abs(ahead + behind), (ahead - behind) / (2.0 * h)
+        second, slope = abs(ahead + behind), (ahead - behind) / (2.0 * h)
         error, blur = abs(slope - claimed), noise + EPS * abs(slope) + negligible
-        if math.isnan(bend) or bend > max(0.5 * last_bend, MARGIN * blur):
-            seen.append(Finding.JUMPS if bend <= jump else Finding.EDGE)
-        elif bend > max(0.05 * last_bend, MARGIN * blur):
+        if math.isnan(second) or second > max(0.5 * last_second, MARGIN * blur):
+            seen.append(Finding.JUMPS if second <= jump else Finding.EDGE)
+        elif second > max(0.05 * last_second, MARGIN * blur):
             seen.append(Finding.KINK)
         elif error * h > blur and error > allowed and abs(slope - last_slope) <= AGREEMENT * error:
             seen += [Finding.WRONG_DERIVATIVES] * 2
-        elif bend > MARGIN * blur or (error > allowed and error * h > blur):
+        elif second > MARGIN * blur or (error > allowed and error * h > blur):
             seen.append(None)
         else:
             break
         # A run stalls about this near a kink or an edge, without reaching it. Closer samples would miss it.
         if h <= CLOSE and seen[-1] is seen[-2] and seen[-1] in (Finding.KINK, Finding.EDGE, Finding.JUMPS):
             break
-        last_bend, last_slope = bend, slope
-        negligible = negligible or (NEGLIGIBLE * bend if seen[-1] is None else 0.0)
+        last_second, last_slope = second, slope
+        negligible = negligible or (NEGLIGIBLE * second if seen[-1] is None else 0.0)
     return seen[-1] if seen[-1] is seen[-2] else None

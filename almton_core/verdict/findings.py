@@ -1,4 +1,7 @@
-"""Every way in which a run can end: its status, and the message that says what to try next."""
+"""Every way in which a run can end: its status, and the message that says what to try next.
+
+`decision` gives most of them. Limits come from `calls/`, and ONLY_NOISE and MIS_SCALED from `run/`.
+"""
 
 from enum import Enum
 
@@ -94,8 +97,8 @@ class Finding(Enum):
     STALLED = (
         Status.STALLED,
         (
-            "No step lowers f, yet x is not a minimizer. Check the derivatives with check_derivatives, give "
-            f"x_scale, or {_CENTRE}."
+            "The steps make no more progress, yet x could not be confirmed as a minimizer. Check the "
+            f"derivatives with check_derivatives, give x_scale, or {_CENTRE}."
         ),
     )
     NOT_FINITE = (

@@ -35,6 +35,8 @@ STEADY = 10.0
 SHEER = 1e-6
 # Halvings that close in on a step in f. If f is continuous there, they take the step to nothing.
 MAX_BISECTIONS = 30
+# A step that keeps its height over this many of them is no slope.
+FEW_HALVINGS = 8
 
 
 def measure_noise(
@@ -85,7 +87,8 @@ class _Line:
             return None
         if steps[-1] <= self.plausible or steps[-2] >= SHEER * steps[-1]:
             return samples
-        # Close up, a wall looks like one step of rounding. Unlike such a step, it has no others after it.
+        # One step stands out. It is a step of rounding only if f is constant on both sides of it, and has
+        # changed again much further on. Otherwise it is a wall.
         further = self.change(scale * RESPACING**2)
         return samples if abs(further - top) > 0.5 * abs(top) and not steps[-2] else None
 
@@ -110,8 +113,7 @@ class _Line:
         near = int(np.where(changes > 0.0, changes, math.inf).argmin())
         inside, outside, step = scale * OFFSETS[near], scale * OFFSETS[near + 1], float(changes[near])
         for halvings in range(MAX_BISECTIONS):
-            # A step that has outlasted a few halvings is no slope.
-            if step <= self.plausible or (halvings > MAX_RESPACINGS and step == changes[near]):
+            if step <= self.plausible or (halvings > FEW_HALVINGS and step == changes[near]):
                 break
             middle = 0.5 * (inside + outside)
             change = abs(self.change(middle) - samples[near])

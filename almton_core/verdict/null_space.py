@@ -5,7 +5,8 @@
 
 A pair that rises one way and stays level the other shows a plateau, or a least value at infinity. If the
 floor is level along one generic soft direction, it is level along all, so that one pair is enough. If it
-rises, a way down may still lie between the directions walked, so more are tried, and then two short runs.
+rises and there are several, a way down may still lie between the directions walked, so more are tried, and
+then two short runs.
 """
 
 import math
@@ -104,6 +105,7 @@ def _walks(reduced: ReducedFunction, passed: list[Iteration]) -> Iterator[Pair]:
         # rise.
         ahead = walk(reduced, way, seeks_dips=seeks_dips)
         behind = ahead if ahead.bends or ahead.lower else walk(reduced, -way, seeks_dips=seeks_dips)
+        # In that case both entries of the pair hold the walk that bends.
         return Pair(way, behind if behind.bends else ahead, behind)
 
     if split.curves_down:
@@ -135,19 +137,21 @@ def _levels_off(reduced: ReducedFunction, pairs: list[Pair], passed: list[Iterat
             return True
 
     # 2. The floor is level near x, but was higher where the run passed.
-    level = [pair.way for pair in pairs if pair.ahead.level and pair.behind.level and len(pair.rises) < 2]
+    level_ways = [
+        pair.way for pair in pairs if pair.ahead.level and pair.behind.level and len(pair.rises) < 2
+    ]
     rising = sum(bool(pair.rises) for pair in _along_axes(reduced, pairs))
-    if level and has_come_down(reduced, passed, max(1, reduced.split.count - rising)):
+    if level_ways and has_come_down(reduced, passed, max(1, reduced.split.count - rising)):
         return True
 
     # 3. f has ceased to depend on some variables. A rise that is further off than the start disproves that.
     rises_are_near = all(
         reduced.distance(p.x) < reduced.distance(start) for pair in pairs for p in pair.rises
     )
-    # With more variables than MOST_SOFT, `decide` makes this test itself.
+    # With more variables than MOST_SOFT, `decide` makes it, without the soft suspects.
     is_smooth = all(each.is_smooth for pair in pairs for each in (pair.ahead, pair.behind))
-    if (level or rises_are_near) and not is_smooth and start.size <= MOST_SOFT:
-        ways = np.abs(level or reduced.split.soft) / reduced.split.units
+    if (level_ways or rises_are_near) and not is_smooth and start.size <= MOST_SOFT:
+        ways = np.abs(level_ways or reduced.split.soft) / reduced.split.units
         in_those = (ways > TAKES_PART * ways.max(axis=1, keepdims=True)).any(axis=0)
         if has_saturated_variables(reduced.scales, reduced.model, start, reduced.noise, in_those):
             return True
@@ -182,7 +186,8 @@ def _is_smooth(reduced: ReducedFunction, found: Walk) -> bool:
 def _is_lost(reduced: ReducedFunction, pairs: list[Pair], one_sided: list[Walk]) -> bool:
     """Whether a walk lost the floor so soon that it shows neither a rise nor a level stretch."""
     # Among several soft directions, a walk that is lost at its very start may only have strayed into another.
-    if any(each.level < SHORTEST_LEVEL and (each.level or reduced.split.count == 1) for each in one_sided):
+    short = [each for each in one_sided if each.level < SHORTEST_LEVEL]
+    if any(each.level > 0.0 or reduced.split.count == 1 for each in short):
         return True
     # A bound may end a walk at once. Otherwise the floor must be known on both sides.
     known = [each.bends or each.level >= NEARBY for each in (pairs[0].ahead, pairs[0].behind)]
@@ -234,6 +239,7 @@ def _is_unresolved(reduced: ReducedFunction, rises: list[Model]) -> bool:
     for point in rises:
         if (distance := reduced.distance(point.x)) > FAR:
             return True
+        # The rise, and the share of f that a valley falling to zero could take off over this distance.
         seen = reduced.height(point) + abs(model.value) * min(distance, 1.0) ** 2
         if seen < CLEARLY * dot(model.hessian_errors * (point.x - x), point.x - x):
             nearer = reduced.minimize_stiff(reduced.sample(x + (point.x - x) / INWARD))[0]

@@ -43,7 +43,7 @@ NOISY_CHANGE = 1e-2
 
 
 def has_come_down(reduced: ReducedFunction, passed: list[Iteration], level_directions: int) -> bool:
-    """Whether the run came along a valley to x, and the floor was higher halfway along that stretch."""
+    """Whether the run came along a valley to x, and the floor was higher at that stretch's middle iterate."""
     model, gain = reduced.model, reduced.scales.gain(reduced.model)
     blur = FAINT * CLEARLY * reduced.noise + EPS * gain
     stretches = []
@@ -57,18 +57,22 @@ def has_come_down(reduced: ReducedFunction, passed: list[Iteration], level_direc
 
 
 def has_saturated_variables(
-    scales: Scales, model: Model, start: Array, noise: float, soft: Mask | None = None
+    scales: Scales, model: Model, start: Array, noise: float, soft: Mask | None = None, gtol: float = 0.0
 ) -> bool:
     """Whether f has ceased to depend on some variables, although it did at their starting values.
 
-    The first suspects have a curvature within its error. The second are also the `soft` ones.
+    The variables whose curvature is within its error, or too slight for `gtol` to place them, are tested
+    first. If they pass, the test is repeated
+    with the `soft` ones added, since the curvature that the Hessian gives those may be false.
     """
     size = scales.size(model.x)
     if model.by_products:
         curvatures = np.abs(model.hessian @ free_part(model, size * generic_direction(size.size))) / size
     else:
         curvatures = np.abs(model.hessian.diagonal())
-    has_no_effect = curvatures <= FAINT * noise / size**2 + hessian_errors(scales, model)
+    has_no_effect = curvatures <= FAINT * noise / size**2 + CLEARLY * gtol / size + hessian_errors(
+        scales, model
+    )
     if _have_saturated(scales, model, (model.x - start) * has_no_effect, noise, 1):
         return True
     if soft is None or not (soft & ~has_no_effect).any():

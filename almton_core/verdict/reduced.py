@@ -5,7 +5,12 @@
 In a curved valley every straight line from x rises, even if the valley's floor is level or falls. So each
 sample is first brought down to the floor, by Newton's steps with the Hessian at x. A height counts as
 
-    lower  if  height < -noise,      level  if  |height| <= MARGIN * CLEARLY * noise,      and else higher.
+    lower   if  height < -noise
+    higher  if  height >  MARGIN * tolerance,   where  tolerance = MARGIN * CLEARLY * noise
+
+and otherwise as level. A fall needs less evidence than a rise, since it only sends the run on, while a rise
+is evidence for success. The searches use the tolerance itself, or less, to tell when they have found the
+floor.
 
 The noise level grows with the distance from x, since the terms that cancel in f do.
 """
@@ -92,8 +97,8 @@ class ReducedFunction:
         """The point of the floor below a sample, and what its height shows."""
         point, is_found = self.minimize_stiff(start)
         drop = start.value - point.value
-        level = self.tolerance(start) / MARGIN + LEAST_PROMISE * abs(self.height(start))
-        if self.height(point) <= level:
+        limit = self.tolerance(start) / MARGIN + LEAST_PROMISE * abs(self.height(start))
+        if self.height(point) <= limit:
             return FloorPoint(point, 0.0, drop)
         # Steps that did not find the floor may have led anywhere, so their end is of no use.
         return FloorPoint(point, self.height(point), drop) if is_found else FloorPoint(start, math.nan, drop)
@@ -108,14 +113,14 @@ class ReducedFunction:
             height = abs(self.height(point))
             if not height > enough or (gradient := self._gradient(point, split)) is None:
                 break
-            promise = 0.5 * dot(gradient, step := split.solve_stiff(gradient))
-            if 2.0 * promise <= MARGIN * self.noise + LEAST_PROMISE * height:
+            predicted = 0.5 * dot(gradient, step := split.solve_stiff(gradient))
+            if 2.0 * predicted <= MARGIN * self.noise + LEAST_PROMISE * height:
                 return point, True
             below = self.model.probe(point.x - step)
-            is_as_promised = abs(point.value - below.value - promise) < MISMATCH * promise + self.noise
+            is_as_promised = abs(point.value - below.value - predicted) < MISMATCH * predicted + self.noise
             point = min(point, below, key=self.height)
             # Once a step takes off only a small share of the height, further ones will not remove it.
-            if not is_as_promised or 2.0 * MARGIN * promise <= height:
+            if not is_as_promised or 2.0 * MARGIN * predicted <= height:
                 return point, is_as_promised
         return point, not split.has_stiff
 
@@ -142,6 +147,7 @@ class ReducedFunction:
             self.noise + EPS * abs(point.value) + EPS * math.sqrt(abs(point.value) * self.terms)
         )
         changes = np.array([self.model.probe(point.x + length * step).value - point.value for step in steps])
+        # The curvature adds length^2 / 2 to each change.
         gradient: Array = (changes / length - 0.5 * length) @ images
         return gradient
 
@@ -187,13 +193,13 @@ class ReducedFunction:
 
         `count` of their directions are soft.
         """
-        level = MARGIN * self.noise + LEAST_PROMISE * self.height(point := self.model.probe(x))
+        limit = MARGIN * self.noise + LEAST_PROMISE * self.height(point := self.model.probe(x))
         for _ in range(hessians):
             if not point.can_be_iterate():
                 break
             split = Split(self.scales, point, self.noise, count)
             before, point = self.height(point), self.minimize_stiff(point, split)[0]
             # Another Hessian is worth its cost only while the height keeps falling.
-            if not level < self.height(point) < (1.0 - FIRST_STRIDE) * before:
+            if not limit < self.height(point) < (1.0 - FIRST_STRIDE) * before:
                 break
-        return abs(self.height(point)) <= level
+        return abs(self.height(point)) <= limit

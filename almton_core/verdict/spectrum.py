@@ -1,7 +1,8 @@
 """Splitting the directions at x into soft and stiff ones, by the Hessian scaled to a unit diagonal.
 
-    an eigenvector v is soft if its eigenvalue is at most  SOFT + the Hessian's error along v
+    an eigenvector v is soft if its eigenvalue is at most  SOFT + the Hessian's error along v + scatter
 
+`scatter` allows for a larger error where a slightly negative eigenvalue shows one.
 The soft directions are the Hessian's null space and its negative curvature, as far as its error lets one
 tell. The Hessian says nothing of whether f rises along them, so `null_space` asks values of f. In the stiff
 directions, Newton's steps can be trusted.
@@ -36,7 +37,8 @@ class Split:
     def __init__(self, scales: Scales, model: Model, noise: float, count: int | None = None) -> None:
         self.model, size, H = model, scales.size(model.x), model.hessian
         self.stiffest, gain = largest(absolute_product(H, size) * size), scales.gain(model)
-        # A variable with less effect on f than this is not scaled up, since its row of H is all error.
+        # A variable with less effect on f than this is not scaled up, since its row of H is all error. With
+        # the first term, a variable whose whole effect is FAINT gets an eigenvalue of at most SOFT.
         underflow = TINY / EPS * max(1.0, largest(size)) ** 2
         least_effect = max(FAINT / SOFT * noise, scales.accuracy * min(self.stiffest, gain), underflow)
         self.units = size / np.sqrt(np.maximum(np.abs(H.diagonal()) * size**2, least_effect))
@@ -61,6 +63,8 @@ class Split:
         self.count = count or int(np.flatnonzero(is_soft).max(initial=0)) + 1
         lowest = self.soft[0] / scales.relative_length(self.soft[0], model.x)
         self.curves_down = dot(lowest, H @ lowest) < -(SOFT + errors[0]) * max(self.stiffest, gain)
+        # The shift makes the matrix definite. It is far below any stiff eigenvalue, so it hardly changes a
+        # solve.
         self._solve = shifted_solver(scaled, max(-2.0 * self.values[0], scales.accuracy * SOFT**0.25))
 
     @property
@@ -90,9 +94,13 @@ class Split:
         step = self._solve(scaled - soft.dot(scaled).dot(soft))
         return self._free_units * (step - soft.dot(step).dot(soft)) if self.has_stiff else 0.0 * step
 
-    def widen_until(self, is_confirmed: Callable[[Solve], bool]) -> None:
-        """Count ever more directions as soft, until the stiff ones pass the test or none are left."""
+    def widen_until(self, is_confirmed: Callable[[Solve], bool]) -> bool:
+        """Count ever more directions as soft, until the stiff ones pass the test or none are left.
+
+        False if the known eigenvectors run out first. Of a large sparse Hessian only the lowest are computed.
+        """
         while self.count < len(self.vectors):
             self.count = min(self.count + 1 + self.count // 4, len(self.vectors))
             if is_confirmed(self.solve_stiff):
-                break
+                return True
+        return not self.has_stiff

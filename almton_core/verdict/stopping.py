@@ -1,6 +1,6 @@
-"""Step 1 of the paper's Algorithm 1: when the loop stops. A stop is not yet a status; `decision` gives that.
+"""When the loop stops. A stop is not yet a status; `decision` gives that.
 
-    stationary:   |g| <= gtol;   or, without gtol,   |H^-1 g| <= 2 eps |x|  in every variable
+    converged:   |g| <= gtol;   or, without gtol,   |H^-1 g| <= 2 eps |x|  in every variable
 
 The loop also stops when no more progress can be measured, when f keeps falling short of the prediction by
 one factor, and when x or f runs far away. After a failure, `is_unbounded` tells whether f has no lower limit.
@@ -32,7 +32,7 @@ MAX_REFUSALS = 200
 SHORTFALLS, SHORTFALL, ALIKE = 3, 0.55, 1.25
 # Factors by which x has grown. From the first, f may be unbounded. At the second the loop stops unless the
 # Hessian is definite, and at the third in any case.
-SUSPICIOUSLY_FAR, FAR, VERY_FAR = 1e6, 1e15, 1e50
+SUSPICIOUS, HUGE, ENORMOUS = 1e6, 1e15, 1e50
 
 
 class Stop(Enum):
@@ -51,7 +51,7 @@ class StoppingRule:
     def __init__(self, scales: Scales, start: Model, gtol: float | None, patient: bool) -> None:
         self.scales, self.gtol, self._patient = scales, gtol, patient or gtol is not None
         self._reach = max(1.0, largest(start.x), largest(scales.typical))
-        self._lowest = -(VERY_FAR**2) * max(1.0, abs(start.value) + start.gradient_norm * self._reach)
+        self._lowest = -(ENORMOUS**2) * max(1.0, abs(start.value) + start.gradient_norm * self._reach)
         # Only the user's gradient can be wrong, and it is tested at most twice.
         self._scale_tests = 2 * (scales.evaluator.oracle.has_users_gradient and not patient)
         self.reset(0)
@@ -75,8 +75,8 @@ class StoppingRule:
         elif reached is not None:
             # Towards a minimum like that of x^4 at 0, steps would go on until underflow. So a step counts as
             # tiny once f and its fall are rounding errors of the run's whole gain.
-            gain, fall = math.inf if in_noise else model.value - reached.value, scales.gain(model)
-            tiny = abs(model.value) <= EPS * fall and gain <= scales.accuracy**2 * fall
+            fall, gain = math.inf if in_noise else model.value - reached.value, scales.gain(model)
+            tiny = abs(model.value) <= EPS * gain and fall <= scales.accuracy**2 * gain
             tiny = tiny and scales.relative_length(trial.step, model.x) <= NEARBY
             self._tiny = self._tiny + 1 if tiny else 0
         # A rejected step that is lost in the rounding of x cannot be made any shorter.
@@ -98,7 +98,7 @@ class StoppingRule:
         """The reason to stop at this iterate, if there is one."""
         if self._stuck or model.is_exhausted:
             return Stop.NO_PROGRESS
-        if model.gradient_norm <= ((self._ignoring_gtol <= 0 and self.gtol) or 0.0):
+        if model.gradient_norm <= (0.0 if self.gtol is None or self._ignoring_gtol > 0 else self.gtol):
             return Stop.STATIONARY
         if len(self._ratios) == SHORTFALLS and max(self._ratios) < ALIKE * min(self._ratios):
             self._scale_tests -= 1
@@ -107,19 +107,20 @@ class StoppingRule:
         if step is not None and largest(step / (np.abs(model.x) + TINY)) <= RESOLVED:
             return Stop.STATIONARY
         growth = norm(model.x) / self._reach
-        if growth > VERY_FAR or ((growth > FAR or model.value < self._lowest) and model.newton_step is None):
+        if growth > ENORMOUS or ((growth > HUGE or model.value < self._lowest) and model.newton_step is None):
             return Stop.DIVERGING
         return None
 
     def is_unbounded(self, model: Model, history: Sequence[Iteration]) -> bool:
         """Whether x or f has run far away, and f has not begun to level off."""
         growth, start_value = largest(model.x) / self._reach, self.scales.start_value
-        if model.value < self._lowest or growth < SUSPICIOUSLY_FAR:
+        if model.value < self._lowest or growth < SUSPICIOUS:
             return model.value < self._lowest
-        # While x grew over the second half of its decades, f must have fallen at least half as much as over
-        # the first. Even -log x does. Unless x is beyond FAR, the first iterate past halfway marks the
-        # middle, so that one leap to a distant valley, as in a fit through dates, does not count.
+        # Halfway is on a logarithmic scale. f must be negative, and while x grew over the second half, f must
+        # have fallen at least half as much as over the first. Even -log x does. Unless x is beyond HUGE, the
+        # first iterate past halfway marks the middle, so that one leap to a distant valley, as in a fit
+        # through dates, does not count.
         halfway = math.sqrt(growth) * self._reach
         last = max(i for i, row in enumerate(history) if largest(row.x) <= halfway)
-        middle = history[last + (growth < FAR)].fun
+        middle = history[last + (growth < HUGE)].fun
         return model.value < min(0.0, 2.0 * start_value, middle - 0.5 * (start_value - middle))

@@ -5,7 +5,9 @@
     3. If the floor stops being level, bisect for where that sets in. The change counts only if it grows
        steadily there, since a jump, an overflow or a step of rounding says nothing of a minimum.
 
-A fall is followed to its bottom, which the run then moves to.
+A fall is followed to its bottom, which the run then moves to. A rise must be shown to be steady, and the
+cheapest evidence is tried first: the samples of step 1, then two more on the floor, and last nine close
+together.
 """
 
 import math
@@ -29,7 +31,7 @@ OFF_VALLEY = 1e-2
 # A fall that goes on for this many doublings is no chance of rounding, however slight it is.
 LASTING = 5
 # The share by which a sample may miss the quadratic model that explains it.
-AGREEMENT = 0.1
+MODEL_ERROR = 0.1
 # A line follows a fall well enough while each doubling deepens it by this factor.
 STILL_FALLING = 1.5
 # The samples below which the floor is sought, before the innermost is taken.
@@ -56,7 +58,8 @@ class Walk(NamedTuple):
 
 def walk(reduced: ReducedFunction, direction: Array, *, seeks_dips: bool = True) -> Walk:
     """Without `seeks_dips`, the way in ends as soon as the samples show a steady rise."""
-    x, level = reduced.x, reduced.model
+    # `flat` is the furthest point so far that is level with x.
+    x, flat = reduced.x, reduced.model
     line = _inwards(reduced, direction, seeks_dips)
     if lower := _follow_fall(reduced, _nearest_dip(reduced, line)):
         return Walk(0.0, lower)
@@ -70,29 +73,30 @@ def walk(reduced: ReducedFunction, direction: Array, *, seeks_dips: bool = True)
         # The samples on the way in may show already that the rise is steady.
         if _rises_steadily(reduced, line):
             return Walk(0.0, higher=point, is_smooth=_is_power_law(reduced, line, rise))
-        if (is_smooth := reduced.grows_from_x(point)) or _is_steady(reduced, level, point):
+        if (is_smooth := reduced.grows_from_x(point)) or _is_steady(reduced, flat, point):
             return Walk(0.0, higher=point, is_smooth=is_smooth and start is line[0])
 
     for _ in range(MAX_STRIDES):
-        if lower := _follow_fall(reduced, point, is_sure=level is reduced.model):
+        if lower := _follow_fall(reduced, point, is_sure=flat is reduced.model):
             return Walk(0.0, lower)
         if not (rise or reduced.fall(point)) <= MARGIN * reduced.tolerance(point):
             # A faint rise as a power of t is level at first. It has no onset to look for.
-            if rise > 0.0 and reduced.distance(level.x) < 1.0 and reduced.grows_from_x(point):
+            if rise > 0.0 and reduced.distance(flat.x) < 1.0 and reduced.grows_from_x(point):
                 return Walk(0.0, higher=point, is_smooth=True)
             # The floor is lost this close to x. Bisecting is of use only if a wall may be the cause.
             is_wall = not reduced.height(point) < 0.5 * reduced.height(line[0])
             if math.isnan(rise) and reduced.distance(point.x) < NEARBY and not is_wall:
-                return Walk(reduced.distance(level.x))
-            return _find_onset(reduced, level, point)
-        level, step, t = point, point.x - x, reduced.distance(point.x)
+                return Walk(reduced.distance(flat.x))
+            return _find_onset(reduced, flat, point)
+        flat, step, t = point, point.x - x, reduced.distance(point.x)
         if drop > MARGIN * reduced.tolerance(point) and _bends(reduced, start, drop):
             return Walk(t, bends=True)
-        # The sizes of x may say nothing of f. So the walk also goes on until its terms outgrow those at x.
+        # The sizes of x may say nothing of f. So the walk also goes on until the terms of its step outgrow
+        # those at x, unless they are too small ever to do so.
         if t >= FAR and not EPS < term_size(reduced.model, step) / reduced.terms < FAR:
             break
         point, rise, drop = reduced.floor_below(start := reduced.sample(x + OUTWARD * step))
-    return Walk(reduced.distance(level.x))
+    return Walk(reduced.distance(flat.x))
 
 
 def fall_along(reduced: ReducedFunction, direction: Array) -> Model | None:
@@ -128,9 +132,9 @@ def _inwards(reduced: ReducedFunction, direction: Array, seeks_dips: bool) -> li
 def _is_explained(reduced: ReducedFunction, point: Model) -> bool:
     """Whether the quadratic model holds from this point inwards, and shows no dip there that would count."""
     model, step = reduced.model, point.x - reduced.x
-    slope, bend = dot(model.gradient, step), 0.5 * dot(step, model.hessian @ step)
-    is_known = reduced.within_gtol or min(slope, bend) >= 0.0 or reduced.is_lower(point)
-    return is_known and abs(reduced.height(point) - slope - bend) < AGREEMENT * (abs(slope) + abs(bend))
+    slope, square = dot(model.gradient, step), 0.5 * dot(step, model.hessian @ step)
+    is_known = reduced.within_gtol or min(slope, square) >= 0.0 or reduced.is_lower(point)
+    return is_known and abs(reduced.height(point) - slope - square) < MODEL_ERROR * (abs(slope) + abs(square))
 
 
 def _nearest_dip(reduced: ReducedFunction, line: list[Model]) -> Model:
@@ -173,40 +177,43 @@ def _bends(reduced: ReducedFunction, start: Model, drop: float) -> bool:
     return drop > INWARD**3 * abs(reduced.height(nearer))
 
 
-def _find_onset(reduced: ReducedFunction, level: Model, beyond: Model) -> Walk:
-    """Bisect between a level point and one that is not, for a point where the change is still small."""
-    point, top, as_high, is_near = beyond, 0.0, 0, reduced.distance(level.x) <= 1.0
-    for step in range(2 * MAX_BISECTIONS if is_near else MAX_BISECTIONS // 2):
+def _find_onset(reduced: ReducedFunction, flat: Model, beyond: Model) -> Walk:
+    """Bisect between a level point and one that is not, for a point where the change is still small.
+
+    A small change that grows steadily there is a real fall or rise. If none is found, the change is a jump.
+    """
+    point, top, as_high = beyond, 0.0, 0
+    for step in range(2 * MAX_BISECTIONS if reduced.distance(flat.x) <= 1.0 else MAX_BISECTIONS // 2):
         height, tolerance = abs(reduced.height(point)), reduced.tolerance(point)
         # `as_high` counts the samples that are about as high as the highest so far. Several show a jump.
         as_high, top = as_high + (0.5 * top < height < 2.0 * top), max(top, height)
         if step >= MAX_BISECTIONS and as_high > 1:
             break
-        # NaN stands for a change that is too large to be looked into.
-        change = 0.0 if height <= tolerance else math.nan
+        is_level = height <= tolerance
+        # The floor costs calls, so it is sought only below a sample that is well under the highest.
         if tolerance < height < max(0.5 * top, MARGIN * tolerance):
             point, rise, _ = reduced.floor_below(point)
-            change = rise or reduced.fall(point) * (reduced.fall(point) > tolerance)
-        small = max(top / FAINT, MARGIN * tolerance, INWARD * abs(reduced.height(level)))
-        if 0.0 < change < small and _is_steady(reduced, level, point):
-            return Walk(reduced.distance(level.x), _follow_fall(reduced, point), point if rise else None)
-        level, beyond = (level, point) if change else (point, beyond)
-        if change and abs(reduced.height(point)) < MARGIN * tolerance:
+            fall = reduced.fall(point) if reduced.fall(point) > tolerance else 0.0
+            is_level, change = rise == 0.0 and fall == 0.0, rise or fall
+            small = max(top / FAINT, MARGIN * tolerance, INWARD * abs(reduced.height(flat)))
+            if 0.0 < change < small and _is_steady(reduced, flat, point):
+                return Walk(reduced.distance(flat.x), _follow_fall(reduced, point), point if rise else None)
+        flat, beyond = (point, beyond) if is_level else (flat, point)
+        if not is_level and abs(reduced.height(point)) < MARGIN * tolerance:
             break
-        point = reduced.sample(0.5 * (level.x + beyond.x))
+        point = reduced.sample(0.5 * (flat.x + beyond.x))
     jump, gain = abs(reduced.height(beyond)), reduced.scales.gain(reduced.model)
-    is_edge = math.isnan(jump) or (as_high > 1 and jump > gain)
-    return Walk(reduced.distance(level.x), meets_edge=is_edge)
+    return Walk(reduced.distance(flat.x), meets_edge=math.isnan(jump) or (as_high > 1 and jump > gain))
 
 
-def _is_steady(reduced: ReducedFunction, level: Model, point: Model) -> bool:
-    """Whether the change at `point` is smaller just before `level`, and grows smoothly through `point`."""
+def _is_steady(reduced: ReducedFunction, flat: Model, point: Model) -> bool:
+    """Whether the change at `point` is smaller just before `flat`, and grows smoothly through `point`."""
     model, height = reduced.model, reduced.height(point)
-    around = [model.probe(point.x + (share - 0.5) / INWARD * (point.x - level.x)) for share in OFFSETS]
+    around = [model.probe(point.x + (share - 0.5) / INWARD * (point.x - flat.x)) for share in OFFSETS]
     growth = [(each.value - around[0].value) / height for each in around[1:]]
     if not stands_out(growth, 0.0):
         return False
-    before = reduced.minimize_stiff(model.probe(level.x + FIRST_STRIDE * (reduced.x - level.x)))[0]
+    before = reduced.minimize_stiff(model.probe(flat.x + FIRST_STRIDE * (reduced.x - flat.x)))[0]
     return abs(reduced.height(before) / height) < 1.0
 
 

@@ -62,7 +62,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
             raise ValueError(f"precision must be a number between 0 and 1, not {precision!r}.")
         super().__init__(objective, precision=precision)
         self.by_values = objective.jac is None
-        self.by_gradients = not (self.by_values or objective.has_hessian)
+        self.calls_jac = not self.by_values and (not objective.has_hessian or self._gives_products)
         if self.by_values and not objective.has_hessian:
             dense_layout(objective.x0.size)
         self._samples, self._last_noise = Samples(objective), _LastNoise()
@@ -130,7 +130,7 @@ class FiniteDifferenceOracle(ObjectiveOracle):
 
     @np.errstate(all="ignore")
     def rough_hessian(self, x: Array, value: float, gradient: Array) -> tuple[Array, Array] | None:
-        if not (self.by_gradients and self._saves_calls):
+        if self.by_values or not self._saves_calls:
             return None
         return from_gradients.forward_hessian(self._samples, x, value, gradient, self.precision)
 

@@ -13,6 +13,7 @@ BENCHMARKS = {
     "arrays": "objectives made of matrix operations, from f alone, against SciPy's default",
     "tracing": "what a trace costs, made or failed, on methods of statsmodels and scikit-learn",
     "large": "up to a million variables, from f alone, against L-BFGS-B with gradients",
+    "gradients": "the large CUTEst problems of sif2jax, with jac and hessp, against L-BFGS-B",
     "startup": "time for a new process to import and solve",
     "backends": "time per subproblem of each installed backend, and their agreement",
     "cutest": "reliability on the CUTEst problems of sif2jax",

@@ -1,4 +1,4 @@
-"""The CUTEst problems with at most 100 variables, from sif2jax, with derivatives by JAX."""
+"""The CUTEst problems of sif2jax, by default those with at most 100 variables, with derivatives by JAX."""
 
 import argparse
 from functools import partial
@@ -18,13 +18,18 @@ LARGEST, QUICK_COUNT = 100, 8
 LEFT_OUT = ("DMN15102LS", "DMN15103LS")
 
 
-def sources(parser: argparse.ArgumentParser, arguments: argparse.Namespace, kind: str) -> list[Any]:
+def sources(
+    parser: argparse.ArgumentParser,
+    arguments: argparse.Namespace,
+    kind: str,
+    sizes: range = range(LARGEST + 1),
+) -> list[Any]:
     """The "unconstrained" or "bounded" problems that the command line asks for."""
     try:
         collection = getattr(import_extra("sif2jax", "benchmarks"), f"{kind}_minimisation_problems")
     except ImportError as error:
         parser.error(str(error))
-    small = {each.name: each for each in collection if each.y0.size <= LARGEST and each.name not in LEFT_OUT}
+    small = {each.name: each for each in collection if each.y0.size in sizes and each.name not in LEFT_OUT}
     return [small[name] for name in chosen(parser, arguments, small, list(small)[:QUICK_COUNT])]
 
 

@@ -1,0 +1,73 @@
+"""The test of a point whose Hessian is known only by its products, if it is within gtol or f is zero there.
+
+    no negative curvature:  Lanczos's method finds none, or f does not fall along what it finds
+    no plateau:             f(x + t d) > f(x)  on both sides, for t = 8 or 16,   where d is Newton's step
+
+Within gtol, x may be far from the minimizer along its softest directions, where f is no parabola. The strict
+test would fail there, and finding a valley's floor would take a solve for each sample. So this one asks only
+that f rises again beyond Newton's step: as t^p does, for any power up to 8, and as exp(-t) does not.
+"""
+
+import math
+
+from almton_core.linalg.products import ProductMatrix
+from almton_core.linalg.vectors import dot, generic_direction
+from almton_core.models.model import Model
+from almton_core.verdict.curvature import OVERSHOOT
+from almton_core.verdict.faults import find_fault
+from almton_core.verdict.findings import Finding
+from almton_core.verdict.scales import CLEARLY, CLOSE, FAINT, FIRST_STRIDE, Scales, free_part, term_size
+from almton_core.verdict.spectrum import SOFT
+
+# Multiples of Newton's step at which f must have risen again.
+MULTIPLES = (8.0, 16.0)
+# Lengths of the steps along negative curvature, as shares of x.
+STRIDES = tuple(FIRST_STRIDE * 4.0**power for power in range(2, -6, -1))
+
+
+def judge_by_products(scales: Scales, model: Model, noise: float) -> tuple[Finding, Model | None] | None:
+    """A failure, with a lower point if one was found; or None if x passes."""
+    H, size = model.hessian, scales.size(model.x)
+    assert isinstance(H, ProductMatrix)
+    if not term_size(model, size) > FAINT * noise:
+        return Finding.FLAT, None
+    if H.curves_down(SOFT + scales.accuracy) and (lower := _down_curvature(scales, model, H, noise)):
+        return Finding.SADDLE, lower
+
+    step = -H.solve(model.gradient)
+    is_newtons = bool(step.any())
+    step = step if is_newtons else free_part(model, size * generic_direction(size.size))
+    # The step must be long enough for the curvature to lift f clear of its noise.
+    length, curvature = (
+        scales.relative_length(step, model.x),
+        -dot(model.gradient, step) or term_size(model, step),
+    )
+    least = max(CLOSE / length, OVERSHOOT * math.sqrt(CLEARLY * noise / abs(curvature)))
+    seen = [model.probe(model.x - max(MULTIPLES[0] * is_newtons, least) * step)]
+    for multiple in MULTIPLES:
+        seen.append(model.probe(model.x + multiple * max(is_newtons, least / MULTIPLES[0]) * step))
+        # NaN stands for an edge of the domain, which ends a fall as a rise does.
+        if not (seen[0].value <= model.value + noise or seen[-1].value <= model.value + noise):
+            return None
+    if fault := find_fault(scales, model, max(noise, scales.noise_at(model))):
+        return fault, None
+    lowest = min((point for point in seen if not math.isnan(point.value)), key=lambda point: point.value)
+    return (
+        (Finding.ILL_CONDITIONED, lowest)
+        if lowest.value < model.value - CLEARLY * noise
+        else (Finding.FLAT, None)
+    )
+
+
+def _down_curvature(scales: Scales, model: Model, H: ProductMatrix, noise: float) -> Model | None:
+    """The lowest of a few points along the negative curvature, if it is lower than the gradient explains."""
+    direction = free_part(model, H.lowest_direction())
+    direction /= math.copysign(scales.relative_length(direction, model.x), -dot(model.gradient, direction))
+    lowest = None
+    for stride in STRIDES:
+        point = model.probe(model.x + stride * direction)
+        explained = CLEARLY * noise + 2.0 * abs(dot(model.gradient, point.x - model.x))
+        if lowest is not None and not point.value < lowest.value:
+            break
+        lowest = point if point.value < model.value - explained else lowest
+    return lowest
