@@ -14,13 +14,15 @@ from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.vectors import dot, generic_direction
 from almton_core.models.model import Model
 from almton_core.verdict.curvature import OVERSHOOT
-from almton_core.verdict.faults import find_fault
+from almton_core.verdict.faults import find_fault, gradient_factor
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.scales import CLEARLY, CLOSE, FAINT, FIRST_STRIDE, Scales, free_part, term_size
 from almton_core.verdict.spectrum import SOFT
 
 # Multiples of Newton's step at which f must have risen again.
 MULTIPLES = (8.0, 16.0)
+# A rise of this many times t^2 d . H d is twice what was predicted, so the user's gradient may be too small.
+STEEP = 1.0
 # Lengths of the steps along negative curvature, as shares of x.
 STRIDES = tuple(FIRST_STRIDE * 4.0**power for power in range(2, -6, -1))
 
@@ -43,12 +45,14 @@ def judge_by_products(scales: Scales, model: Model, noise: float) -> tuple[Findi
         -dot(model.gradient, step) or term_size(model, step),
     )
     least = max(CLOSE / length, OVERSHOOT * math.sqrt(CLEARLY * noise / abs(curvature)))
-    seen = [model.probe(model.x - max(MULTIPLES[0] * is_newtons, least) * step)]
-    for multiple in MULTIPLES:
-        seen.append(model.probe(model.x + multiple * max(is_newtons, least / MULTIPLES[0]) * step))
+    first = max(MULTIPLES[0] * is_newtons, least)
+    seen = [model.probe(model.x - first * step)]
+    for multiple in (first * each / MULTIPLES[0] for each in MULTIPLES):
+        seen.append(model.probe(model.x + multiple * step))
         # NaN stands for an edge of the domain, which ends a fall as a rise does.
         if not (seen[0].value <= model.value + noise or seen[-1].value <= model.value + noise):
-            return None
+            is_steep = seen[-1].value - model.value > STEEP * abs(curvature) * multiple * multiple
+            return (Finding.WRONG_DERIVATIVES, None) if is_steep and gradient_factor(scales, model) else None
     if fault := find_fault(scales, model, max(noise, scales.noise_at(model))):
         return fault, None
     lowest = min((point for point in seen if not math.isnan(point.value)), key=lambda point: point.value)
