@@ -20,6 +20,7 @@ BENCHMARKS = {
     "bounded": "reliability on the bound-constrained CUTEst problems of sif2jax",
     "nist": "accuracy on NIST's nonlinear regression datasets",
     "fits": "curve_fit on common models in physical units, against SciPy's",
+    "libraries": "the calls that other libraries make of SciPy, repeated inside their own tests",
     "verdicts": "whether success is true, on generated functions whose truth is known",
 }
 # GALAHAD's default linear solver needs these before it loads.
@@ -37,7 +38,7 @@ ENVIRONMENT = {
 def main(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="almton benchmark",
-        description="benchmarks:\n" + "\n".join(f"  {name:<10}{text}" for name, text in BENCHMARKS.items()),
+        description="benchmarks:\n" + "\n".join(f"  {name:<11}{text}" for name, text in BENCHMARKS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("name", choices=BENCHMARKS, metavar="NAME")
