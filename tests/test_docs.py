@@ -18,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NEEDS = {
     "backends.md": ["almton_backend_clarabel"],
     "derivatives.md": ["jax"],
-    "tasks.md": ["sklearn", "statsmodels"],
+    "tasks.md": ["sklearn", "statsmodels", "matplotlib"],
 }
 
 
@@ -30,7 +30,8 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_python_examples(page, tmp_path, monkeypatch):
+def test_python_examples(page, tmp_path, monkeypatch, capsys):
+    """A text block right after an example is its output."""
     for package in NEEDS.get(page.name, ()):
         if not find_spec(package):
             pytest.skip(f"{package} is not installed")
@@ -41,6 +42,9 @@ def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "__main__", module)
     for code in blocks(page, "python"):
         exec(compile(code, page.name, "exec"), vars(module))
+        shown = re.search(re.escape(code) + r"```\n\n```text\n(.*?)```", page.read_text("utf-8"), re.S)
+        printed = capsys.readouterr().out
+        assert shown is None or printed == shown[1]
 
 
 def test_the_readmes_first_command(capsys):

@@ -34,9 +34,10 @@ result = almton.minimize(
 assert result.success and np.allclose(result.x, 1), result
 print(result.strategy, result.backend)
 """
-RELEASED = "399c889"
+RELEASES = {"0.1.0": "399c889", "0.2.0": "0cdc859"}
 # 1.5 s^2 - 4 s + s^3 / 3 has its minimizer at s = 1.
 SUBPROBLEM = "import almton_core; print(almton_core.cubic_local_min([-4], [[3]], [[[2]]]).step[0].round(6))"
+VERSIONS = "from importlib.metadata import version as v; print(v('almton-core'), v('almton-backend-picos'))"
 CHANGED_KERNEL = """
 @inner
 def dot(u, v):
@@ -100,6 +101,29 @@ def dist(tree, tmp_path_factory):
         # With no flags, build makes the sdist and then the wheel from it.
         run(sys.executable, "-m", "build", "--outdir", folder, project, cwd=tree)
     return folder
+
+
+@pytest.fixture(scope="module")
+def git_url(tree, tmp_path_factory):
+    if shutil.which("git") is None:
+        pytest.skip("git is not installed")
+    repository = tmp_path_factory.mktemp("git") / "repository"
+    shutil.copytree(tree, repository, ignore=shutil.ignore_patterns("*.egg-info", "build"))
+    settings = "user.name=test", "user.email=test@example.invalid", "commit.gpgsign=false"
+    git = "git", *(word for setting in settings for word in ("-c", setting))
+    for command in (("init",), ("add", "."), ("commit", "--no-verify", "-m", "Everything")):
+        run(*git, *command, cwd=repository)
+    return f"git+{repository.as_uri()}"
+
+
+def released_source(version, folder):
+    """The tree of an earlier release, from this checkout's history."""
+    archive = folder / f"{version}.zip"
+    command = ["git", "archive", "-o", archive, RELEASES[version]]
+    if shutil.which("git") is None or subprocess.run(command, cwd=ROOT, capture_output=True).returncode:
+        pytest.skip(f"commit {RELEASES[version]} is not in this checkout")
+    shutil.unpack_archive(archive, folder / version)
+    return folder / version
 
 
 @pytest.fixture(scope="module")
@@ -167,22 +191,8 @@ def test_a_backends_wheel_brings_what_it_needs(environment):
         assert environment.minimize("valley", backend) == f"valley {backend}"
 
 
-@pytest.mark.skipif(shutil.which("git") is None, reason="git is not installed")
-def test_installing_from_a_git_url(environment, tree, tmp_path):
-    repository = shutil.copytree(tree, tmp_path / "repository", ignore=shutil.ignore_patterns("*.egg-info"))
-    git = (
-        "git",
-        "-c",
-        "user.name=test",
-        "-c",
-        "user.email=test@example.invalid",
-        "-c",
-        "commit.gpgsign=false",
-    )
-    for command in (("init",), ("add", "."), ("commit", "--no-verify", "-m", "Everything")):
-        run(*git, *command, cwd=repository)
-    url = f"git+{repository.as_uri()}"
-    sources = environment.install(url, f"{url}#subdirectory=backends/mosek")
+def test_installing_from_a_git_url(environment, git_url):
+    sources = environment.install(git_url, f"{git_url}#subdirectory=backends/mosek")
     assert [name for name, source in sorted(sources.items()) if "vcs_info" in source] == [
         "almton-backend-mosek",
         "almton-core",
@@ -199,12 +209,17 @@ def test_the_example_plugin_is_used_by_name_with_no_change_to_the_core(environme
     assert "is_never_wrong" in environment.python("-c", code)
 
 
-@pytest.mark.skipif(shutil.which("git") is None, reason="git is not installed")
+def test_an_upgrade_from_a_git_url_keeps_the_released_backends_working(environment, git_url, tmp_path):
+    released = released_source("0.2.0", tmp_path)
+    environment.install(released, *(released / "backends" / name for name in BACKENDS))
+    assert set(environment.install("--upgrade", git_url)) == {"almton-core"}
+    assert environment.python("-c", VERSIONS).split() == [almton_core.__version__, "0.2.0"]
+    for backend in ("direct", "clarabel", "picos", "cvxpy"):
+        assert environment.minimize("valley", backend) == f"valley {backend}"
+
+
 def test_an_upgrade_never_runs_the_old_kernels(environment, tree, tmp_path):
-    archive = tmp_path / "released.zip"
-    if subprocess.run(["git", "archive", "-o", archive, RELEASED], cwd=ROOT, capture_output=True).returncode:
-        pytest.skip(f"commit {RELEASED} is not in this checkout")
-    environment.install(archive)
+    environment.install(released_source("0.1.0", tmp_path))
     assert environment.python("-c", SUBPROBLEM).strip() == "1.0"
     stale = set(environment.folder.rglob("*.nbc"))
 

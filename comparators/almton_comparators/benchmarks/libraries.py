@@ -64,8 +64,8 @@ def _run(suite: Suite, python: Path, scratch: Path, output: Path) -> None:
     }
     command = [
         str(python), "-m", "pytest", "-p", f"{shadowing.__name__}.plugin", "-p", "no:cacheprovider",
-        "-c", os.devnull, "--rootdir=.", "--import-mode=importlib", "-q", "-W", "ignore", "-k", suite.keywords,
-        *(suite.files.split() or ["examples.py"]),
+        "-c", os.devnull, "--rootdir=.", "--import-mode=importlib", "-q", "-W", "ignore",
+        "-k", suite.keywords, *(suite.files.split() or ["examples.py"]),
     ]  # fmt: skip
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
     # Some of the libraries' tests count calls, and so fail here. Their calls are compared all the same.
