@@ -73,6 +73,8 @@ def walk(reduced: ReducedFunction, direction: Array, *, seeks_dips: bool = True)
         # The samples on the way in may show already that the rise is steady.
         if _rises_steadily(reduced, line):
             return Walk(0.0, higher=point, is_smooth=_is_power_law(reduced, line, rise))
+        if _climbs_out_of_dip(reduced, min(line, key=reduced.height), point):
+            return Walk(0.0, higher=point)
         if (is_smooth := reduced.grows_from_x(point)) or _is_steady(reduced, flat, point):
             return Walk(0.0, higher=point, is_smooth=is_smooth and start is line[0])
 
@@ -80,6 +82,8 @@ def walk(reduced: ReducedFunction, direction: Array, *, seeks_dips: bool = True)
         if lower := _follow_fall(reduced, point, is_sure=flat is reduced.model):
             return Walk(0.0, lower)
         if not (rise or reduced.fall(point)) <= MARGIN * reduced.tolerance(point):
+            if rise > 0.0 and _climbs_out_of_dip(reduced, flat, point):
+                return Walk(reduced.distance(flat.x), higher=point)
             # A faint rise as a power of t is level at first. It has no onset to look for.
             if rise > 0.0 and reduced.distance(flat.x) < 1.0 and reduced.grows_from_x(point):
                 return Walk(0.0, higher=point, is_smooth=True)
@@ -152,6 +156,19 @@ def _rises_steadily(reduced: ReducedFunction, line: list[Model]) -> bool:
     return (
         sum(0.0 < 2.0 * abs(reduced.height(near)) < reduced.height(far) for far, near in pairwise(line)) > 1
     )
+
+
+def _climbs_out_of_dip(reduced: ReducedFunction, bottom: Model, point: Model) -> bool:
+    """Whether f dips on the way to this higher point, and rises steadily beyond it.
+
+    A run that stops at gtol lies beside its minimizer. The samples nearer to x then show that dip and not the
+    rise, so the floor is sampled at twice and four times the distance instead.
+    """
+    is_dip = reduced.within_gtol and reduced.height(bottom) < -reduced.tolerance(bottom)
+    if not (is_dip and reduced.distance(point.x) < OUTWARD):
+        return False
+    outer = [reduced.sample(reduced.x + t * (point.x - reduced.x)) for t in (4.0, 2.0)]
+    return _rises_steadily(reduced, [*(reduced.minimize_stiff(each)[0] for each in outer), point])
 
 
 def _is_power_law(reduced: ReducedFunction, line: list[Model], rise: float) -> bool:

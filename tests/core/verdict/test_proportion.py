@@ -148,3 +148,11 @@ def test_a_right_gradient_is_not_called_mis_scaled_in_a_hard_valley():
 )
 def test_a_rise_must_stand_out_from_the_noise_along_its_line(changes, is_real):
     assert stands_out(changes, 1e-8) == is_real
+
+
+@pytest.mark.parametrize("coupling", [2.0, -2.0])
+@pytest.mark.parametrize("start", [[1.0, 0.1], [-0.7, 1.3]])
+def test_a_quartic_minimum_is_confirmed_from_beside_it_where_gtol_stops_the_run(coupling, start):
+    result = almton.minimize(lambda x: 3 * np.sum(x**4) + coupling * x[0] ** 2 * x[1] ** 2, start, gtol=1e-6)
+    assert result.success
+    assert np.abs(result.x).max() < 1e-2
