@@ -61,7 +61,8 @@ def finish_estimate(run: Run, maxiter: float) -> bool:
             return False
         sizes = np.minimum(scales.size(model.x), model.curvature.lengths)
         is_last, rise = largest(step / sizes) <= SHORT_NEWTON_STEP, polished.value - model.value
-        if rise > noise and not rise <= scales.noise_at(model):
+        # Written so that a value of NaN counts as a rise.
+        if not (rise <= noise or rise <= scales.noise_at(model)):
             return is_last
         run.move_to(model := polished, "found")
         if is_last and run.gtol is None:

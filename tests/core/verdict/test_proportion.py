@@ -156,3 +156,11 @@ def test_a_quartic_minimum_is_confirmed_from_beside_it_where_gtol_stops_the_run(
     result = almton.minimize(lambda x: 3 * np.sum(x**4) + coupling * x[0] ** 2 * x[1] ** 2, start, gtol=1e-6)
     assert result.success
     assert np.abs(result.x).max() < 1e-2
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_last_newton_step_is_not_taken_to_where_f_is_undefined():
+    case = draw("cancellation", 70065)
+    result = almton.minimize(called_only(case.fun), case.x0)
+    assert not result.success
+    assert all(np.isfinite(row.fun) for row in result.history)
