@@ -35,6 +35,11 @@ class Lost:
     reason: str
 
 
+@dataclass(frozen=True)
+class Fatal(Lost):
+    """The item itself is to blame: its worker died even when it ran alone."""
+
+
 def worker_count(workers: Any) -> int | None:
     """`workers`, checked, with -1 as the number of cores that this process may use."""
     if workers is None:
@@ -83,12 +88,15 @@ class Workers:
         else:
             # A daemon, such as a worker of Dask or of multiprocessing.Pool, may not have children.
             self._count = 1 if multiprocessing.current_process().daemon else count or 1
+        # An executor with workers to spare would start a waiting batch at once, beyond the number asked for.
+        is_limited = executor is not None and count is not None and count < self._width()
+        self._room = self._count * (1 if is_limited else BATCHES_PER_WORKER)
         self._owns_pool = executor is None and self._count > 1
         self._serial = executor is None and self._count == 1
         in_this_process = self._serial or isinstance(executor, futures.ThreadPoolExecutor)
         self._pickled_task = None if in_this_process else _pickled(task)
         self._copies_due = self._count
-        self._has_answers = False
+        self._has_worked = False
         self._outage: str | None = None
         self._out: dict[futures.Future[list[Any] | None], tuple[list[int], int]] = {}
 
@@ -110,8 +118,16 @@ class Workers:
             return sum(self._cluster.threads()) or _cores()
         return getattr(self._executor, "_max_workers", None) or _cores()
 
-    def run(self, items: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-        """Each item's index and its answer or `Lost`, exactly once, in the order of finishing."""
+    @property
+    def count(self) -> int:
+        """How many workers are kept busy."""
+        return self._count
+
+    def run(self, items: Sequence[Any], largest_batch: int = LARGEST_BATCH) -> Iterator[tuple[int, Any]]:
+        """Each item's index and its answer or `Lost`, exactly once, in the order of finishing.
+
+        An item is read from `items` only when it is handed out.
+        """
         if self._serial:
             yield from ((index, self._task(item)) for index, item in enumerate(items))
             return
@@ -121,15 +137,17 @@ class Workers:
                 yield from ((index, Lost(self._outage)) for index in self._recall(queues))
                 return
             try:
-                self._hand_out(items, queues)
+                self._hand_out(items, queues, largest_batch)
             except Exception as error:
-                if not (self._has_answers or _is_worker_death(error)):
+                if not (self._has_worked or _is_worker_death(error)):
                     raise
                 if not self._out:
                     lost = Lost(f"The executor broke down: {_describe(error)}")
                     yield from ((index, lost) for queue in queues for index in queue)
                     return
             done = futures.wait(self._out, WAIT_SECONDS, futures.FIRST_COMPLETED).done
+            # A future that a shutdown has cancelled never counts as done for `wait`.
+            done |= {future for future in self._out if future.cancelled()}
             if self._cluster is not None:
                 if done:
                     self._cluster.note_life()
@@ -145,14 +163,14 @@ class Workers:
             future.cancel()
         return list(itertools.chain(*(batch for batch, _ in out.values()), *queues))
 
-    def _hand_out(self, items: Sequence[Any], queues: list[deque[int]]) -> None:
-        room = BATCHES_PER_WORKER * self._count
+    def _hand_out(self, items: Sequence[Any], queues: list[deque[int]], largest_batch: int) -> None:
+        room = self._room
         while any(queues) and len(self._out) < room:
             standing = max(level for level, queue in enumerate(queues) if queue)
             if self._out and ISOLATED in (standing, *(level for _, level in self._out.values())):
                 return
             queue = queues[standing]
-            size = min(LARGEST_BATCH, math.ceil(len(queue) / room)) if standing == TRUSTED else 1
+            size = min(largest_batch, math.ceil(len(queue) / room)) if standing == TRUSTED else 1
             batch = list(itertools.islice(queue, size))
             self._out[self._submit([items[index] for index in batch])] = batch, standing
             for _ in batch:
@@ -189,11 +207,12 @@ class Workers:
         except Exception as error:
             if not _is_worker_death(error):
                 raise
+            self._has_worked |= future.cancelled()
             if standing == ISOLATED or (standing == SUSPECT and self._workers_run_one_batch()):
-                return [(batch[0], Lost(f"Its worker died: {_describe(error)}"))]
+                return [(batch[0], Fatal(f"Its worker died: {_describe(error)}"))]
             queues[standing + 1].extend(batch)
             return []
-        self._has_answers |= bool(answers)
+        self._has_worked |= bool(answers)
         self._copies_due += not answers
         queues[standing].extendleft(reversed(batch[len(answers) :]))
         return list(zip(batch, answers, strict=False))
