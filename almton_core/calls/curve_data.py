@@ -48,7 +48,7 @@ def prepared(
         xdata, x, y, deviations = _at(kept, xdata, x, y, deviations)
     if not y.size:
         raise ValueError("ydata is empty. Give at least one point that is not NaN.")
-    return xdata, y, None if deviations is None else _weights(deviations)
+    return xdata, y, None if deviations is None else weights_from(deviations)
 
 
 def as_floats(xdata: Any) -> Any:
@@ -158,7 +158,7 @@ def _shaped(sigma: Array, y: Array) -> Array:
     return sigma
 
 
-def _weights(sigma: Array) -> Array:
+def weights_from(sigma: Array) -> Array:
     if sigma.ndim < 2:
         if not (np.abs(sigma) > 0.0).all():
             raise ValueError("sigma contains zero or NaN. Give each point a positive standard deviation.")

@@ -80,22 +80,20 @@ def curve_fit(
         raise ValueError("curve_fit takes no args or kwargs. Bind them to f with functools.partial.")
     # SciPy passes these two on to MINPACK.
     jac, by_rows = options.pop("Dfun", None) if jac is None else jac, options.pop("col_deriv", False)
-    options, names = fit_options(options | {"method": method}, "curve_fit"), _parameter_names(f)
+    options, names = fit_options(options | {"method": method}, "curve_fit"), parameter_names(f)
     if p0 is not None:
         start = real_array(p0, "p0").ravel()
         if not (start.size and np.isfinite(start).all()):
             raise ValueError(f"p0 must hold a finite value for each parameter, not {p0!r:.60}.")
     elif names:
-        start = _inside(box_from_sides(bounds, len(names)), len(names))
+        box = box_from_sides(bounds, len(names))
+        start = np.ones(len(names)) if box is None else default_start(box.lower, box.upper)
     else:
         raise ValueError("The signature of f does not show the number of parameters. Give p0.")
-    xdata, y, weights = prepared(xdata, ydata, sigma, check_finite, nan_policy)
-    if type(xdata) is not np.ndarray:
-        xdata = _usable(f, xdata, start, box_from_sides(bounds, start.size))
-    if callable(jac):
-        jac = partial(_weighted_jacobian, jac, xdata, y.size, weights, bool(by_rows))
-    residuals = partial(_weighted_residuals, f, xdata, y, weights)
-    result, is_best = fit(residuals, start, (), jac, bounds, options, absolute=bool(absolute_sigma))
+    options |= {"jac": jac, "col_deriv": by_rows}
+    result, is_best = fitted_curve(
+        f, xdata, ydata, start, sigma, bool(absolute_sigma), check_finite, bounds, nan_policy, options
+    )
     result["names"] = [*names, *(f"p[{i}]" for i in range(len(names), start.size))][: start.size]
     if not is_best:
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
@@ -105,6 +103,21 @@ def curve_fit(
         warnings.warn(_caveat(result), OptimizeWarning, stacklevel=2)
     pair = result["x"].copy(), result["covariance"].copy()
     return (*pair, _details(result, method), result.message, FOUND) if full_output else pair
+
+
+def fitted_curve(
+    f: Callable[..., Any], xdata: Any, ydata: Any, start: Array, sigma: Any, absolute: bool,
+    check_finite: bool | None, bounds: Any, nan_policy: str | None, options: dict[str, Any],
+) -> tuple[FitResult, bool]:  # fmt: skip
+    """The result, and whether it is the best point. No ending raises an error or a warning."""
+    jac, by_rows = options.pop("jac"), options.pop("col_deriv", False)
+    xdata, y, weights = prepared(xdata, ydata, sigma, check_finite, nan_policy)
+    if type(xdata) is not np.ndarray:
+        xdata = _usable(f, xdata, start, box_from_sides(bounds, start.size))
+    if callable(jac):
+        jac = partial(_weighted_jacobian, jac, xdata, y.size, weights, bool(by_rows))
+    residuals = partial(_weighted_residuals, f, xdata, y, weights)
+    return fit(residuals, start, (), jac, bounds, options, absolute=absolute)
 
 
 def _caveat(result: FitResult) -> str:
@@ -130,7 +143,7 @@ def _details(result: FitResult, method: str | None) -> dict[str, Any]:
     return details
 
 
-def _parameter_names(f: Callable[..., Any]) -> list[str]:
+def parameter_names(f: Callable[..., Any]) -> list[str]:
     if type(f) is FunctionType and not f.__dict__:
         # Far quicker than a signature, and the same if nothing has been wrapped.
         return list(f.__code__.co_varnames[1 : f.__code__.co_argcount])
@@ -158,14 +171,11 @@ def _usable(f: Callable[..., Any], xdata: Any, start: Array, box: Box | None) ->
     return floats
 
 
-def _inside(box: Box | None, n: int) -> Array:
+def default_start(lower: Array, upper: Array) -> Array:
     """SciPy's start: 1, or the middle between two bounds, or 1 inside a single one."""
-    start = np.ones(n)
-    if box is not None:
-        has_low, has_high = np.isfinite(box.lower), np.isfinite(box.upper)
-        low, high = np.where(has_low, box.lower, 0.0), np.where(has_high, box.upper, 0.0)
-        start = np.select([has_low & has_high, has_high], [0.5 * low + 0.5 * high, high - 1.0], low + 1.0)
-    return start
+    has_low, has_high = np.isfinite(lower), np.isfinite(upper)
+    low, high = np.where(has_low, lower, 0.0), np.where(has_high, upper, 0.0)
+    return np.select([has_low & has_high, has_high], [0.5 * low + 0.5 * high, high - 1.0], low + 1.0)
 
 
 def _weighted_residuals(f: Any, xdata: Any, y: Array, weights: Array | None, p: Any) -> Any:

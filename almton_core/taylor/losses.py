@@ -45,8 +45,12 @@ class Loss(NamedTuple):
 
     def derivatives(self, r: Array) -> Derivatives:
         """The cost's first and second derivative in each residual, and the first over the residual."""
-        _, slope, bend = self._at(r)
-        return slope * r, slope + 2.0 * bend * (r / self.scale) ** 2, slope
+        return self.terms(r)[1:]
+
+    def terms(self, r: Array) -> tuple[Array, Array, Array, Array]:
+        """Each residual's part of the cost, and then its `derivatives`."""
+        value, slope, bend = self._at(r)
+        return 0.5 * self.scale**2 * value, slope * r, slope + 2.0 * bend * (r / self.scale) ** 2, slope
 
     def _at(self, r: Array) -> Array:
         values = real_array(self.rho((r / self.scale) ** 2), "The result of loss")
