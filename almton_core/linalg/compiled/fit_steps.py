@@ -1,7 +1,8 @@
 """The rules of a Gauss-Newton iteration. A Jacobian is stored with a row for each parameter.
 
 With J = QR and z = Q'r, the step minimizes |z + R s|^2 + sigma |s / sizes|^2, where sigma is about the least
-at which |s / sizes| fits the radius. J'J, which squares the condition number, is never formed.
+at which |s / sizes| fits the radius. J'J, which squares the condition number, is formed only if that is
+small.
 """
 
 import math
@@ -30,6 +31,8 @@ DECAY = 0.5
 FAINTEST, STIFFEST, LEAST_SIZE = 0.2, 3.0, 1e-2
 # A step that would cross a bound goes this share of the way, unless it is to land.
 APPROACH = 0.9
+# Columns this independent keep nine digits in J'J, which takes a third of the passes that QR does.
+INDEPENDENT = 1e-6
 # A residual is zero to rounding below this share of the terms that make it up.
 EXACT_FIT = 4.0 * EPS
 
@@ -108,16 +111,42 @@ def solved(triangle: Array, v: Array) -> Array:
     return back_substituted(triangle, forward_substituted(triangle, v), v.size)
 
 
+@inner
+def _independence(triangle: Array, norms: Array) -> float:
+    """The determinant of J'J with a unit diagonal. Its least eigenvalue is at least a third of that."""
+    product = 1.0
+    for j in range(norms.size):
+        product *= (triangle[j, j] / norms[j]) ** 2
+    return product
+
+
 @compiled
 def factorized(jacobian: Array, r: Array) -> tuple[Array, Array, Array]:
     """The triangle of J with z as its last row, the norms of J's columns, and the gradient."""
     n, m = jacobian.shape
-    rows, norms, gradient = np.empty((n + 1, m)), np.empty(n), np.empty(n)
+    triangle, norms, gradient = np.zeros((n + 1, n + 1)), np.empty(n), np.empty(n)
+    is_plain = True
+    for j in range(n + 1):
+        row = jacobian[j] if j < n else r
+        pivot = squares = dot(row, row)
+        for k in range(j if is_plain or j == n else 0):
+            left = dot(row, jacobian[k])
+            if j == n:
+                gradient[k] = left
+            for i in range(k):
+                left -= triangle[j, i] * triangle[k, i]
+            triangle[j, k] = left / triangle[k, k]
+            pivot -= triangle[j, k] ** 2
+        if j < n:
+            norms[j] = math.sqrt(squares)
+            is_plain = is_plain and pivot > INDEPENDENT * squares
+        triangle[j, j] = math.sqrt(max(pivot, 0.0))
+    if is_plain and _independence(triangle, norms) > INDEPENDENT:
+        return triangle, norms, gradient
+    rows = np.empty((n + 1, m))
     for j in range(n + 1):
         for i in range(m):
             rows[j, i] = jacobian[j, i] if j < n else r[i]
-    for j in range(n):
-        norms[j], gradient[j] = math.sqrt(dot(rows[j], rows[j])), dot(rows[j], r)
     return orthogonalize(rows, EPS), norms, gradient
 
 
@@ -139,6 +168,22 @@ def _damped(
             rows[j, n + j] = math.sqrt(sigma) / sizes[j]
     factor = orthogonalize(rows, 0.0 if sigma > 0.0 else accuracy)
     return back_substituted(factor, factor[n], n), factor
+
+
+@inner
+def _undamped(
+    triangle: Array, free: Mask, moves: Array, sizes: Array, accuracy: float
+) -> tuple[Array, Array]:
+    """If all parameters are free and clearly independent, the triangle is its own factor."""
+    n, product = free.size, 1.0
+    for j in range(n):
+        product *= free[j] * triangle[j, j] ** 2 / dot(triangle[j], triangle[j])
+    if not product > max(INDEPENDENT, accuracy):
+        return _damped(triangle, free, moves, sizes, 0.0, accuracy)
+    step = back_substituted(triangle, triangle[n], n)
+    for j in range(n):
+        step[j] = -step[j]
+    return step, triangle
 
 
 @inner
@@ -169,7 +214,7 @@ def regularized_step(
     Also sigma, the step's length, the fall in the cost that it predicts, and the factor for `solved`.
     """
     n, sigma, low, high = free.size, 0.0, 0.0, TINY
-    step, factor = _damped(triangle, free, moves, sizes, 0.0, accuracy)
+    step, factor = _undamped(triangle, free, moves, sizes, accuracy)
     reached, work = length(step, sizes), np.zeros(n)
     if not reached <= RADIUS_SLACK * radius:
         for j in range(n):
