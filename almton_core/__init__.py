@@ -1,6 +1,7 @@
 """Smooth minimization and curve fitting by a third-order Newton method. Start with `minimize`."""
 
 from almton_core.arrays import Array, Indices
+from almton_core.batch_results import BatchFitResult, BatchResult
 from almton_core.calls.curves import curve_fit
 from almton_core.calls.derivative_check import check_derivatives
 from almton_core.calls.fits import least_squares
@@ -11,6 +12,8 @@ from almton_core.calls.subproblem import cubic_local_min
 from almton_core.errors import PluginUnavailableError, PluginWarning, UnsupportedObjectiveError
 from almton_core.linalg.third import MatrixFreeThird, SparseThird, ThirdDerivative
 from almton_core.many_results import MultistartResult
+from almton_core.parallel.many_fits import curve_fit_many
+from almton_core.parallel.many_runs import minimize_many
 from almton_core.parallel.many_starts import multistart
 from almton_core.plugins.hookspecs import hookimpl
 from almton_core.result import Result, Status
@@ -26,6 +29,8 @@ __version__ = "0.3.0"
 
 __all__ = [
     "Array",
+    "BatchFitResult",
+    "BatchResult",
     "Cubic",
     "CubicLocalMinOracle",
     "CubicSolution",
@@ -47,9 +52,11 @@ __all__ = [
     "check_derivatives",
     "cubic_local_min",
     "curve_fit",
+    "curve_fit_many",
     "hookimpl",
     "least_squares",
     "minimize",
+    "minimize_many",
     "multistart",
     "plot_convergence",
     "plot_path",

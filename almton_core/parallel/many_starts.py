@@ -1,36 +1,46 @@
 """`multistart`: one function minimized from many starts."""
 
-import contextlib
-import inspect
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds
 
 from almton_core.arrays import Array, real_array
-from almton_core.calls.arguments import box_from_pairs, with_options
+from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, progress_bar
+from almton_core.batch.functions import Function
+from almton_core.batch.histories import Runs
+from almton_core.batch.rows import Rows
+from almton_core.batch_results import BatchResult
+from almton_core.calls.arguments import box_from_pairs
 from almton_core.calls.minimization import minimize
 from almton_core.calls.outcome import result_without_run
 from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError
-from almton_core.many_results import MultistartResult
-from almton_core.plugins.registry import registry, require_available, resolve
+from almton_core.many_results import Ends, MultistartResult
+from almton_core.parallel.batch_arguments import in_lanes, run_job
+from almton_core.parallel.run_options import ORACLE_OPTIONS, check_options, spread
 from almton_core.pools.batching import Lost, Workers, worker_count
 from almton_core.result import Result, Status
 from almton_core.taylor.oracle import TaylorOracle
 from almton_core.taylor.scope import Scope
 
-# The options of minimize that go into the oracle.
-ORACLE_OPTIONS = ("args", "jac", "hess", "hessp", "third", "derivatives")
 # Errors that show a mistake in the call, if every start gives one.
 MISTAKES = (BadReturnError, UnsupportedObjectiveError, TypeError)
+# Fewer starts than this take a fraction of a second one by one, which is less than loading the lanes' code.
+FEWEST_IN_LANES = 100
 
 
 def multistart(
-    fun: Any, starts: Any, *, workers: int | None = None, executor: Any = None, **options: Any
+    fun: Any,
+    starts: Any,
+    *,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    **options: Any,
 ) -> MultistartResult:
     """Minimize from each of many starts, in this process, on local processes or on a cluster.
 
@@ -46,6 +56,8 @@ def multistart(
         process. With `executor`, how many workers to keep busy; by default, as many as it has.
     executor
         A `concurrent.futures.Executor` or a Dask `Client`. It is left running.
+    progress
+        Show a progress bar.
 
     Returns
     -------
@@ -55,33 +67,69 @@ def multistart(
         sequence as `.result`.
     """
     points = _starting_points(starts)
-    options = _spread(options)
+    options = spread(options)
     if (box := box_from_pairs(options.pop("bounds", None), points[0].size)) is not None:
         options["bounds"] = Bounds(box.lower, box.upper)
         points = box.clip(points.reshape(len(points), -1)).reshape(points.shape)
-    names = _check_options(points[0].shape, options)
+    names = check_options(points[0].shape, options, "multistart")
     count = worker_count(workers)
     results: dict[int, Result] = {}
+    batch: Batch | None = None
+
+    def unsettled() -> Sequence[int]:
+        if batch is None:
+            return range(len(points))
+        return np.flatnonzero(
+            np.isin(batch.table.columns["status"], (Status.INTERRUPTED, Status.ERROR))
+        ).tolist()
 
     def collected() -> MultistartResult:
         reason = "Interrupted before this start had finished."
-        ordered = [
-            results.get(i) or result_without_run(x, Status.INTERRUPTED, reason, **names)
-            for i, x in enumerate(points)
-        ]
-        return MultistartResult(ordered, points)
+        for i in unsettled():
+            results[i] = results.get(i) or result_without_run(points[i], Status.INTERRUPTED, reason, **names)
+        if batch is None:
+            return MultistartResult([results[i] for i in range(len(points))], points)
+        labels = {**names, "derivatives": "traced", "model": "full", "has_bounds": box is not None}
+        runs = BatchResult(batch.table, (len(points),), labels, "")
+        return MultistartResult(
+            Runs(runs, batch.extras, results), points, Ends.of(batch.table.columns, results)
+        )
 
-    try:
-        with Workers(_Job(fun, points, options), count and min(count, max(2, len(points))), executor) as pool:
-            for index, answer in _answers(pool, len(points)):
-                if isinstance(answer, Lost):
-                    answer = result_without_run(points[index], Status.ERROR, answer.reason, **names)
-                results[index] = answer
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt)["result"] = collected()
-        interrupt.__notes__ = ["The results so far are in this exception's .result (sys.last_value.result)."]
-        raise
+    with kept_after_interrupt(collected), progress_bar(len(points), progress, "start") as advance:
+        if (batch := _in_lanes(fun, points, options)) is not None:
+            batch.run(count, executor, advance)
+        if left := unsettled():
+            advance(-len(left) * (batch is not None))
+            with Workers(
+                _Job(fun, points, options), count and min(count, max(2, len(left))), executor
+            ) as pool:
+                for index, answer in _answers(pool, left, len(points)):
+                    if isinstance(answer, Lost):
+                        answer = result_without_run(points[index], Status.ERROR, answer.reason, **names)
+                    results[index] = answer
+                    advance(1)
     return collected()
+
+
+def _in_lanes(fun: Any, points: Array, options: dict[str, Any]) -> Batch | None:
+    """The starts as a batch, if there are many, the lanes can honour the options, and fun can be traced."""
+    others = {name: value for name, value in options.items() if name not in ("args", "bounds")}
+    if len(points) < FEWEST_IN_LANES or not (callable(fun) and in_lanes(others)):
+        return None
+    args, flat, bounds = (
+        options.get("args", ()),
+        points.reshape(len(points), -1),
+        options.get("bounds") or Bounds(),
+    )
+    lower, upper = (Rows(np.broadcast_to(each, flat.shape[1]), ()) for each in (bounds.lb, bounds.ub))
+    problems = Problems(len(flat), Rows(flat, flat.shape[:1]), lower, upper, ())
+    function = Function(fun, points.shape[1:], args if isinstance(args, tuple) else (args,))
+    try:
+        job = run_job(function, problems, others, keeps_history=True)
+    # The single runs will meet the same error, and report it for each start.
+    except (Exception, SystemExit):
+        return None
+    return Batch(job, problems) if job.evaluator.name == "traced" else None
 
 
 @dataclass(frozen=True)
@@ -91,14 +139,14 @@ class _Raised(Lost):
     mistake: type[Exception] | None
 
 
-def _answers(pool: Workers, count: int) -> Iterator[tuple[int, Result | Lost]]:
+def _answers(pool: Workers, starts: Sequence[int], count: int) -> Iterator[tuple[int, Result | Lost]]:
     """Every worker builds its oracle at the first start that works, so no result depends on who ran it."""
     mistakes = []
-    for first in range(count):
+    for place, first in enumerate(starts):
         [(_, trouble)] = pool.run([(first, None)])
         if trouble is None:
-            for offset, answer in pool.run([(first, index) for index in range(first, count)]):
-                yield first + offset, answer
+            for offset, answer in pool.run([(first, index) for index in starts[place:]]):
+                yield starts[place + offset], answer
             return
         if isinstance(trouble, _Raised) and trouble.mistake is not None:
             mistakes.append(trouble.mistake(f"Every start failed, the first with {trouble.reason}"))
@@ -149,47 +197,3 @@ def _starting_points(starts: Any) -> Array:
             f"starts must hold one start in each row, and at least one. Its shape is {points.shape}."
         )
     return points[:, None] if points.ndim == 1 else points
-
-
-def _spread(options: dict[str, Any]) -> dict[str, Any]:
-    """With the entries of SciPy's dictionary `options` among the rest, since some go into the oracle."""
-    if options.get("options") is None:
-        return options
-    defaults = {name: each.default for name, each in inspect.signature(minimize).parameters.items()}
-    merged = options | with_options(minimize, defaults | options)
-    return {
-        name: value
-        for name, value in merged.items()
-        if name != "options" and (name in options or value is not defaults[name])
-    }
-
-
-class _Accepted(Exception):
-    """`minimize` found nothing wrong with its options, and went on to evaluate."""
-
-
-class _Tripwire(TaylorOracle):
-    def value(self, x: Array) -> NoReturn:
-        raise _Accepted
-
-    gradient = hessian = third = value
-
-
-def _check_options(shape: tuple[int, ...], options: dict[str, Any]) -> dict[str, str]:
-    """Raise what `minimize` would raise from any start. Returns the plugins' names, for failed starts."""
-    parameters = inspect.signature(minimize).parameters
-    known = [name for name in parameters if name not in ("fun", "x0")]
-    if unknown := [name for name in options if name not in known]:
-        raise TypeError(
-            f"multistart has no option {unknown[0]!r}. It takes workers, executor, {', '.join(known)}."
-        )
-    chosen = {name: options.get(name, parameters[name].default) for name in known}
-    if isinstance(source := chosen["derivatives"], str) and source != "auto":
-        require_available(registry().find("derivatives", source))
-    others = {name: chosen[name] for name in known if name not in ORACLE_OPTIONS}
-    with contextlib.suppress(_Accepted):
-        minimize(_Tripwire(), np.ones(shape), **{**others, "disp": False})
-    return {
-        "strategy": resolve("strategy", chosen["strategy"]).name,
-        "backend": resolve("backend", chosen["backend"]).name,
-    }

@@ -24,3 +24,7 @@ class CubicLocalMinOracle(Plugin, ABC):
     def _shortcut(self) -> Any:
         """For the bundled backend: a function that solves and certifies a model in one call."""
         return None
+
+    def _lanes(self) -> Any:
+        """The same for a block of lanes. Without it, a batch is a loop of single runs."""
+        return None

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -32,16 +33,20 @@ HARMLESS_ASYMMETRY = 1e-12
 UNCERTIFIED = "uncertified"
 
 
-def sizes_at(x: Array, value: float, gradient: Array, curvatures: Array) -> Array:
-    """|x|. A variable that is as good as zero counts as 1, or less if f changes far sooner."""
+def sizes_at(x: Array, value: Any, gradient: Array, curvatures: Array) -> Array:
+    """|x|. A variable that is as good as zero counts as 1, or less if f changes far sooner.
+
+    For a block of lanes, each array has a row for each, and `value` is a column.
+    """
     size, slopes, curvatures = np.abs(x), np.abs(gradient), np.abs(curvatures)
     effect = size * (slopes + size * curvatures)
-    if effect[effect.argmin()] > (least := NO_EFFECT * (largest(effect) + abs(value))):
+    least = NO_EFFECT * ((largest(effect) if x.ndim == 1 else effect.max(1, keepdims=True)) + abs(value))
+    if x.ndim == 1 and effect[effect.argmin()] > least:
         return size
     reach = REACH * (np.sqrt(abs(value) / curvatures) + slopes / curvatures)
     # Where f is zero, a slope that is only the rounding of a difference would give a size of next to nothing.
-    is_known = reach > (0.0 if value else NO_EFFECT)
-    return np.maximum(size, (effect <= least) * np.where(is_known, np.minimum(reach, 1.0), 1.0))
+    is_known = reach > NO_EFFECT * (value == 0.0)
+    return np.asarray(np.maximum(size, (effect <= least) * np.where(is_known, np.minimum(reach, 1.0), 1.0)))
 
 
 @dataclass(slots=True, eq=False)

@@ -13,7 +13,7 @@ from almton_core.linalg.vectors import generic_direction
 
 # Multiples of the step by which to go on along a valley.
 STRIDES = np.array([1.0, 3.0, 7.0, 15.0, 31.0, 63.0])
-_PARABOLA = np.column_stack([np.ones_like(STRIDES), STRIDES, -0.5 * STRIDES**2])
+PARABOLA = np.column_stack([np.ones_like(STRIDES), STRIDES, -0.5 * STRIDES**2])
 # Shares of the radius to go along negative curvature that the gradient misses.
 CURVATURE_STRIDES = (1 / 27, 1 / 9, 1 / 3, 1.0, 3.0)
 INVERSE_ITERATIONS = 3
@@ -31,7 +31,7 @@ def _floor(cubic: Any, factor: Any, step: Array, sigma: float, weights: Array) -
     return along, combine(bend, -dot(normal, bend) / dot(normal, correction), correction)
 
 
-_inner_floor, _library_floor = inner(_floor), interpreted(_floor)
+inner_floor, _library_floor = inner(_floor), interpreted(_floor)
 
 
 @compiled
@@ -40,7 +40,7 @@ def _compiled_floor(
     factor: Array, step: Array, sigma: float, weights: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     cubic = Packed(Q, step.size, stride, width, slices, slots, k, values)
-    return _inner_floor(cubic, factor, step, sigma, weights)
+    return inner_floor(cubic, factor, step, sigma, weights)
 
 
 def along_valley(model: TaylorModel, step: Array, sigma: float, solver: Solve, weights: Array) -> Array:
@@ -50,7 +50,7 @@ def along_valley(model: TaylorModel, step: Array, sigma: float, solver: Solve, w
     else:
         cubic = Unpacked(model.hessian.data, model.hessian.layout, model.third)
         along, bend = _library_floor(cubic, solver, step, sigma, weights)
-    steps: Array = _PARABOLA.dot(np.array((step, along, bend)))
+    steps: Array = PARABOLA.dot(np.array((step, along, bend)))
     return steps
 
 

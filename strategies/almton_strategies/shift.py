@@ -70,14 +70,14 @@ def _search(
     return 0.5 * high, best, newton
 
 
-_inner_search, _library_search = inner(_search), interpreted(_search)
+inner_search, _library_search = inner(_search), interpreted(_search)
 
 
 @compiled
 def _compiled_search(
     H: Array, stride: int, width: int, g: Array, sizes: Array, weights: Array, radius: float, guess: float
 ) -> tuple[float, float, float]:
-    return _inner_search(without_tensor(H, g.size, stride, width), g, sizes, weights, radius, guess)
+    return inner_search(without_tensor(H, g.size, stride, width), g, sizes, weights, radius, guess)
 
 
 def sigma_for(

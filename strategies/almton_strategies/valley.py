@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from almton_core import Array, Strategy, TaylorModel, Trial
 from almton_core.linalg.compiled import load
@@ -96,15 +97,9 @@ class Valley(Strategy):
                 state.retry = shortened(
                     model, trial, min(max(bottom(model, trial, rho), SHORTEST_CUT), LONGEST_CUT)
                 )
-        elif rho < self.eta:
-            # The cubic term can carry a step far beyond the radius, which must shrink all the same.
-            is_overlong = trial.sigma > 0.0 and SHRINK * length >= state.radius
-            state.radius = SHRINK * state.radius if is_overlong else min(state.radius, SHRINK * length)
-            state.may_be_quadratic = False
-        elif rho < POOR_RHO:
-            state.radius = HOLD_BACK * length
-        elif rho > GOOD_RHO:
-            state.radius = max(state.radius, state.growth * length)
+        else:
+            state.radius = next_radius(state.radius, length, rho, trial.sigma, self.eta, state.growth)
+            state.may_be_quadratic &= not rho < self.eta
         return state
 
     def extensions(self, state: "Region", model: TaylorModel, trial: Trial, rho: float) -> Iterable[Array]:
@@ -134,9 +129,29 @@ class Valley(Strategy):
             -uphill if 0.0 < promise <= CONTRACTION ** max(1.0, DEAR_HESSIAN / uphill.size) * before else None
         )
 
+    def _lanes(self) -> Any:
+        # A subclass may have rules of its own.
+        return partial(load("almton_strategies.lanes", "Regions"), self) if type(self) is Valley else None
+
 
 def _is_quadratic(model: TaylorModel) -> bool:
     """Whether the cubic term is small all the way to Newton's point."""
     if model.order < 3 or (d := model.newton_step) is None:
         return False
-    return abs(dot(d, model.third.vector(d, d))) <= -NEARLY_QUADRATIC * dot(model.gradient, d)
+    return is_slight(dot(d, model.third.vector(d, d)), dot(model.gradient, d))
+
+
+def is_slight(cubic_term: float, slope: float) -> bool:
+    """For T[d, d, d] and g . d, where d is Newton's step."""
+    return abs(cubic_term) <= -NEARLY_QUADRATIC * slope
+
+
+def next_radius(radius: float, length: float, rho: float, sigma: float, eta: float, growth: float) -> float:
+    """After a step of this length."""
+    if rho < eta:
+        # The cubic term can carry a step far beyond the radius, which must shrink all the same.
+        is_overlong = sigma > 0.0 and SHRINK * length >= radius
+        return SHRINK * radius if is_overlong else min(radius, SHRINK * length)
+    if rho < POOR_RHO:
+        return HOLD_BACK * length
+    return max(radius, growth * length) if rho > GOOD_RHO else radius

@@ -31,6 +31,8 @@ def compiled(function: Function) -> Function:
                 cause = cause.__cause__
             raise cause from None
 
+    # As a dispatcher has, so that a loop over lanes can call the same code.
+    vars(call)["py_func"] = function
     return cast(Function, call)
 
 

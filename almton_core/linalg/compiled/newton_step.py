@@ -26,12 +26,12 @@ def _step(cubic: Any, g: Array) -> tuple[bool, Any, Array]:
     return definite, factor, scaled(-1.0, solve(cubic, factor, g)) if definite else g
 
 
-_inner_step, _library_step = inner(_step), interpreted(_step)
+inner_step, _library_step = inner(_step), interpreted(_step)
 
 
 @compiled
 def _compiled_step(H: Array, stride: int, width: int, g: Array) -> tuple[bool, Array, Array]:
-    return _inner_step(without_tensor(H, g.size, stride, width), g)
+    return inner_step(without_tensor(H, g.size, stride, width), g)
 
 
 def newton_step(H: SymmetricMatrix, g: Array) -> tuple[Solve, Array] | tuple[None, None]:

@@ -31,7 +31,7 @@ class Differentiator:
         self.x = x
         self._partials: dict[tuple[Node, int], Any] = {}
 
-    def _partial(self, node: Node, position: int) -> Any:
+    def partial(self, node: Node, position: int) -> Any:
         if (found := self._partials.get((node, position))) is None:
             found = self._partials[node, position] = node.op.partials[position](node, *node.inputs)
         return found
@@ -63,7 +63,7 @@ class Differentiator:
     def _adjoint(self, node: Node, position: int, bar: Any) -> Any:
         op, shape = node.op, node.inputs[position].shape
         if op.partials:
-            if type(slope := self._partial(node, position)) is not tuple:
+            if type(slope := self.partial(node, position)) is not tuple:
                 return _pulled(node, shape, bar, slope)
             if slope[1].shape == shape:
                 return times(_pulled(node, shape, bar, slope[0]), slope[1])
@@ -90,7 +90,7 @@ class Differentiator:
 
         def chained(node: Node, position: int, source: Node) -> list[tuple[Node, Any]]:
             pairs = list(terms[source].items())
-            if type(slope := self._partial(node, position)) is tuple:
+            if type(slope := self.partial(node, position)) is tuple:
                 slope, inverse = slope
                 # Such a tangent may be as large as the input, as that of a sum of exponentials is.
                 if any(base.depends & AT_X for base, _ in pairs):

@@ -195,6 +195,9 @@ def interpolated(a: Node, knots: Any, values: Any, left: Any, right: Any) -> Nod
 
 def extreme(a: Node, axes: tuple[int, ...], ufunc: Any) -> Node:
     """The largest or smallest entry along the axes, which are kept with length 1."""
+    # Counted from the end, they also serve a block of lanes.
+    rank = len(a.shape)
+    axes = tuple(i - rank for i in axes)
 
     def winners(values: Any, best: Any) -> Any:
         return (wins := values == best) / wins.sum(axes, keepdims=True)
@@ -211,4 +214,4 @@ def extreme(a: Node, axes: tuple[int, ...], ufunc: Any) -> Node:
         tangent=lambda node, along: total(shares(node) * along, axes),
         adjoint=lambda node, _, bar: shares(node) * bar,
     )
-    return Node(op, (a,), tuple(1 if i in axes else length for i, length in enumerate(a.shape)))
+    return Node(op, (a,), tuple(1 if i - rank in axes else length for i, length in enumerate(a.shape)))

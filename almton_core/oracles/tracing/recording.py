@@ -1,5 +1,8 @@
 """Running the user's function on a traced x. It is a call like any other: counted, and never undone."""
 
+from collections.abc import Callable
+from typing import Any
+
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.oracles.base import summary
@@ -16,9 +19,17 @@ from almton_core.oracles.tracing.traced import Traced, lift
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.scope import check_deadline, current_scope
 
+# Makes the arguments of fun from the tape, and from the function that rebinds those that are not traced.
+Arguments = Callable[[Tape, Callable[[Any], Any]], tuple[Any, ...]]
+
 
 def record(
-    objective: Objective, x: Array, *, saves_calls: bool, rebound_first: bool = False
+    objective: Objective,
+    x: Array,
+    *,
+    saves_calls: bool,
+    rebound_first: bool = False,
+    arguments: Arguments | None = None,
 ) -> tuple[Tape, Node]:
     """The tape of fun at x, and the node that it returns. Tries fun as it is, and then its rebound copy."""
     for rebound in (rebound_first, not rebound_first):
@@ -26,7 +37,7 @@ def record(
         scope.spend(1)
         scope.count(1, tape.x)
         try:
-            output = _call(objective, tape)
+            output = _call(objective, tape, arguments)
         finally:
             replace_survivors(tape, (objective.fun, *objective.args))
         if output is not None:
@@ -37,11 +48,12 @@ def record(
     raise UnsupportedObjectiveError(f"{tape.refusal}.")
 
 
-def _call(objective: Objective, tape: Tape) -> Node | None:
+def _call(objective: Objective, tape: Tape, arguments: Arguments | None) -> Node | None:
     try:
         with tape.scope, Rebinder(tape) as rebind:
             x = Traced(tape, tape.x.reshape(objective.shape).copy(), reshape(tape.input, objective.shape))
-            returned = rebind(objective.fun)(x, *map(rebind, objective.args))
+            given = (x, *map(rebind, objective.args)) if arguments is None else arguments(tape, rebind)
+            returned = rebind(objective.fun)(*given)
             output = None if tape.closed else lift(tape, returned[0] if objective.jac is True else returned)
             return None if output is None or tape.refusal else output.node
     # The real function has run here, so whatever is raised is about the stand-in.

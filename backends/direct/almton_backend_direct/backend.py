@@ -22,6 +22,9 @@ class DirectBackend(CubicLocalMinOracle):
         is_own_solve = getattr(self.solve, "__func__", None) is _OWN_SOLVE
         return load("almton_backend_direct.fused", "trial") if is_own_solve else None
 
+    def _lanes(self) -> Any:
+        return self._shortcut() and load("almton_backend_direct.lanes", "solve_block")
+
 
 # A subclass that brings its own `solve` must see every cubic.
 _OWN_SOLVE = DirectBackend.solve

@@ -9,7 +9,7 @@ import numpy as np
 
 from almton_backend_direct.newton import FOUND, NEWTON_TOLERANCE, NONE, inner_newton
 from almton_core import Array, Indices, TaylorModel, Trial
-from almton_core.linalg.compiled.compiling import compiled
+from almton_core.linalg.compiled.compiling import compiled, inner
 from almton_core.linalg.compiled.kernels import Packed, add_to, dot, shifted, times
 from almton_core.linalg.compiled.library import Factor, kernel_arguments
 from almton_core.linalg.compiled.stationarity import inner_check
@@ -17,14 +17,13 @@ from almton_core.linalg.compiled.stationarity import inner_check
 UNCERTIFIED = -1
 
 
-@compiled
-def _solve(
-    H: Array, stride: int, width: int, slices: Array, slots: Indices, k: Indices, values: Array,
-    g: Array, sigma: float, weights: Array, tolerance: float, step: Array, factor: Array,
-) -> tuple[int, float, float]:  # fmt: skip
+@inner
+def inner_solve(
+    model: Packed, g: Array, sigma: float, weights: Array, tolerance: float, step: Array, factor: Array
+) -> tuple[int, float, float]:
     """Adds to `step` and `factor`, which are zero. Returns the outcome, the decrease and the sigma term."""
-    Q = shifted(Packed(H, g.size, stride, width, slices, slots, k, values), 2.0 * sigma, weights)
-    cubic = Packed(Q, g.size, stride, width, slices, slots, k, values)
+    _, n, stride, width, slices, slots, k, values = model
+    cubic = Packed(shifted(model, 2.0 * sigma, weights), n, stride, width, slices, slots, k, values)
     outcome, s, _ = inner_newton(cubic, g, step, -math.inf, NEWTON_TOLERANCE)
     if outcome != FOUND:
         return outcome, 0.0, 0.0
@@ -32,6 +31,15 @@ def _solve(
     add_to(step, 1.0, s)
     add_to(factor, 1.0, found)
     return FOUND if passed else UNCERTIFIED, decrease, sigma * dot(s, times(weights, s)) if sigma else 0.0
+
+
+@compiled
+def _solve(
+    H: Array, stride: int, width: int, slices: Array, slots: Indices, k: Indices, values: Array,
+    g: Array, sigma: float, weights: Array, tolerance: float, step: Array, factor: Array,
+) -> tuple[int, float, float]:  # fmt: skip
+    model = Packed(H, g.size, stride, width, slices, slots, k, values)
+    return inner_solve(model, g, sigma, weights, tolerance, step, factor)
 
 
 def trial(

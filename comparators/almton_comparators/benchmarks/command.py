@@ -14,6 +14,7 @@ BENCHMARKS = {
     "tracing": "what a trace costs, made or failed, on methods of statsmodels and scikit-learn",
     "large": "up to a million variables, from f alone, against L-BFGS-B with gradients",
     "gradients": "the large CUTEst problems of sif2jax, with jac and hessp, against L-BFGS-B",
+    "batch": "many small fits and starts, against a loop of SciPy and Optimistix's compiled batch",
     "startup": "time for a new process to import and solve",
     "backends": "time per subproblem of each installed backend, and their agreement",
     "cutest": "reliability on the CUTEst problems of sif2jax",

@@ -11,7 +11,7 @@ from almton_comparators.benchmarks.comparison import listing
 from almton_comparators.markdown import table
 from almton_comparators.problems.verdict_case import Case
 from almton_comparators.problems.verdict_families import FAMILIES, draw
-from almton_core import Result, least_squares, minimize
+from almton_core import Result, least_squares, minimize, minimize_many
 
 SEEDS, QUICK_SEEDS = 120, 4
 # On a redundant problem the verdict may take this share of the calls, or this many for each variable.
@@ -57,6 +57,12 @@ def run(family: str, seed: int, *, traced: bool) -> Outcome:
     return Outcome(case, result, calls, calls - marks[-1])
 
 
+def run_in_batch(family: str, seed: int) -> Outcome:
+    case = draw(family, seed)
+    result = minimize_many(lambda x, _: case.fun(x), case.x0, np.zeros(1))[0]
+    return Outcome(case, result, result.nfev, 0)
+
+
 def run_as_fit(case: Case) -> Outcome:
     result = least_squares(case.fun, case.x0)
     return Outcome(case, Result(result, fun=2.0 * result.cost), result.nfev, 0)
@@ -71,6 +77,17 @@ def _fits_row(seeds: range, wrong: list[str]) -> list[str]:
         if each.false_success or each.false_failure
     ]
     return ["offset, as fits", str(len(runs)), *map(str, np.sum(marks, axis=0)), "-", "-"]
+
+
+def _batch_row(seeds: range, wrong: list[str]) -> list[str]:
+    runs = {(family, seed): run_in_batch(family, seed) for family in FAMILIES for seed in seeds}
+    marks = [(each.result.success, each.false_success, each.false_failure) for each in runs.values()]
+    wrong += [
+        f"{family} in a batch, seed {seed}: {each.result.message[:60]}"
+        for (family, seed), each in runs.items()
+        if each.false_success or each.false_failure
+    ]
+    return ["all, in batches", str(len(runs)), *map(str, np.sum(marks, axis=0)), "-", "-"]
 
 
 def main(argv: list[str]) -> int:
@@ -99,6 +116,6 @@ def main(argv: list[str]) -> int:
         rows.append(
             [family, str(len(runs)), *(str(counts[k]) for k in ("success", "claim", "failure")), *paid]
         )
-    rows.append(_fits_row(seeds, wrong))
+    rows += [_fits_row(seeds, wrong), _batch_row(seeds[: len(seeds) // 4], wrong)]
     print(table(rows), listing("Wrong verdicts", wrong), sep="\n")
     return 0

@@ -1,0 +1,258 @@
+"""What `curve_fit_many` and `minimize_many` return: arrays with an entry for each problem."""
+
+import math
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from almton_core.arrays import Array, Mask
+from almton_core.fit_result import FitResult
+from almton_core.result import History, Result, Status
+
+# The version of the stored form. Every earlier one must stay readable.
+FORMAT = 1
+PARAMETERS_SHOWN = 12
+UNFINISHED = "Interrupted before this problem had finished."
+# The fields of a fit that are worked out from its model and data when they are read.
+FROM_MODEL = ("fun", "jac", "grad", "optimality", "hess")
+
+
+class Table:
+    """A row for each problem. Its message is an index into `messages`, since most problems share a few."""
+
+    def __init__(self, count: int, shapes: dict[str, tuple[int, ...]]) -> None:
+        self.messages = {UNFINISHED: 0}
+        self.columns: dict[str, Any] = {
+            name: np.full((count, *each), math.nan) for name, each in shapes.items()
+        }
+        self.columns |= {name: np.zeros(count, np.int32) for name in ("message", "nit", "nfev")}
+        self.columns["status"] = np.full(count, Status.INTERRUPTED, np.int8)
+        self.columns["active_mask"] = np.zeros((count, *shapes["x"]), np.int8)
+        self.columns["alone"] = np.zeros(count, bool)
+        # What else a chunk brings back, for `multistart`.
+        self.extra: Any = None
+
+    def end(self, rows: Any, status: Status, message: str, **fields: Any) -> None:
+        for name, value in fields.items():
+            self.columns[name][rows] = value
+        if np.size(self.columns["status"][rows]):
+            self.columns["message"][rows] = self.messages.setdefault(message, len(self.messages))
+            self.columns["status"][rows] = status
+
+    def insert(self, first: int, part: "Table") -> None:
+        numbers = np.array([self.messages.setdefault(each, len(self.messages)) for each in part.messages])
+        for name, column in part.columns.items():
+            self.columns[name][first : first + len(column)] = numbers[column] if name == "message" else column
+
+
+class _Batch(ABC):
+    """`shape` is that of the batch, and leads the shape of every array. `note` says how it was evaluated."""
+
+    _things = "problems"
+
+    def __init__(self, table: Table, shape: tuple[int, ...], labels: dict[str, Any], note: str) -> None:
+        self._columns, self._messages, self._labels = table.columns, list(table.messages), labels
+        self.shape, self.note = shape, note
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "columns": self._columns,
+            "messages": self._messages,
+            "labels": self._labels,
+            "shape": self.shape,
+            "note": self.note,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > FORMAT:
+            raise ValueError(
+                f"This batch was stored in format {state['format']}, "
+                f"and this ALMTON reads up to {FORMAT}. Upgrade it."
+            )
+        self._columns, self._messages, self._labels = state["columns"], state["messages"], state["labels"]
+        self.shape, self.note = state["shape"], state["note"]
+
+    def _shaped(self, name: str) -> Any:
+        column = self._columns[name]
+        return column.reshape(self.shape + column.shape[1:])
+
+    @property
+    def x(self) -> Array:
+        """The best point of each problem."""
+        return self._shaped("x")  # type: ignore[no-any-return]
+
+    @property
+    def status(self) -> NDArray[np.int8]:
+        """Integers, which compare equal to members of `Status`."""
+        return self._shaped("status")  # type: ignore[no-any-return]
+
+    @property
+    def success(self) -> Mask:
+        return np.asarray(self.status == Status.CONVERGED)
+
+    @property
+    def nit(self) -> NDArray[np.int32]:
+        return self._shaped("nit")  # type: ignore[no-any-return]
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("A batch of shape () has no length. Its one result is batch[()].")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Result]:
+        """The results in the order of `x.reshape(-1, n)`."""
+        return map(self._result, range(math.prod(self.shape)))
+
+    def __getitem__(self, index: Any) -> Result:
+        indices = index if isinstance(index, tuple) else (index,)
+        if len(indices) != len(self.shape) or not all(hasattr(each, "__index__") for each in indices):
+            raise TypeError(
+                f"Give one integer for each axis of the batch's shape {self.shape}. For many problems, index "
+                "its arrays, such as .x."
+            )
+        row = 0
+        for each, length in zip(map(operator.index, indices), self.shape, strict=True):
+            if not -length <= each < length:
+                raise IndexError(f"The index {index} is outside the batch's shape {self.shape}.")
+            row = row * length + each % length
+        return self._result(row)
+
+    @abstractmethod
+    def _result(self, row: int) -> Result:
+        """One problem's result, as a single run returns it."""
+
+    def _fields(self, row: int) -> dict[str, Any]:
+        columns, status = self._columns, Status(self._columns["status"][row])
+        return {
+            "x": columns["x"][row].copy(),
+            "success": status is Status.CONVERGED,
+            "status": status,
+            "message": self._messages[columns["message"][row]],
+            "nit": int(columns["nit"][row]),
+            "nfev": int(columns["nfev"][row]),
+            "history": History(),
+            "derivatives_note": self.note,
+            "model_note": "",
+            **{name: self._labels[name] for name in ("derivatives", "model", "strategy", "backend")},
+        }
+
+    def __repr__(self) -> str:
+        status, alone = self._columns["status"], np.count_nonzero(self._columns["alone"])
+        counts = np.bincount(status, minlength=1)
+        lines = [
+            f"{counts[Status.CONVERGED]:,} of {status.size:,} {self._things} converged, "
+            f"in the shape {self.shape}."
+        ]
+        for value in np.argsort(-counts, kind="stable"):
+            if counts[value] and value != Status.CONVERGED:
+                row = int((status == value).argmax())
+                place = ", ".join(str(each) for each in np.unravel_index(row, self.shape))
+                message = self._messages[self._columns["message"][row]]
+                lines.append(
+                    f"{counts[value]:,} ended with {Status(value).name}. The first, [{place}]: {message}"
+                )
+        went_on = f" Single runs settled {alone:,}." if alone else ""
+        return "\n".join([*lines, *self._summary(), self.note + went_on])
+
+    def _summary(self) -> list[str]:
+        return []
+
+
+class BatchFitResult(_Batch):
+    """The fits of `curve_fit_many`. docs/batches.md describes the fields."""
+
+    _things = "fits"
+    # From a row and its parameters to the fields that need the model and the data. It is not stored.
+    _from_model: Callable[[int, Array], dict[str, Any]] | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters' names, from the model's signature."""
+        return list(self._labels["names"])
+
+    @property
+    def cost(self) -> Array:
+        return self._shaped("cost")  # type: ignore[no-any-return]
+
+    @property
+    def covariance(self) -> Array:
+        return self._shaped("covariance")  # type: ignore[no-any-return]
+
+    @property
+    def errors(self) -> Array:
+        """Infinite for a parameter that the data do not determine, and NaN on a bound or without a fit."""
+        return np.sqrt(self.covariance.diagonal(axis1=-2, axis2=-1))
+
+    def _result(self, row: int) -> FitResult:
+        covariance, sides = self._columns["covariance"][row].copy(), self._columns["active_mask"][row]
+        result = FitResult(
+            self._fields(row),
+            cost=float(self._columns["cost"][row]),
+            covariance=covariance,
+            errors=np.sqrt(covariance.diagonal()),
+            undetermined=np.isinf(covariance.diagonal()),
+            active_mask=sides.astype(int),
+            on_bound=sides != 0,
+            names=self.names,
+        )
+        if self._from_model is not None and math.isfinite(result.cost):
+            known: dict[str, Any] = {}
+            compute = partial(self._from_model, row, result.x.copy())
+
+            def field(name: str) -> Any:
+                known.update(known or compute())
+                return known[name]
+
+            for name in FROM_MODEL:
+                result.defer(name, partial(field, name))
+        return result
+
+    def _summary(self) -> list[str]:
+        good = np.flatnonzero(self._columns["status"] == Status.CONVERGED)
+        if not good.size:
+            return []
+        width = max(len("median"), *map(len, self.names))
+        lines = [f"  {'median':<{width}}  {'value':>12}  {'error':>9}"]
+        for j, name in enumerate(self.names[:PARAMETERS_SHOWN]):
+            variances = self._columns["covariance"][good, j, j]
+            known = variances[~np.isnan(variances)]
+            error = math.sqrt(np.median(known)) if known.size else math.nan
+            lines.append(f"  {name:<{width}}  {np.median(self._columns['x'][good, j]):12.6g}  {error:9.2g}")
+        return lines
+
+
+class BatchResult(_Batch):
+    """The runs of `minimize_many`. docs/batches.md describes the fields."""
+
+    _things = "runs"
+
+    @property
+    def fun(self) -> Array:
+        return self._shaped("fun")  # type: ignore[no-any-return]
+
+    @property
+    def hess_inv(self) -> Array:
+        """Its diagonal is infinite for an undetermined variable, and NaN for one on a bound."""
+        return self._shaped("hess_inv")  # type: ignore[no-any-return]
+
+    def _result(self, row: int) -> Result:
+        columns = self._columns
+        hess, sides = columns["hess"][row].copy(), columns["active_mask"][row].astype(int)
+        free = sides.ravel() == 0
+        lowest = (
+            np.linalg.eigvalsh(hess[free][:, free]).min(initial=math.inf)
+            if np.isfinite(hess).all()
+            else math.nan
+        )
+        result = Result(self._fields(row), fun=float(columns["fun"][row]), jac=columns["jac"][row].copy())
+        result.update(hess=hess, min_eigenvalue=float(lowest))
+        result.update({name: int(columns[name][row]) for name in ("njev", "nhev", "ntev", "nsub")})
+        if self._labels["has_bounds"]:
+            result["active_mask"] = sides
+        return result
