@@ -245,6 +245,9 @@ class Course:
             self._nit[pending] += 1
         confirmed, is_lower = np.zeros((2, len(tests)), bool)
         pending = rows[tests["found"][rows] == verdict.LAST_STEP]
+        # With every parameter pressed against a bound, there is no direction to probe.
+        confirmed[pending] = ~self._directions[pending].any(axis=1)
+        pending = pending[~confirmed[pending]]
         for _ in range(MAX_PROBES):
             pending = pending[0.5 * tests["length"][pending] ** 2 >= NOISE_LEVELS * tests["blur"][pending]]
             if not pending.size:

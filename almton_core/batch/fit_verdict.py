@@ -41,6 +41,9 @@ from almton_core.verdict.fits import NOISE_LEVELS
 # that the step to this point raised the cost.
 NOT_PLAIN, STEP, LAST_STEP, ZERO, WORSE = range(5)
 
+# A forward difference cannot tell by how much more than this the others inflate a parameter's error.
+MOST_INFLATION = 1e6
+
 TEST = np.dtype(
     [(name, float) for name in ("cost", "blur", "promise", "length", "tilt", "points")] + [("found", np.intp)]
 )
@@ -170,15 +173,21 @@ def axis_length(x: float, norm: float, noise: float, scatter: float) -> float:
 
 @for_lanes
 def axes_for(x: Array, r: Array, J: Array, points: Array) -> tuple[Array, Array]:
-    """The lengths of the axes in each lane, and the noise in its residuals."""
+    """The lengths of the axes in each lane, and the noise in its residuals.
+
+    The noise in S counts for more along a parameter that others can nearly replace, so its axis is longer.
+    """
     count, n = x.shape
     axes, noises = np.empty((count, n)), np.empty(count)
     for i in range(count):
         next_lane()
         noises[i] = noise = max(rounding_of(J[i], x[i], r[i], x[i])[0], TINY**0.5)
         scatter = max(math.sqrt(dot(r[i], r[i]) / max(points[i] - n, 1.0)), LEAST_SCATTER * noise)
+        triangle, norms, _ = factorized(J[i], r[i])
+        inverse = _inverse(triangle, n)
         for j in range(n):
-            axes[i, j] = axis_length(x[i, j], math.sqrt(dot(J[i, j], J[i, j])), noise, scatter)
+            inflation = min(max(1.0, norms[j] * math.sqrt(dot(inverse[j], inverse[j]))), MOST_INFLATION)
+            axes[i, j] = axis_length(x[i, j], norms[j] / math.sqrt(inflation), noise, scatter)
     return axes, noises
 
 

@@ -6,12 +6,14 @@ import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import optimize
 
 import almton_core as almton
+from almton_comparators.benchmarks.nist_problems import read_regressions
 from almton_comparators.problems.batches import MODELS, draw
 from almton_core import Status
 from almton_core.batch import driver, fit_course
@@ -136,6 +138,18 @@ def test_a_point_that_is_omitted_is_not_seen_by_a_model_that_sums():
     y[1, 2] = np.nan
     fits = almton.curve_fit_many(normalized, T, y, START, nan_policy="omit")
     assert_same(fits[1], single(normalized, T, y[1], START, nan_policy="omit"))
+
+
+def test_differences_settle_a_line_in_years_in_the_batch():
+    def line(t, a, b):
+        return np.frombuffer((values := a * t + b).tobytes()).reshape(values.shape)
+
+    years = np.arange(1980.0, 2021.0)
+    y = line(years, 1.9, -3430.0) + np.random.default_rng(0).normal(size=(5, years.size))
+    fits, (wanted, covariance) = almton.curve_fit_many(line, years, y), np.polyfit(years, y.T, 1, cov=True)
+    assert in_lanes(fits)
+    np.testing.assert_allclose(fits.x, wanted.T, rtol=1e-7)
+    np.testing.assert_allclose(fits.covariance, covariance.T, rtol=1e-5)
 
 
 def test_masked_points_are_dropped():
@@ -315,3 +329,32 @@ def test_limits_and_other_strategies():
 def test_bad_input_is_named(changes, error, words):
     with pytest.raises(error, match=words):
         almton.curve_fit_many(**{"f": decay, "xdata": T, "ydata": data(), "p0": START} | changes)
+
+
+def test_the_first_stored_format_opens_whole():
+    """The sample is never written again."""
+    fits, runs = pickle.loads((Path(__file__).parent / "format-1.pickle").read_bytes())
+    assert (fits.names, fits.status.tolist()) == (["slope", "level"], [Status.CONVERGED, Status.ERROR])
+    np.testing.assert_allclose(fits[0].x, [2.0, 1.0])
+    np.testing.assert_allclose(fits.errors[0], np.sqrt(0.04 / 3 * np.array([0.1, 0.6])))
+    assert fits.cost[0] == pytest.approx(0.02)
+    assert "NaN" in fits[1].message
+    np.testing.assert_allclose(runs.x, [[1.0, 2.0], [3.0, 4.0]])
+    np.testing.assert_allclose([runs.hess_inv[1], runs[1].hess_inv], [np.eye(2) / 4] * 2)
+    assert repr(runs).startswith("2 of 2 runs converged")
+
+
+def test_every_parameter_may_end_on_a_bound():
+    fits = almton.curve_fit_many(decay, T, data(2), bounds=([0.0, 3.0, 0.0], [1.0, 4.0, 0.1]))
+    assert fits.x.tolist() == [[1.0, 3.0, 0.1]] * 2
+    assert fits.success.all()
+    assert in_lanes(fits)
+
+
+def test_nist(nist_folder):
+    for each in read_regressions(nist_folder):
+        fits = almton.curve_fit_many(
+            lambda _, *b, each=each: each.residuals(b), None, np.zeros((2, each.response.size)), each.starts
+        )
+        assert fits.success.all(), each.name
+        assert min(map(each.digits, fits.x)) >= 6, each.name
