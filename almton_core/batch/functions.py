@@ -18,7 +18,7 @@ import numpy as np
 
 from almton_core.arrays import Array, Indices, Mask, real_array
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError, UnsupportedObjectiveError
-from almton_core.oracles.base import summary
+from almton_core.linalg.vectors import EPS, typical_size
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.scope import Scope
 
@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 
 # Far above the rounding of another order of operations, and far below that of single precision.
 AGREEMENT = 1e-10
+# The relative steps of the differences that check a traced slope; the share of them by which it may be off;
+# and the share of the values that is their rounding.
+SLOPE_STEPS, SLOPE_AGREEMENT, SLOPE_ROUNDING = (1e-4, 1e-6, 1e-8), 1e-3, 16.0 * EPS
 # A function with more ways through its branches than this is not worth tracing.
 MOST_TRACES = 12
 # Answers that are checked in each chunk of problems, if the function was traced.
@@ -266,10 +269,25 @@ class Traces(Looped):
             raise UnsupportedObjectiveError("fun branches in another way for the data of each problem.")
         for trace, _, x, data in self.groups(*sample, _as_it_is):
             if isinstance(self.function, Curve):
-                trace.jacobian(x, data, self.function.size, len(x), False)
+                _check_slopes(trace, x, data, self.function.size)
                 trace.second_order(x, data, self.function.size, False)
             else:
                 trace.derivatives(x, data, 3, False)
+
+
+def _check_slopes(trace: "LaneTrace", x: Array, data: Data, size: int) -> None:
+    """Each column must match a central difference at some length in some lane. Kinks may spoil others."""
+    values, J = trace.jacobian(x, data, size, len(x), False)
+    for j, unit in enumerate(np.eye(x.shape[1])):
+        for share in SLOPE_STEPS:
+            step = share * typical_size(x) * unit
+            change = trace.values(x + step, data, size) - trace.values(x - step, data, size)
+            misses = np.nan_to_num(np.abs(change - 2.0 * step[:, j, None] * J[:, j])).max(axis=1)
+            allowed = SLOPE_AGREEMENT * np.abs(change) + SLOPE_ROUNDING * np.abs(values)
+            if (misses <= np.nan_to_num(allowed).max(axis=1)).any():
+                break
+        else:
+            raise Disagreement("its slopes differ from those of its values")
 
 
 def evaluator_for(function: Function, sample: Sample) -> Looped:
@@ -298,6 +316,9 @@ def evaluator_for(function: Function, sample: Sample) -> Looped:
 
 
 def _reason(error: Exception) -> str:
+    # Importing the package loads no source of derivatives.
+    from almton_core.oracles.base import summary
+
     return (
         str(error).rstrip(".")
         if isinstance(error, UnsupportedObjectiveError | Disagreement)

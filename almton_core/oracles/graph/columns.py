@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from almton_core.oracles.graph.differentiation import Differentiator
 from almton_core.oracles.graph.elementwise import add, times
 from almton_core.oracles.graph.linear import broadcast
-from almton_core.oracles.graph.nodes import SMOOTH, Node, ancestry, constant
+from almton_core.oracles.graph.nodes import SMOOTH, Node, ancestry, constant, folded
 
 
 class Column(NamedTuple):
@@ -34,7 +34,9 @@ def column(output: Node, variable: Node, rules: Differentiator) -> Column | None
                 broadcast(found[each].product(), each.shape) if each in found else None
                 for each in node.inputs
             ]
-            found[node] = _split(node.op.tangent(node, *tangents))
+            # A column can be constant, as no tangent along a direction is.
+            tangent = node.op.tangent(node, *tangents)
+            found[node] = _split(folded(tangent) if tangent.inputs else tangent)
             continue
         terms = [
             _chained(found[source], rules.partial(node, position))

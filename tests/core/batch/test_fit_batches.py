@@ -17,6 +17,7 @@ from almton_comparators.benchmarks.nist_problems import read_regressions
 from almton_comparators.problems.batches import MODELS, draw
 from almton_core import Status
 from almton_core.batch import driver, fit_course
+from almton_core.oracles.tracing import lanes
 
 T = np.linspace(0.0, 4.0, 16)
 START = [1.0, 1.0, 1.0]
@@ -120,6 +121,9 @@ def guarded(t, a, k, c):
         (lambda t, a, k, c: np.convolve(decay(t, a, k, c), [0.2, 0.6, 0.2], "same"), "Traced"),
         (lambda t, a, k, c: a * t**k + c, "Traced"),
         (lambda t, a, k, c: np.column_stack([np.exp(-k * t), t**0]) @ np.array([a, c]), "Traced"),
+        (lambda t, *p: np.polyval(p, t), "Traced"),
+        (lambda t, *p: np.cumsum(np.array(p)[::-1])[1] * np.exp(-p[1] * t) + p[0], "Traced"),
+        (lambda t, *p: np.exp(-np.outer(t, [p[1], 0.0])) @ p[::2], "Traced"),
         (opaque, "Broadcast"),
         (guarded, "Broadcast"),
         (lambda t, a, k, c: (v := opaque(t, 1.0, k, 0.0)) / v.sum() * 5.0 * a + c, "Looped"),
@@ -129,6 +133,7 @@ def test_however_the_model_is_written(f, way):
     y = data(f=f)
     fits = almton.curve_fit_many(f, T, y, START)
     assert fits.note.startswith(way)
+    assert in_lanes(fits)
     for fit, row in zip(fits, y, strict=True):
         assert_same(fit, single(f, T, row, START))
 
@@ -158,6 +163,12 @@ def test_masked_points_are_dropped():
     y[0, 4] = t[7] = np.ma.masked
     for fit, row in zip(almton.curve_fit_many(decay, t, y, START), y, strict=True):
         assert_same(fit, single(decay, t, row, START))
+
+
+def test_wrong_traced_slopes_are_not_believed(monkeypatch):
+    right = lanes.column
+    monkeypatch.setattr(lanes, "column", lambda *a: (found := right(*a)) and found._replace(number=1.1))
+    assert "slopes differ" in almton.curve_fit_many(decay, T, data(2), START).note
 
 
 def test_a_trace_that_is_wrong_at_the_answers_is_not_believed():
