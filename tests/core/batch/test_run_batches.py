@@ -101,9 +101,12 @@ def test_what_the_lanes_cannot_settle_goes_on_in_single_runs():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_no_false_success_in_the_verdict_families(family):
-    outcome = run_in_batch(family, 0)
-    assert not outcome.false_success
+def test_no_false_success_in_the_verdict_families(family, monkeypatch):
+    # Single runs have tests of their own.
+    monkeypatch.setattr(run_job.RunJob, "_alone", lambda *_: None)
+    outcomes = [run_in_batch(family, seed) for seed in range(3)]
+    assert not any(each.false_success for each in outcomes)
+    assert family != "strict" or all(each.result.success for each in outcomes)
 
 
 @pytest.mark.parametrize("bounds", [None, [(-2.0, 2.5), (-1.0, 0.4)]])
