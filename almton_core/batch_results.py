@@ -19,7 +19,7 @@ FORMAT = 1
 PARAMETERS_SHOWN = 12
 UNFINISHED = "Interrupted before this problem had finished."
 # The fields of a fit that are worked out from its model and data when they are read.
-FROM_MODEL = ("fun", "jac", "grad", "optimality", "hess")
+FROM_MODEL = ("fun", "jac", "grad", "optimality", "hess", "min_eigenvalue")
 
 
 class Table:
@@ -201,6 +201,8 @@ class BatchFitResult(_Batch):
             on_bound=sides != 0,
             names=self.names,
         )
+        # A lane takes the Jacobian with nearly every value.
+        result.update(njev=result.nfev, nhev=0, ntev=0, nsub=0)
         if self._from_model is not None and math.isfinite(result.cost):
             known: dict[str, Any] = {}
             compute = partial(self._from_model, row, result.x.copy())

@@ -10,7 +10,7 @@ from almton_core.batch.driver import Chunk, Job
 from almton_core.batch.fit_course import Course, Options
 from almton_core.batch.fit_residuals import Differenced, Exact, Fits
 from almton_core.batch.functions import Curve, Looped, Sample, Traces, agree, taken
-from almton_core.batch_results import Table
+from almton_core.batch_results import FROM_MODEL, Table
 from almton_core.calls.curves import fitted_curve
 from almton_core.linalg.vectors import EPS
 from almton_core.result import Status
@@ -130,7 +130,8 @@ class FitJob(Job):
         with np.errstate(all="ignore"):
             (fits, _), rows = self._prepared(chunk), np.zeros(1, np.intp)
             if fits.points[0] < fits.y.shape[1] and not self._is_pointwise():
-                return dict(self._fitted(chunk._replace(start=x[None]), 0))
+                alone = self._fitted(chunk._replace(start=x[None]), 0)
+                return {name: alone[name] for name in FROM_MODEL}
             (r,), (J,), *_ = self._residuals(self.evaluator, fits).quadratic(x[None], rows)
             if fits.points[0] < r.size:
                 r, J = r[fits.weights[0] != 0.0], J[:, fits.weights[0] != 0.0]
@@ -138,8 +139,14 @@ class FitJob(Job):
             if (loss := self._options.loss) is not None:
                 pull, bends, _ = loss.derivatives(r)
                 gradient, J = J @ pull, J * np.sqrt(np.maximum(bends, EPS))
-        optimality = float(np.abs(gradient[(fits.lower[0] < x) & (x < fits.upper[0])]).max(initial=0.0))
-        return {"fun": r, "jac": J.T, "grad": gradient, "optimality": optimality, "hess": J @ J.T}
+        free, hess = (fits.lower[0] < x) & (x < fits.upper[0]), J @ J.T
+        is_finite = np.isfinite(hess).all()
+        lowest = np.linalg.eigvalsh(hess[free][:, free]).min(initial=math.inf) if is_finite else math.nan
+        fields = {
+            "optimality": float(np.abs(gradient[free]).max(initial=0.0)),
+            "min_eigenvalue": float(lowest),
+        }
+        return {"fun": r, "jac": J.T, "grad": gradient, "hess": hess, **fields}
 
 
 def _is_numeric(xdata: Any) -> bool:

@@ -142,7 +142,9 @@ def test_a_point_that_is_omitted_is_not_seen_by_a_model_that_sums():
     y = data(3, normalized)
     y[1, 2] = np.nan
     fits = almton.curve_fit_many(normalized, T, y, START, nan_policy="omit")
-    assert_same(fits[1], single(normalized, T, y[1], START, nan_policy="omit"))
+    assert_same(fits[1], alone := single(normalized, T, y[1], START, nan_policy="omit"))
+    np.testing.assert_allclose(fits[1].fun, alone.fun, atol=1e-7)
+    assert all(fit[name] is not None for fit in fits for name in (*alone, "min_eigenvalue"))
 
 
 def test_differences_settle_a_line_in_years_in_the_batch():
