@@ -6,7 +6,7 @@ from almton_core.arrays import Array
 from almton_core.linalg.vectors import TINY, dot, generic_direction, largest
 from almton_core.models.model import Model
 from almton_core.run.loop import Run
-from almton_core.verdict.scales import CLEARLY, FIRST_STRIDE, Scales, term_size
+from almton_core.verdict.scales import CLEARLY, FIRST_STRIDE, X_RESOLUTION, Scales, term_size
 from almton_core.verdict.spectrum import Split
 
 # Refinement steps, each of which costs a gradient.
@@ -102,14 +102,15 @@ def without_drift(scales: Scales, model: Model, start: Array, gtol: float | None
     if not (back := model.translated(point.x, point.value)).can_be_iterate():
         return None
     # The error of the null space has left x a little off the valley's floor. One Newton step mends that.
-    if back.gradient_norm > WORSE * model.gradient_norm:
+    # What is then left above x's own rounding is a real slope, too gentle for the Hessian to show.
+    highest = model.value + CLEARLY * noise + term_size(model, X_RESOLUTION * (abs(x) + abs(back.x)))
+    if back.gradient_norm > WORSE * model.gradient_norm or back.value > highest:
         step = split.solve_stiff(back.gradient)
         point = model.probe(back.x - step + null_space @ (step @ null_space))
         back = model.translated(point.x, point.value)
-    is_as_good = back.can_be_iterate() and (
-        gtol is None or back.gradient_norm <= max(gtol, model.gradient_norm)
-    )
-    return back if is_as_good else None
+    if not (back.value <= highest and back.can_be_iterate()):
+        return None
+    return back if gtol is None or back.gradient_norm <= max(gtol, model.gradient_norm) else None
 
 
 def _is_clearly_definite(model: Model) -> bool:

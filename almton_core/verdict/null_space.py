@@ -82,7 +82,7 @@ def search_null_space(
         # Level along the soft directions. If there are no others, nothing changes f at all.
         return None if split.has_stiff and split.stiffest > FAINT * reduced.noise else Finding.FLAT
     if not is_lost and split.count == 1:
-        return None
+        return _lower_between(reduced, pairs[-1].rises)
     is_unresolved = is_lost or (
         not any(pair.ahead.bends for pair in pairs) and _is_unresolved(reduced, rises)
     )
@@ -193,6 +193,23 @@ def _is_lost(reduced: ReducedFunction, pairs: list[Pair], one_sided: list[Walk])
     known = [each.bends or each.level >= NEARBY for each in (pairs[0].ahead, pairs[0].behind)]
     is_known = all(known) or (any(known) and reduced.model.box is not None)
     return not (is_known or any(pair.rises for pair in pairs))
+
+
+def _lower_between(reduced: ReducedFunction, rises: list[Model]) -> Model | None:
+    """The floor at the vertex of the parabola through x and two opposite rises, if it is lower than x.
+
+    In a very narrow valley, the samples of a walk lie too far above the floor to show a slight dip.
+    """
+    if len(rises) < 2:
+        return None
+    ahead, behind = (reduced.distance(point.x) for point in rises)
+    climb_ahead, climb_behind = reduced.height(rises[0]) / ahead, reduced.height(rises[1]) / behind
+    square = (climb_ahead + climb_behind) / (ahead + behind)
+    vertex = 0.5 * (ahead - climb_ahead / square)
+    if square * vertex**2 <= CLEARLY * reduced.noise:
+        return None
+    point = reduced.minimize_stiff(reduced.sample(reduced.x + vertex / ahead * (rises[0].x - reduced.x)))[0]
+    return point if reduced.is_worth_a_move(point) else None
 
 
 def _lower_along_the_rest(reduced: ReducedFunction) -> Model | None:

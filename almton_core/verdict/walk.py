@@ -69,14 +69,8 @@ def walk(reduced: ReducedFunction, direction: Array, *, seeks_dips: bool = True)
         point, rise, drop = reduced.floor_below(start)
         if not math.isnan(rise):
             break
-    if rise > MARGIN * reduced.tolerance(point):
-        # The samples on the way in may show already that the rise is steady.
-        if _rises_steadily(reduced, line):
-            return Walk(0.0, higher=point, is_smooth=_is_power_law(reduced, line, rise))
-        if _climbs_out_of_dip(reduced, min(line, key=reduced.height), point):
-            return Walk(0.0, higher=point)
-        if (is_smooth := reduced.grows_from_x(point)) or _is_steady(reduced, flat, point):
-            return Walk(0.0, higher=point, is_smooth=is_smooth and start is line[0])
+    if rise > MARGIN * reduced.tolerance(point) and (found := _first_rise(reduced, line, start, point)):
+        return found
 
     for _ in range(MAX_STRIDES):
         if lower := _follow_fall(reduced, point, is_sure=flat is reduced.model):
@@ -109,6 +103,17 @@ def fall_along(reduced: ReducedFunction, direction: Array) -> Model | None:
     return _follow_fall(reduced, _nearest_dip(reduced, line)) or _follow_fall(
         reduced, reduced.floor_below(line[0]).point
     )
+
+
+def _first_rise(reduced: ReducedFunction, line: list[Model], start: Model, point: Model) -> Walk | None:
+    """A walk that ends at this higher point of the floor below `start`, if the rise to it is steady."""
+    if _rises_steadily(reduced, line):
+        return Walk(0.0, higher=point, is_smooth=_is_power_law(reduced, line, reduced.height(point)))
+    if _climbs_out_of_dip(reduced, min(line, key=reduced.height), point):
+        return Walk(0.0, higher=point)
+    if (is_smooth := reduced.grows_from_x(point)) or _is_steady(reduced, reduced.model, point):
+        return Walk(0.0, higher=point, is_smooth=is_smooth and start is line[0])
+    return None
 
 
 def _inwards(reduced: ReducedFunction, direction: Array, seeks_dips: bool) -> list[Model]:

@@ -164,3 +164,11 @@ def test_a_last_newton_step_is_not_taken_to_where_f_is_undefined():
     result = almton.minimize(called_only(case.fun), case.x0)
     assert not result.success
     assert all(np.isfinite(row.fun) for row in result.history)
+
+
+@pytest.mark.parametrize(("seed", "traced"), [(70032, True), (70047, True), (70113, True), (70047, False)])
+def test_a_narrow_valley_is_taken_neither_for_a_redundancy_nor_for_its_bottom(seed, traced):
+    case = draw("offset", seed)
+    result = almton.minimize(case.fun if traced else called_only(case.fun), case.x0)
+    assert not result.success or result.fun <= case.least + case.tolerance
+    assert result.fun < 1.0
