@@ -79,8 +79,8 @@ class LargeRun:
 
     def estimates(self, x: Array, value: float, gradient: Array | None = None) -> Model:
         """A turn of the limited-memory model. Each is longer than the last, so that few turns are taken."""
-        units = self._evaluator.x_scale
-        scale = np.array([norm(typical_size(x)) if units is None else math.sqrt(x.size)])
+        units, is_given = self.units_at(x), self._evaluator.x_scale is not None
+        scale = np.array([math.sqrt(x.size) if is_given else norm(typical_size(x))])
         turn = Turn(
             self._turn_length,
             self.gtol is not None,
@@ -99,6 +99,17 @@ class LargeRun:
             self._next_balancing = 0
             self.estimates_rate = progress(self._turn.halfway_value, model.value) / (0.5 * self._turn.length)
         return model.true()
+
+    def units_at(self, x: Array) -> Array | None:
+        """Those in which steps are measured: `x_scale`, or else the balancing ones if there are any."""
+        if self._evaluator.x_scale is not None or self.balance is None:
+            return self._evaluator.x_scale
+        # A variable with next to no curvature must not get to move further than the largest is from zero.
+        size = typical_size(x)
+        units: Array = np.minimum(self.balance, size.max() * math.sqrt(size.size) / norm(size / self.balance))
+        # x keeps its length, so that the strategy's radius keeps its meaning.
+        units *= norm(size / units) / norm(size)
+        return units
 
     def keep_balanced(self, hessian: SymmetricMatrix) -> None:
         """Look at the Hessian's rows again, once the products since the last look have paid for it."""
@@ -159,18 +170,8 @@ class KrylovModel(Model):
 
     @once
     def _units(self) -> Array | None:
-        """Those in which steps are measured: `x_scale`, or else the balancing ones if there are any."""
-        if self.x_scale is not None:
-            return self.x_scale
         self._run.keep_balanced(self.hessian)
-        if (balance := self._run.balance) is None:
-            return None
-        # A variable with next to no curvature must not get to move further than the largest is from zero.
-        size = typical_size(self.x)
-        units: Array = np.minimum(balance, size.max() * math.sqrt(size.size) / norm(size / balance))
-        # x keeps its length, so that the strategy's radius keeps its meaning.
-        units *= norm(size / units) / norm(size)
-        return units
+        return self._run.units_at(self.x)
 
     @once
     def curvature(self) -> Curvature:

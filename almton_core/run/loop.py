@@ -17,6 +17,7 @@ from almton_core.verdict.stopping import Stop, StoppingRule
 
 # A lower sample replaces the iterate if it lies within this share of x.
 AROUND = 0.1
+_NO_STATE = object()
 
 
 class Run:
@@ -42,7 +43,7 @@ class Run:
         """Go on from `model` until there is a reason to stop. For `ignore_gtol` iterations, gtol is none."""
         strategy, stopping = self.strategy, self.stopping
         stopping.reset(ignore_gtol)
-        state = strategy.start(self.model.view)
+        state: object = _NO_STATE
         while True:
             model = self.model
 
@@ -53,7 +54,9 @@ class Run:
                 return Stop.OUT_OF_ITERATIONS
             self.evaluator.check_time()
 
-            # Step 2: the model phase.
+            # Step 2: the model phase. A run that stops at once needs none, and a view can be dear.
+            if state is _NO_STATE:
+                state = strategy.start(model.view)
             trial = strategy.propose(state, view := model.view)
 
             # Step 3: acceptance of the trial point.

@@ -76,7 +76,7 @@ class Objective:
                 returned = self.call(self.fun, self.x0)
                 self._returned.append(type(_pair(returned)[0] if self.jac is True else returned))
                 if self.jac is True:
-                    self._remember(self.x0, returned)
+                    self._remember(self.x0.tobytes(), returned)
                 elif isinstance(returned, float):
                     current_scope().note(self.x0, float(returned))
             # If no source can use fun, the next call raises it again for the user to see.
@@ -131,15 +131,15 @@ class Objective:
         for known, value, gradient in self._pairs:
             if known == key:
                 return value, gradient
-        return self._remember(x, self.call(self.fun, x))
+        return self._remember(key, self.call(self.fun, x))
 
-    def _remember(self, x: Array, returned: Any) -> tuple[float, Array]:
+    def _remember(self, key: bytes, returned: Any) -> tuple[float, Array]:
         first, second = _pair(returned)
         value = as_value(first)
         # Outside the domain, what stands in for the gradient is often None or 0.
         defined = math.isfinite(value)
-        gradient = as_derivative(second, self.shape, 1, "jac") if defined else np.full(x.size, math.nan)
-        self._pairs = ((x.tobytes(), value, gradient), *self._pairs[: REMEMBERED_PAIRS - 1])
+        gradient = as_derivative(second, self.shape, 1, "jac") if defined else np.full(self.x0.size, math.nan)
+        self._pairs = ((key, value, gradient), *self._pairs[: REMEMBERED_PAIRS - 1])
         return value, gradient
 
     def forget(self) -> None:

@@ -129,12 +129,17 @@ def _distinct(ways: list[Array], units: Array) -> list[Array]:
 
 def _levels_off(reduced: ReducedFunction, pairs: list[Pair], passed: list[Iteration], start: Array) -> bool:
     """Whether there is any of four signs of a plateau."""
-    # 1. f rises one way, and the other way it stays level or overflows.
+    # 1. f rises one way, and the other way it stays level or overflows. A rise may also come as a staircase
+    # of rounding: f then jumps within the size of x, where the run came from.
     # Within gtol a walk lets small falls pass as level, so it must go further.
     enough = 0.5 * FIRST_STRIDE if reduced.within_gtol else SHORTEST_LEVEL
     for pair in pairs:
         if (other := pair.opposite_a_rise(reduced)) and (other.meets_edge or other.level >= enough):
             return True
+        for way, each in ((pair.way, pair.ahead), (-pair.way, pair.behind)):
+            is_stair = each.meets_jump and not each.meets_edge and each.level < 1.0 and not pair.rises
+            if is_stair and _leads_back(reduced, way, start) and leads_to_infinity(reduced, -way):
+                return True
 
     # 2. The floor is level near x, but was higher where the run passed.
     level_ways = [
@@ -168,6 +173,11 @@ def _levels_off(reduced: ReducedFunction, pairs: list[Pair], passed: list[Iterat
         return False
     least = min(pair.ahead, pair.behind, key=height)
     return least.higher is not None and reduced.is_ripple_towards(least.higher, after_level=least.level > 0.0)
+
+
+def _leads_back(reduced: ReducedFunction, way: Array, start: Array) -> bool:
+    units = reduced.split.units
+    return dot(way / units, (start - reduced.x) / units) > 0.0
 
 
 def _along_axes(reduced: ReducedFunction, pairs: list[Pair]) -> list[Pair]:

@@ -44,8 +44,9 @@ class Walk(NamedTuple):
     """How far the floor stayed `level`, in sizes of x, and why the walk ended there.
 
     It found a `lower` or a `higher` point; or the valley `bends` away from the line, while its floor is still
-    level; or it `meets_edge`, where f is undefined or jumps. With none of these, it went far enough or lost
-    the floor. A rise `is_smooth` if it grows as a power of t all the way to the first stride.
+    level; or it `meets_edge`, where f is undefined or jumps by more than the run has gained; or it
+    `meets_jump` of any size. With none of these, it went far enough or lost the floor. A rise `is_smooth` if
+    it grows as a power of t all the way to the first stride.
     """
 
     level: float
@@ -53,6 +54,7 @@ class Walk(NamedTuple):
     higher: Model | None = None
     bends: bool = False
     meets_edge: bool = False
+    meets_jump: bool = False
     is_smooth: bool = False
 
 
@@ -225,7 +227,9 @@ def _find_onset(reduced: ReducedFunction, flat: Model, beyond: Model) -> Walk:
             break
         point = reduced.sample(0.5 * (flat.x + beyond.x))
     jump, gain = abs(reduced.height(beyond)), reduced.scales.gain(reduced.model)
-    return Walk(reduced.distance(flat.x), meets_edge=math.isnan(jump) or (as_high > 1 and jump > gain))
+    meets_jump = as_high > 1 and not math.isnan(jump)
+    meets_edge = math.isnan(jump) or (meets_jump and jump > gain)
+    return Walk(reduced.distance(flat.x), meets_edge=meets_edge, meets_jump=meets_jump)
 
 
 def _is_steady(reduced: ReducedFunction, flat: Model, point: Model) -> bool:

@@ -33,7 +33,8 @@ FAINTEST, STIFFEST, LEAST_SIZE = 0.2, 3.0, 1e-2
 APPROACH = 0.9
 # Columns this independent keep nine digits in J'J, which takes a third of the passes that QR does.
 INDEPENDENT = 1e-6
-# A residual is zero to rounding below this share of the terms that make it up.
+# A residual is zero to rounding below this share of the terms that make it up. Few errors of rounding are
+# that large, so the norm of the residuals must also be below one rounding of the norm of their terms.
 EXACT_FIT = 4.0 * EPS
 
 
@@ -333,7 +334,7 @@ def rounding_of(jacobian: Array, x: Array, r: Array, largest: Array) -> tuple[fl
         for i in range(r.size):
             terms[i] += abs(jacobian[j, i]) * size
             capped[i] += abs(jacobian[j, i]) * cap
-    is_zero = True
+    is_zero = math.sqrt(dot(r, r)) <= EPS * math.sqrt(dot(capped, capped))
     for i in range(r.size):
         is_zero = is_zero and abs(r[i]) <= EXACT_FIT * capped[i]
         terms[i] += abs(r[i])

@@ -109,15 +109,15 @@ def hessian_product(gradient: Sampler, x: Array, reach: float) -> Callable[[Arra
     centre, box = gradient(x), current_scope().box
 
     def product(v: Array) -> Array:
-        if not all_finite(v):
-            return v * math.nan
-        t = reach / (norm(v) or 1.0)
+        if not 0.0 < (length := norm(v)) < math.inf:
+            return v * (length and math.nan)
+        end = x + (t := reach / length) * v
+        if box is None or box.contains(end):
+            return np.asarray((gradient(end) - centre) / t)
         # What would leave the box is taken from the other side.
-        back = np.zeros(x.size) if box is None else v * (box.clip(x + t * v) != x + t * v)
+        back = v * (box.clip(end) != end)
         ends = x + t * (v - back), x - t * back
-        ahead, behind = (
-            gradient(y if box is None else box.clip(y)) if (y != x).any() else centre for y in ends
-        )
+        ahead, behind = (gradient(box.clip(y)) if (y != x).any() else centre for y in ends)
         return np.asarray((ahead - behind) / t)
 
     return product

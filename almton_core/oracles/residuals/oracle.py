@@ -22,7 +22,7 @@ from almton_core.taylor.residuals import Residuals
 from almton_core.taylor.scope import current_scope
 
 # Residuals below this share of the terms that make them up are rounding, and add nothing to the Hessian.
-EXACT_FIT = 10.0 * EPS
+NO_CURVATURE = 10.0 * EPS
 # Noise in f beyond this share of it is not stated. The verdict measures it, with more care.
 COARSEST = 1e-10
 # No accuracy is stated as worse than this: it would excuse any mismatch.
@@ -98,7 +98,7 @@ class ResidualOracle(ExtendedOracle):
             left, bends, _ = self.residuals.loss.derivatives(r)
             squares = weighted(sample.jacobian.T, bends) @ sample.jacobian
             squares = 0.5 * (squares + squares.T)
-        if norm(left) <= EXACT_FIT * norm(np.sqrt(diagonal) * np.minimum(np.abs(x), OFFSET)):
+        if norm(left) <= NO_CURVATURE * norm(np.sqrt(diagonal) * np.minimum(np.abs(x), OFFSET)):
             curvature = 0.0 * squares
         elif self.by_values:
             curvature = self._from_values(x, r, left, sample, diagonal)

@@ -14,8 +14,6 @@ from almton_comparators.problems.verdict_families import FAMILIES, draw
 from almton_core import Result, least_squares, minimize, minimize_many
 
 SEEDS, QUICK_SEEDS = 120, 4
-# On a redundant problem the verdict may take this share of the calls, or this many for each variable.
-SHARE, CALLS_PER_VARIABLE = 1 / 3, 30
 
 
 class Outcome(NamedTuple):
@@ -37,8 +35,8 @@ class Outcome(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """The verdict's calls over its allowance."""
-        return self.verdict_calls / max(SHARE * self.calls, CALLS_PER_VARIABLE * self.case.x0.size)
+        """The verdict's calls for each variable."""
+        return self.verdict_calls / self.case.x0.size
 
 
 def run(family: str, seed: int, *, traced: bool) -> Outcome:
@@ -76,7 +74,7 @@ def _fits_row(seeds: range, wrong: list[str]) -> list[str]:
         for seed, each in runs.items()
         if each.false_success or each.false_failure
     ]
-    return ["offset, as fits", str(len(runs)), *map(str, np.sum(marks, axis=0)), "-", "-"]
+    return ["offset, as fits", str(len(runs)), *map(str, np.sum(marks, axis=0)), "-"]
 
 
 def _batch_row(seeds: range, wrong: list[str]) -> list[str]:
@@ -87,7 +85,7 @@ def _batch_row(seeds: range, wrong: list[str]) -> list[str]:
         for (family, seed), each in runs.items()
         if each.false_success or each.false_failure
     ]
-    return ["all, in batches", str(len(runs)), *map(str, np.sum(marks, axis=0)), "-", "-"]
+    return ["all, in batches", str(len(runs)), *map(str, np.sum(marks, axis=0)), "-"]
 
 
 def main(argv: list[str]) -> int:
@@ -95,9 +93,7 @@ def main(argv: list[str]) -> int:
     parser.add_argument("--first-seed", type=int, default=0, help="for other draws than the published ones")
     options = parser.parse_args(argv)
     seeds = range(options.first_seed, options.first_seed + (QUICK_SEEDS if options.quick else SEEDS))
-    rows = [
-        ["Family", "runs", "successes", "false successes", "false failures", "cost, median", "over allowance"]
-    ]
+    rows = [["Family", "runs", "successes", "false successes", "false failures", "verdict's calls / n"]]
     wrong: list[str] = []
     for family in tqdm(FAMILIES, disable=None, unit="family"):
         runs = {
@@ -111,11 +107,8 @@ def main(argv: list[str]) -> int:
             if each.false_success or each.false_failure:
                 source = "traced" if traced else "untraceable"
                 wrong.append(f"{family}, seed {seed}, {source}: {each.result.message[:60]}")
-        costs = np.array([each.cost for each in runs.values() if each.case.redundant])
-        paid = [f"{np.median(costs):.2f}", str(np.count_nonzero(costs > 1))] if costs.size else ["-", "-"]
-        rows.append(
-            [family, str(len(runs)), *(str(counts[k]) for k in ("success", "claim", "failure")), *paid]
-        )
+        cost = f"{np.median([each.cost for each in runs.values()]):.0f}"
+        rows.append([family, str(len(runs)), *(str(counts[k]) for k in ("success", "claim", "failure")), cost])
     rows += [_fits_row(seeds, wrong), _batch_row(seeds[: len(seeds) // 4], wrong)]
     print(table(rows), listing("Wrong verdicts", wrong), sep="\n")
     return 0

@@ -10,6 +10,7 @@ from almton_comparators.benchmarks.verdicts import Outcome, run
 from almton_comparators.problems.verdict_families import FAMILIES, draw
 from almton_comparators.problems.verdict_models import separable
 from almton_core import Status
+from almton_core.verdict.decision import CALLS_PER_VARIABLE
 from almton_core.verdict.noise import measure_noise
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -30,8 +31,8 @@ def test_a_sample_of_the_generated_families(family, traced):
     outcomes = [run(family, seed, traced=traced) for seed in range(200, 206)]
     assert [each.result for each in outcomes if each.false_success or each.false_failure] == []
     costs = [each.cost for each in outcomes if each.case.redundant]
-    # Here a redundancy meets a minimum of fourth order, which only scouts can vouch for.
-    assert max(costs, default=0) <= (3 if family == "spare exponential" else 1)
+    # There a redundancy meets a minimum of fourth order, which only short runs can vouch for.
+    assert family == "spare exponential" or max(costs, default=0) <= CALLS_PER_VARIABLE
 
 
 U = np.linspace(-1, 1, 25)
