@@ -28,6 +28,7 @@ from almton_core.verdict.scales import (
     FIRST_STRIDE,
     NEARBY,
     RIPPLE,
+    X_RESOLUTION,
     Scales,
     changes_along,
     free_part,
@@ -119,6 +120,10 @@ def is_only_noise(x: Array, f: float, value: Callable[[Array], float]) -> bool:
         largest_change = max(largest_change, abs(change) if abs(share) == FIRST_STRIDE else -change)
         if largest_change > CLEARLY * (abs(near) + abs(f)):
             return False
+    # One call over the last digits of x usually settles it. A jump at x would give the same change as before.
+    nearest = value(x + X_RESOLUTION * step) - f
+    if largest_change <= CLEARLY * min(abs(nearest), abs(nearest - near)):
+        return True
     return largest_change <= CLEARLY * measure_noise(value, x, f, CLOSE * step)
 
 

@@ -78,7 +78,7 @@ class StoppingRule:
             fall, gain = math.inf if in_noise else model.value - reached.value, scales.gain(model)
             tiny = abs(model.value) <= EPS * gain and fall <= scales.accuracy**2 * gain
             tiny = tiny and scales.relative_length(trial.step, model.x) <= NEARBY
-            # A limited memory takes short steps far from any minimum too, and its turn has a limit of its own.
+            # A limited memory takes short steps far from any minimum too, and its turn has its own limit.
             self._tiny = self._tiny + 1 if tiny and not (model.is_estimate and model.by_products) else 0
         # A rejected step that is lost in the rounding of x cannot be made any shorter.
         elif (length := scales.relative_length(trial.step, model.x)) <= EPS:

@@ -46,8 +46,10 @@ def inside_domain(formula: Callable[[Array, Array], Array], x: Array, steps: Arr
     for cut in CUTS:
         h = cut * steps
         if sides.any():
-            near, middle, far = (formula(x + k * REACH * sides * h, h) for k in (1, 2, 3))
-            result = 3.0 * (near - middle) + far
+            result = 3.0 * formula(x + REACH * sides * h, h)
+            for k, weight in ((2, -3.0), (3, 1.0)):
+                if all_finite(result):
+                    result += weight * formula(x + k * REACH * sides * h, h)
         else:
             result = formula(x, h)
         if all_finite(result):

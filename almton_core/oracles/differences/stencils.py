@@ -34,6 +34,9 @@ def second_differences(function: Sampler, x: Array, steps: Array) -> Array:
         for j, k in enumerate(steps[:i]):
             both = (function(moved(ahead, j, k)) - f) + (function(moved(behind, j, -k)) - f)
             evens[i, j] = evens[j, i] = 0.5 * (both - evens[i, i] - evens[j, j])
+        # The caller will try again with other steps, so the remaining calls would be wasted.
+        if np.isnan(evens[i, : i + 1]).any():
+            return np.full(evens.shape, np.nan)
     result: Array = (evens.T / steps / steps[:, None]).T
     return result
 

@@ -206,7 +206,8 @@ class _Axis:
             stencil = _sample_side(self.change, step, side) if side else _sample(self.change, step)
             roughness = stencil.roughness(noise + EPS * abs(stencil.far_odd))
             level = stencil.odd == stencil.even == 0.0
-            if faint is None and rough is not None and (level or met_noise(rough[0], roughness)):
+            # Fall back on a longer step, unless that left the domain.
+            if not faint and rough and rough[0] < math.inf and (level or met_noise(rough[0], roughness)):
                 break
             if roughness > self.slack * best_error:
                 if rough is None or roughness < rough[0]:

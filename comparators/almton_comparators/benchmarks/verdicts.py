@@ -108,7 +108,9 @@ def main(argv: list[str]) -> int:
                 source = "traced" if traced else "untraceable"
                 wrong.append(f"{family}, seed {seed}, {source}: {each.result.message[:60]}")
         cost = f"{np.median([each.cost for each in runs.values()]):.0f}"
-        rows.append([family, str(len(runs)), *(str(counts[k]) for k in ("success", "claim", "failure")), cost])
+        rows.append(
+            [family, str(len(runs)), *(str(counts[k]) for k in ("success", "claim", "failure")), cost]
+        )
     rows += [_fits_row(seeds, wrong), _batch_row(seeds[: len(seeds) // 4], wrong)]
     print(table(rows), listing("Wrong verdicts", wrong), sep="\n")
     return 0

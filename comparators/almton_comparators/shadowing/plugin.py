@@ -99,7 +99,8 @@ def _warm_up() -> None:
     almton_core.curve_fit(lambda t, a, b: a * np.exp(b * t), [0, 1, 2], [1, 3, 7], bounds=(0, 9))
 
 
-def pytest_configure() -> None:
+def pytest_load_initial_conftests() -> None:
+    """Before any library is imported, since it may bind SciPy's functions to names of its own."""
     _warm_up()
     shadow = Shadow(*json.loads(os.environ["ALMTON_SHADOW"]))
     for name in ("minimize", "curve_fit", "least_squares", *LEGACY):

@@ -82,6 +82,19 @@ def test_variables_of_very_different_scales(with_products):
     assert result.fun == pytest.approx(1000 * wells(np.array([-1.03557871]))[0], rel=1e-9)
 
 
+def test_a_badly_scaled_nonconvex_run_ends_below_l_bfgs_b():
+    scales, window = np.exp(np.linspace(0, 12, 3000)), np.ones(11)
+
+    def pair(x):
+        q = np.convolve(scales * x, window)[10:]
+        return np.sum(q**4 - 20 * q * q), scales * np.convolve(4 * q**3 - 40 * q, window)[: x.size]
+
+    start = np.linspace(0, 1e-4, scales.size) * scales
+    result = almton.minimize(counted(pair)[0], start, jac=True, gtol=1e-3, maxfev=3000)
+    peer = optimize.minimize(pair, start, jac=True, method="L-BFGS-B", options={"maxfun": 3000, "ftol": 0})
+    assert result.fun < peer.fun
+
+
 def test_a_minimum_at_zero_is_a_success_without_gtol():
     weights = np.logspace(0, 4, 2000)
     result = almton.minimize(

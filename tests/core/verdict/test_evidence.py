@@ -35,6 +35,10 @@ def test_a_sample_of_the_generated_families(family, traced):
     assert family == "spare exponential" or max(costs, default=0) <= CALLS_PER_VARIABLE
 
 
+def test_one_stair_of_rounding_on_the_way_to_infinity_is_no_redundancy():
+    assert not run("cancellation", 100160, traced=True).result.success
+
+
 U = np.linspace(-1, 1, 25)
 DATED = {
     "milliseconds": (1.7e12 + 500 * (U + 1), 2 + U, 1),

@@ -68,7 +68,26 @@ def test_a_start_where_f_is_only_rounding_ends_at_once():
         return np.sum((basis @ np.linalg.lstsq(basis, 0.3 + 0.7 * t)[0] - 0.3 - 0.7 * t) ** 2)
 
     result = almton.minimize(misfit, [0.33, 0.61])
-    assert (result.status, result.nfev <= 60) == (Status.FLAT, True), result.nfev
+    assert (result.status, result.nfev <= 30) == (Status.FLAT, True), result.nfev
+
+
+def test_a_jump_at_the_start_is_not_taken_for_noise():
+    result = almton.minimize(called_only(lambda x: (x[0] - 3) ** 2 - 0.5 * (x[0] != 1)), [1.0])
+    assert result.x == pytest.approx([3.0])
+
+
+@pytest.mark.parametrize("seed", range(38, 46))
+def test_a_piecewise_constant_function_gets_a_status_and_no_error(seed):
+    t = np.linspace(0, 10, 100)
+
+    @called_only
+    def misfit(breaks):
+        basis = np.column_stack([t**0, *(t > each for each in np.sort(breaks))])
+        r = basis @ np.linalg.lstsq(basis, y := np.sin(t * np.pi / 2))[0] - y
+        return r @ r
+
+    result = almton.minimize(misfit, np.random.default_rng(seed).uniform(0, 10, 2), bounds=[(0, 10)] * 2)
+    assert result.status in (Status.FLAT, Status.NOISY)
 
 
 @pytest.mark.parametrize("n", [4, 16])
