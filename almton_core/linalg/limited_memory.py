@@ -1,5 +1,6 @@
 """An inverse Hessian that is estimated from the last few steps, as in L-BFGS, and units that balance one."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 
@@ -13,6 +14,11 @@ from almton_core.linalg.vectors import EPS, SEED, TINY, all_finite, dot, norm
 MOST_PAIRS, PAIR_BYTES, FEWEST_PAIRS = 10, 2**25, 3
 # A pair is dropped if the cosine between its step and its change of gradient is below this.
 LEAST_COSINE = EPS**0.5
+# The learnt diagonal is used while its squared cosines are this many times those of the plain one, in a mean
+# that keeps the second share with each pair. A lesser gain does not make up for its being out of date.
+CLEARLY_BETTER, MEMORY = 2.0, 0.9
+# One pair leaves at least this share of each learnt entry, so that rounding cannot make it negative.
+LEAST_KEPT = 1e-3
 # The rounds of balancing, at most, and the products with random signs in each.
 MAX_ROUNDS, PROBES = 5, 4
 # Rows whose norms are within this factor of the median's count as balanced. So few probes cannot tell finer,
@@ -21,34 +27,60 @@ BALANCED = 10.0
 
 
 class Pairs:
-    """Steps s and changes of the gradient y. The estimate starts from a multiple of diag(units^2)."""
+    """Steps s and changes of the gradient y. The estimate starts from a diagonal Hessian.
 
-    def __init__(self, n: int) -> None:
+    That is a multiple of diag(units^-2), or else one that is learnt from the pairs, as in Gilbert and
+    Lemaréchal's M1QN3: whichever has lately predicted the direction of y from s better.
+    """
+
+    def __init__(self, n: int, units: Array | None = None) -> None:
         count = min(max(PAIR_BYTES // (16 * n), FEWEST_PAIRS), MOST_PAIRS)
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=count)
+        self._units, self._learnt = units, np.ones(n) if units is None else units**-2.0
+        self._advantage, self._scale = 0.0, 1.0
 
     def __len__(self) -> int:
         return len(self._pairs)
 
     def add(self, step: Array, change: Array) -> None:
         """Keep a pair along which f curves up. Any other would make the estimate indefinite."""
-        if LEAST_COSINE * norm(step) * norm(change) < (curvature := dot(step, change)) < np.inf:
+        units = self._units
+        length, size = (
+            (norm(step), norm(change)) if units is None else (norm(step / units), norm(units * change))
+        )
+        if LEAST_COSINE * length * size < (curvature := dot(step, change)) < np.inf:
             self._pairs.append((step, change, curvature))
+            self._scale = curvature / size / size
+            self._learn(step, change, curvature, curvature / length / size)
+
+    def _learn(self, step: Array, change: Array, curvature: float, cosine: float) -> None:
+        """Scale the diagonal to this pair, and give it the BFGS update. `cosine` is that in the units."""
+        diagonal, squares = self._learnt, change * (change / curvature)
+        factor, pushed = dot(squares, 1.0 / diagonal), diagonal * step
+        expected = dot(pushed, step)
+        # The inverse of the squared cosine between s and y, in the units of the diagonal.
+        if not 0.0 < (mismatch := factor * expected / curvature) < np.inf:
+            self._advantage = min(self._advantage, 0.0)
+            return
+        self._advantage = MEMORY * self._advantage - math.log(mismatch * cosine * cosine * CLEARLY_BETTER)
+        pushed *= pushed / -expected
+        pushed += diagonal
+        self._learnt = factor * np.maximum(pushed, LEAST_KEPT * diagonal, out=pushed) + squares
 
     def clear(self) -> None:
         self._pairs.clear()
+        self._advantage = 0.0
 
-    def solve(self, vector: Array, units: Array | None) -> Array:
+    def solve(self, vector: Array) -> Array:
         """The estimated inverse times a vector, by the two-loop recursion. There must be a pair."""
         result, shares = vector.copy(), []
         for step, change, curvature in reversed(self._pairs):
             shares.append(share := dot(step, result) / curvature)
             daxpy(change, result, a=-share)
-        _, change, curvature = self._pairs[-1]
-        length = norm(change if units is None else units * change)
-        result *= curvature / length / length
-        if units is not None:
-            result *= units * units
+        if self._advantage > 0.0:
+            result /= self._learnt
+        else:
+            result *= self._scale if self._units is None else self._scale * self._units * self._units
         for step, change, curvature in self._pairs:
             daxpy(step, result, a=shares.pop() - dot(change, result) / curvature)
         return result

@@ -86,7 +86,7 @@ class LargeRun:
             self.gtol is not None,
             units,
             scale,
-            Pairs(x.size),
+            Pairs(x.size, units),
             self.true_at,
             self._after_estimates,
         )

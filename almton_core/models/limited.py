@@ -115,7 +115,7 @@ class LimitedSecantModel(Model):
             turn.pairs.add(self.x - last.x, change if self.free is None else change * self.free)
             self._last = None
         if turn.pairs:
-            step = self._inside(-turn.pairs.solve(g, turn.units))
+            step = self._inside(-turn.pairs.solve(g))
             if -math.inf < dot(g, step) < 0.0:
                 return step
             turn.pairs.clear()

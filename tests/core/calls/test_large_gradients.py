@@ -175,7 +175,7 @@ def test_the_pairs_give_the_inverse_that_bfgs_would():
         keep = np.eye(6) - np.outer(step, change) / (step @ change)
         inverse = keep @ inverse @ keep.T + np.outer(step, step) / (step @ change)
     pairs.add(steps[0], -steps[0])
-    np.testing.assert_allclose(pairs.solve(np.arange(6.0), None), inverse @ np.arange(6.0))
+    np.testing.assert_allclose(pairs.solve(np.arange(6.0)), inverse @ np.arange(6.0))
 
 
 def test_balancing_finds_the_scales_and_leaves_a_balanced_matrix_alone():

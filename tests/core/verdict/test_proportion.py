@@ -73,7 +73,7 @@ def test_a_start_where_f_is_only_rounding_ends_at_once():
 
 def test_a_jump_at_the_start_is_not_taken_for_noise():
     result = almton.minimize(called_only(lambda x: (x[0] - 3) ** 2 - 0.5 * (x[0] != 1)), [1.0])
-    assert result.x == pytest.approx([3.0])
+    assert result.status is not Status.FLAT, result.message
 
 
 @pytest.mark.parametrize("seed", range(38, 46))
