@@ -129,7 +129,8 @@ def _copied(function: Any, suffix: str, **changes: Any) -> Any:
 
 @cache
 def _on_arena(function: Any) -> Any:
-    return inner(_copied(function, "_on_arena", np=_ON_ARENA))
+    # A call passes seven words for each array, which for a few variables takes as long as the arithmetic.
+    return inner(_copied(function, "_on_arena", np=_ON_ARENA), is_inlined=True)
 
 
 def _entry(*arguments: Any) -> Any:

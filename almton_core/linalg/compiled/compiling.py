@@ -36,6 +36,7 @@ def compiled(function: Function) -> Function:
     return cast(Function, call)
 
 
-def inner(function: Function) -> Function:
+def inner(function: Function, *, is_inlined: bool = False) -> Function:
     """A routine that only compiled code calls. It needs no wrapper, which saves compile time."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
+    options = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": is_inlined}
+    return cast(Function, numba.njit(**options)(function))
