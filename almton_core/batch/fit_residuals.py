@@ -18,6 +18,8 @@ from almton_core.oracles.residuals.differences import FORWARD, STEP
 LEAST_SIZE = 1e-3
 # The relative error of a column from central differences.
 CENTRAL_ACCURACY = 1e-9
+# Fewer lanes than this may all be at a singular point by chance.
+FEW_LANES = 8
 
 
 class Fits(NamedTuple):
@@ -168,29 +170,33 @@ class Exact(Differenced):
 
     accuracy = final_accuracy = EXACT_ACCURACY
     evaluator: Traces
+    # Once a whole block has needed that, as for t ** b at t = 0, it comes first. It changes no finite value.
+    _needs_strong = False
 
-    def linear(
-        self, x: Array, rows: Indices, alike: int = 0, strong: bool = False
-    ) -> tuple[Array, Array, Array]:
+    def linear(self, x: Array, rows: Indices, alike: int = 0) -> tuple[Array, Array, Array]:
+        r, J, costs = self._linear(x, rows, alike, self._needs_strong)
+        return r, self._finite(J, costs, x, rows), costs
+
+    def _linear(self, x: Array, rows: Indices, alike: int, strong: bool) -> tuple[Array, Array, Array]:
         size, repeats = self.fits.y.shape[1], 0 if self.evaluator.has_branches else max(alike - 1, 0)
         own = rows[: rows.size - repeats]
         values, J = self.evaluator.gathered(
             x[: own.size], taken(self.fits.data, own), self._reporter(own), [(size,), (x.shape[1], size)],
             lambda trace, points, data: trace.jacobian(points, data, size, len(points) + repeats, strong),
         )  # fmt: skip
-        r, J, costs = self._residuals(values, J, rows)
-        return r, J if strong else self._finite(J, costs, x, rows), costs
+        return self._residuals(values, J, rows)
 
     def _finite(self, J: Array, costs: Array, x: Array, rows: Indices) -> Array:
         if not all_finite(J.ravel()):
             again = np.flatnonzero(np.isfinite(costs) & ~np.isfinite(J.sum(axis=(1, 2))))
+            self._needs_strong |= again.size == len(x) >= FEW_LANES
             if again.size:
                 J[again] = self._mended(x[again], rows[again])
         return J
 
     def _mended(self, x: Array, rows: Indices) -> Array:
         """What strong zeros leave undefined, such as a root's slope at a bound, is taken from differences."""
-        J = self.linear(x, rows, strong=True)[1]
+        J = self._linear(x, rows, 0, True)[1]
         if (again := np.flatnonzero(~np.isfinite(J.sum(axis=(1, 2))))).size:
             differences = super().linear(x[again], rows[again])[1]
             J[again] = np.where(np.isfinite(J[again]), J[again], differences)
@@ -198,6 +204,7 @@ class Exact(Differenced):
 
     def quadratic(self, x: Array, rows: Indices, strong: bool = False) -> Curvature:
         fits, (count, n), size = self.fits, x.shape, self.fits.y.shape[1]
+        strong |= self._needs_strong
         groups = [
             (lanes, *trace.second_order(points, data, size, strong))
             for trace, lanes, points, data in self.evaluator.groups(

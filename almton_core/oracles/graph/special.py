@@ -1,6 +1,7 @@
 """Special functions and their partial derivatives, in forms that keep their digits in the tails."""
 
 import math
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -68,19 +69,59 @@ def _polygamma(order: int, a: Any) -> Any:
     )
 
 
-def _exprel(order: int, a: Any) -> Any:
-    """Derivatives of (exp(a) - 1) / a. For an imaginary a they give those of sin(a) / a."""
+def _with_series(a: Any, order: int, far: Kernel, term: Callable[[int], float]) -> Any:
+    """A derivative of an entire function. `far` cancels near zero, where the series in `term` takes over."""
+    a = np.asarray(a, float)
     near = np.abs(a) < 1.0
-    small, far = np.where(near, a, 0.0), np.where(near, 1.0, a)
-    result = np.expm1(far) / far
+    result = np.asarray(far(np.where(near, 1.0, a)))
+    powers = reversed(range(order, order + SERIES_TERMS))
+    result[near] = np.polyval([term(k) * math.perm(k, order) for k in powers], a[near])
+    return result[()]
+
+
+def _over_argument(order: int, a: Any, derivative: Callable[[int], Any]) -> Any:
+    """The derivative of g(a) / a by Leibniz's rule, from those of g."""
+    result = derivative(0) / a
     for k in range(1, order + 1):
-        result = (np.exp(far) - k * result) / far
-    terms = [1.0 / (math.factorial(k) * (k + order + 1)) for k in reversed(range(SERIES_TERMS))]
-    return np.where(near, np.polyval(terms, small), result)[()]
+        result = (derivative(k) - k * result) / a
+    return result
+
+
+def _exprel(order: int, a: Any) -> Any:
+    """Derivatives of (exp(a) - 1) / a."""
+
+    def far(a: Any) -> Any:
+        return _over_argument(order, a, lambda k: np.exp(a) if k else np.expm1(a))
+
+    return _with_series(a, order, far, lambda k: 1.0 / math.factorial(k + 1))
 
 
 def _sinc(order: int, a: Any) -> Any:
-    return np.real((1j * math.pi) ** order * _exprel(order, 1j * math.pi * a))
+    def far(a: Any) -> Any:
+        waves = [wave(a) for wave in (np.sin, np.cos)[: order + 1]]
+        return _over_argument(order, a, lambda k: (-1.0) ** (k // 2) * waves[k % 2])
+
+    def term(k: int) -> float:
+        return 0.0 if k % 2 else (-1.0) ** (k // 2) / math.factorial(k + 1)
+
+    return math.pi**order * _with_series(math.pi * a, order, far, term) if order else np.sinc(a)
+
+
+def _bessel(zeroth: Kernel, first: Kernel, sign: float, order: int, a: Any) -> Any:
+    """Derivatives of J0 or I0, by Z'' = sign Z - Z' / a. SciPy's own take ten times as long."""
+    if order < 2:
+        return sign * first(a) if order else zeroth(a)
+
+    def far(a: Any) -> Any:
+        found = [zeroth(a), sign * first(a)]
+        for k in range(order - 1):
+            found.append(sign * found[k] - _over_argument(k, a, lambda j: found[j + 1]))
+        return found[order]
+
+    def term(k: int) -> float:
+        return 0.0 if k % 2 else (0.25 * sign) ** (k // 2) / math.factorial(k // 2) ** 2
+
+    return _with_series(a, order, far, term)
 
 
 @cache
@@ -91,11 +132,11 @@ def _family(kernel: Any, order: int) -> Any:
 
 
 def _bessel_i(order: int, a: Any) -> Any:
-    return special.ivp(0, a, order)
+    return _bessel(special.i0, special.i1, 1.0, order, a)
 
 
 def _bessel_j(order: int, a: Any) -> Any:
-    return special.jvp(0, a, order)
+    return _bessel(special.j0, special.j1, -1.0, order, a)
 
 
 def _bell(a: Node, factor: float) -> Any:
