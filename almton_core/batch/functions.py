@@ -23,7 +23,7 @@ from almton_core.taylor.objective import Objective
 from almton_core.taylor.scope import Scope
 
 if TYPE_CHECKING:
-    from almton_core.oracles.tracing.lanes import LaneTrace
+    from almton_core.batch.lane_trace import LaneTrace
 
 # Far above the rounding of another order of operations, and far below that of single precision.
 AGREEMENT = 1e-10
@@ -200,7 +200,7 @@ class Traces(Looped):
         return self._traces[0].has_branches
 
     def _record(self, x: Array, data: Data) -> "LaneTrace":
-        from almton_core.oracles.tracing.lanes import LaneTrace
+        from almton_core.batch.lane_trace import LaneTrace
 
         function = self.function
         with Scope():

@@ -1,7 +1,8 @@
 """The paper's Algorithm 1 for a block of lanes, all in step. A lane that stops leaves the block.
 
 A lane succeeds only by the strict test of `verdict/curvature.py`, with f's rounding for its noise. It fails
-here only if it runs out of iterations or far away, or if f does not rise again along the way that it came.
+here only if it runs out of iterations or far away, if f does not rise again along the way that it came, or if
+x keeps growing along a curved valley in which f has levelled off.
 """
 
 import math
@@ -31,6 +32,9 @@ from almton_core.verdict.stopping import ENORMOUS, HUGE, IDLE_ITERATIONS, RESOLV
 MOST_ITERATIONS = 100
 # Multiples of a run's whole move at which f is tried beyond its end.
 BEYOND = (0.1, 1.0, 10.0)
+# A run is on its way to infinity if x has grown by the first factor, and by the second over the later half of
+# those iterations, in which f has fallen by less than `LEVELLING` of itself.
+FAR_AWAY, STILL_GROWING = 1e3, 3.0
 
 
 class Options(NamedTuple):
@@ -71,6 +75,7 @@ class Lanes:
         self._typical = sizes_at(chunk.start, self.f[:, None], self.cubics.g, self.cubics.H[:, :: n + 1])
         self._reach = np.maximum(1.0, np.maximum(_largest(chunk.start), _largest(self._typical)))
         self._first, self._middle, self._is_diverging = self.f.copy(), self.f.copy(), np.zeros(count, bool)
+        self._halfway_length, self._halfway_value = np.full((2, count), math.inf)
         self.inverses = np.full((count, n, n), math.nan)
         self.log: list[Array] = []
         self._record(everything, math.nan, math.nan, 0.0, False, True)
@@ -133,7 +138,10 @@ class Lanes:
     def iterate(self) -> None:
         options, lanes = self._options, np.flatnonzero(self.is_smooth)
         regions = options.strategy._lanes()(self.cubics, self._typical)
-        for _ in range(int(min(options.maxiter, MOST_ITERATIONS))):
+        for iteration in range(int(min(options.maxiter, MOST_ITERATIONS))):
+            if iteration == MOST_ITERATIONS // 2:
+                self._halfway_length, self._halfway_value = _norms(self.whole.x), self.f.copy()
+
             # Step 1: termination.
             if not (lanes := lanes[~self._stops(lanes)]).size:
                 return
@@ -236,7 +244,9 @@ class Lanes:
             Finding.MAX_ITERATIONS: spent,
             Finding.UNBOUNDED: far[falls],
             Finding.STRICT: lanes[is_strict],
-            Finding.FLAT: self._levelled(lanes[~is_strict]),
+            Finding.FLAT: np.union1d(
+                self._levelled(lanes[~is_strict]), self._running_away(lanes[~is_strict])
+            ),
         }
         return {finding: own[~self.strays[own]] for finding, own in found.items()}
 
@@ -272,6 +282,17 @@ class Lanes:
             own, change, _, _ = changes(CLOSE * np.sign(g) * room * is_on)
             passed[own] = change >= -noises[own]
         return passed
+
+    def _running_away(self, lanes: Indices) -> Indices:
+        f, length = self.f[lanes], _norms(self.whole.x[lanes])
+        grows = length >= np.maximum(
+            FAR_AWAY * self._reach[lanes], STILL_GROWING * self._halfway_length[lanes]
+        )
+        is_level = self._halfway_value[lanes] - f <= LEVELLING * np.minimum(np.abs(f), self._first[lanes] - f)
+        is_unfenced = np.isinf(np.where(self.whole.x > 0.0, self._chunk.upper, self._chunk.lower)[lanes]).all(
+            1
+        )
+        return np.asarray(lanes[(self.nit[lanes] >= MOST_ITERATIONS) & grows & is_level & is_unfenced])
 
     def _levelled(self, lanes: Indices) -> Indices:
         """Those along whose whole move f has fallen, and then neither rises nor falls much further."""

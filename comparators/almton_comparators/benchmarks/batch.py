@@ -4,12 +4,12 @@ Our times include tracing, verdicts and covariances. Optimistix's leave out its 
 covariance. SciPy's loop is timed on the first rows only, since its time is in proportion to their number.
 """
 
+import multiprocessing
 import statistics
-import subprocess
-import sys
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 from unittest import mock
@@ -20,12 +20,13 @@ from scipy import optimize
 import almton_core as almton
 from almton_comparators.benchmarks import batch_peers
 from almton_comparators.benchmarks.command import chosen, parser_for
+from almton_comparators.benchmarks.memory import in_new_process, peak_mib
 from almton_comparators.markdown import table
 from almton_comparators.problems import LANDSCAPES
 from almton_comparators.problems.batches import FUNCTIONS, MODELS, Model, draw
 from almton_core import Array
+from almton_core.batch.lane_trace import LaneTrace
 from almton_core.linalg.vectors import SEED
-from almton_core.oracles.tracing.lanes import LaneTrace
 
 T = TypeVar("T")
 FITS, STARTS, MILLION = 20_000, 10_000, 1_000_000
@@ -37,6 +38,8 @@ SAME = 0.02
 SOLVED_SHARE = 0.99
 # A start is solved at this norm of the gradient.
 STATIONARY = 1e-6
+# The limit for one row of the table of sizes.
+SCALE_SECONDS = 600.0
 
 
 def timed(call: Callable[[], T], rounds: int = 1) -> tuple[T, float]:
@@ -115,30 +118,31 @@ def fits(names: list[str], count: int) -> str:
     return f"{table(rows)}\n\n{count:,} fits each. {summary}"
 
 
-def measure_scale(count: int, workers: int) -> None:
-    """Print the seconds and this process's peak memory in MiB. It is meant for a new process."""
-    import resource
-
+def _at_scale(count: int, workers: int, *, are_running: bool) -> tuple[float, float]:
+    """The seconds, and this process's peak memory in MiB."""
     model = MODELS["decay"]
     _ours(model, (y := draw(model, count))[:LOOPED])
-    seconds = timed(partial(_ours, model, y, workers=workers))[1]
-    print(
-        seconds,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
-    )
+    if not are_running:
+        return timed(partial(_ours, model, y, workers=workers))[1], peak_mib()
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        _ours(model, y[: count // 10], executor=pool)
+        return timed(partial(_ours, model, y, executor=pool))[1], peak_mib()
 
 
 def scale(most: int) -> str:
     rows: list[list[object]] = [["Fits of decay", "workers", "seconds", "µs", "peak MiB"]]
-    for count, workers in ((most // 10, 1), (most, 1), (most, 2)):
-        code = f"from {__name__} import measure_scale; measure_scale({count}, {workers})"
-        output = subprocess.run(
-            [sys.executable, "-c", code], capture_output=True, text=True, check=True
-        ).stdout
-        seconds, memory = map(float, output.split())
-        rows.append(
-            [f"{count:,}", workers, f"{seconds:.1f}", f"{1e6 * seconds / count:.1f}", f"{memory:.0f}"]
-        )
+    for count, workers, are_running in (
+        (most // 10, 1, False),
+        (most, 1, False),
+        (most, 2, False),
+        (most, 2, True),
+    ):
+        found = in_new_process(partial(_at_scale, count, workers, are_running=are_running), SCALE_SECONDS)
+        if isinstance(found, str):
+            raise RuntimeError(f"{count:,} fits on {workers} workers: {found}")
+        seconds, memory = found
+        label = f"{workers}, already running" if are_running else workers
+        rows.append([f"{count:,}", label, f"{seconds:.1f}", f"{1e6 * seconds / count:.1f}", f"{memory:.0f}"])
     return table(rows)
 
 

@@ -25,7 +25,13 @@ def cells(output):
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("grid", "125/125"), ("speed", "CONVERGED"), ("startup", "import and solve"), ("tracing", "| ets ")],
+    [
+        ("grid", "125/125"),
+        ("speed", "CONVERGED"),
+        ("startup", "import and solve"),
+        ("tracing", "| ets "),
+        ("batch", "| decay "),
+    ],
 )
 def test_a_quick_run(name, expected, capfd):
     assert command.main([name, "--quick"]) == 0

@@ -16,8 +16,7 @@ import almton_core as almton
 from almton_comparators.benchmarks.nist_problems import read_regressions
 from almton_comparators.problems.batches import MODELS, draw
 from almton_core import Status
-from almton_core.batch import driver, fit_course
-from almton_core.oracles.tracing import lanes
+from almton_core.batch import driver, fit_course, lane_trace
 
 T = np.linspace(0.0, 4.0, 16)
 START = [1.0, 1.0, 1.0]
@@ -168,8 +167,8 @@ def test_masked_points_are_dropped():
 
 
 def test_wrong_traced_slopes_are_not_believed(monkeypatch):
-    right = lanes.column
-    monkeypatch.setattr(lanes, "column", lambda *a: (found := right(*a)) and found._replace(number=1.1))
+    right = lane_trace.column
+    monkeypatch.setattr(lane_trace, "column", lambda *a: (found := right(*a)) and found._replace(number=1.1))
     assert "slopes differ" in almton.curve_fit_many(decay, T, data(2), START).note
 
 

@@ -87,6 +87,14 @@ def test_common_failures_end_in_the_batch():
     assert almton.minimize_many(gamma, [1.0, 1.0], SAMPLES, maxiter=1).status.tolist() == [1] * 10
 
 
+def test_a_curved_valley_to_infinity_ends_in_the_batch_as_in_a_single_run():
+    beale, starts = partial(FUNCTIONS["Beale"], np), np.array([[-1.0, 1.5], [-2.0, 1.8], [2.0, 0.0]])
+    runs = almton.minimize_many(lambda x, _: beale(x), starts, np.zeros(3))
+    assert runs.status.tolist() == [almton.minimize(beale, start).status for start in starts]
+    assert runs.success.tolist() == [False, False, True]
+    assert "Single runs" not in repr(runs)
+
+
 def test_what_the_lanes_cannot_settle_goes_on_in_single_runs():
     def fun(x, d):
         return (x[0] ** 2 - d) ** 2 + x[1] ** 2
