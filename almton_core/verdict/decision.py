@@ -32,6 +32,8 @@ from almton_core.verdict.stopping import Stop, StoppingRule
 
 # The least budget, for each variable. It is about two walks and a short run.
 CALLS_PER_VARIABLE = 60
+# With more noise than this share of f, a run that has never levelled off has not found a minimizer.
+HALF_THE_DIGITS = EPS**0.5
 
 
 class Verdict(NamedTuple):
@@ -57,7 +59,10 @@ def decide(
                 finding, lower, _ = tests.run()
         except OutOfBudgetError:
             finding, lower = tests.if_unfinished, None
-    if finding.is_minimizer:
+    # Far out along a slope, the rounding of x ends the run, and its noise in f would excuse any gradient.
+    # Products cannot tell such a slope from a singular minimum either.
+    is_weak = tests.noise > HALF_THE_DIGITS * abs(model.value) or (model.by_products and not tests.is_strict)
+    if finding.is_minimizer and not (is_weak and stopping.is_unbounded(model, history)):
         return Verdict(finding, None, tests.noise)
     # Derivatives that are not finite explain a stall, and they bar the way to a lower point.
     is_blocked = finding is Finding.STALLED and not lower and evaluator.not_finite
@@ -81,7 +86,7 @@ class _Tests:
         self._scales, self._model, self._history, self._short_run = stopping.scales, model, history, short_run
         self._gtol = stopping.gtol
         self._within_gtol = self._gtol is not None and model.gradient_norm <= self._gtol
-        self._is_strict = True
+        self.is_strict = True
         self.noise, self.if_unfinished = self._scales.rounding(model), Finding.UNCONFIRMED
 
     def run(self) -> Verdict:
@@ -101,7 +106,7 @@ class _Tests:
             return Verdict(Finding.NOT_FINITE)
         if self._gtol is not None and not self._within_gtol:
             return Verdict(Finding.PRECISION_LIMIT)
-        if not self._is_strict:
+        if not self.is_strict:
             return Verdict(Finding.SINGULAR)
         return Verdict(Finding.BY_PRODUCTS if model.by_products else Finding.STRICT)
 
@@ -112,8 +117,8 @@ class _Tests:
         bounds = ActiveBounds(self._scales, self._model)
         if bounds.contradicts_gradient():
             return Verdict(Finding.WRONG_DERIVATIVES)
-        self._is_strict = bounds.is_strict(self._within_gtol)
-        if not self._is_strict and (lower := bounds.lower_point()):
+        self.is_strict = bounds.is_strict(self._within_gtol)
+        if not self.is_strict and (lower := bounds.lower_point()):
             return Verdict(Finding.SADDLE, lower)
         self._model = FaceModel(self._model, bounds.free)
         return None
@@ -126,7 +131,7 @@ class _Tests:
         # Inexact solves never reach a minimizer at which f is zero, so there Newton's step always promises
         # more.
         if model.by_products and (self._within_gtol or abs(model.value) <= EPS**2 * scales.gain(model)):
-            failure = judge_by_products(scales, model, self.noise)
+            failure = judge_by_products(scales, model, self._history[0].x, self.noise)
             return failure and Verdict(*failure)
         confirms = partial(is_confirmed, scales, model, within_gtol=self._within_gtol)
         if confirms(solve := model.hessian_solver, self.noise):
@@ -139,7 +144,7 @@ class _Tests:
         self.noise += term_size(model, EPS * model.x) + 2.0 * accepted_rise
         if self.noise > 2.0 * scales.rounding(model) and confirms(solve, self.noise):
             return None
-        self._is_strict, split = False, Split(scales, model, self.noise)
+        self.is_strict, split = False, Split(scales, model, self.noise)
         return self._stiff_directions(split) or self._soft_directions(split)
 
     def _stiff_directions(self, split: Split) -> Verdict | None:

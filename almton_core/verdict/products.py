@@ -2,14 +2,17 @@
 
     no negative curvature:  Lanczos's method finds none, or f does not fall along what it finds
     no plateau:             f(x + t d) > f(x)  on both sides, for t = 8 or 16,   where d is Newton's step
+    no way out:             f does not keep falling along x, or along x - x0, for t = 1 and 8
 
 Within gtol, x may be far from the minimizer along its softest directions, where f is no parabola. The strict
 test would fail there, and finding a valley's floor would take a solve for each sample. So this one asks only
-that f rises again beyond Newton's step: as t^p does, for any power up to 8, and as exp(-t) does not.
+that f rises again beyond Newton's step: as t^p does, for any power up to 8, and as exp(-t) does not. A rough
+solve can miss the direction of a plateau. The last two rays catch the common ones, such as separable classes.
 """
 
 import math
 
+from almton_core.arrays import Array
 from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.vectors import dot, generic_direction
 from almton_core.models.model import Model
@@ -27,7 +30,9 @@ STEEP = 1.0
 STRIDES = tuple(FIRST_STRIDE * 4.0**power for power in range(2, -6, -1))
 
 
-def judge_by_products(scales: Scales, model: Model, noise: float) -> tuple[Finding, Model | None] | None:
+def judge_by_products(
+    scales: Scales, model: Model, start: Array, noise: float
+) -> tuple[Finding, Model | None] | None:
     """A failure, with a lower point if one was found; or None if x passes."""
     H, size = model.hessian, scales.size(model.x)
     assert isinstance(H, ProductMatrix)
@@ -35,6 +40,8 @@ def judge_by_products(scales: Scales, model: Model, noise: float) -> tuple[Findi
         return Finding.FLAT, None
     if H.curves_down(SOFT + scales.accuracy) and (lower := _down_curvature(scales, model, H, noise)):
         return Finding.SADDLE, lower
+    if any(_keeps_falling(model, way, noise) for way in (model.x, model.x - start)[: 1 + bool(start.any())]):
+        return Finding.FLAT, None
 
     step = -H.solve(model.gradient)
     is_newtons = bool(step.any())
@@ -61,6 +68,16 @@ def judge_by_products(scales: Scales, model: Model, noise: float) -> tuple[Findi
         if lowest.value < model.value - CLEARLY * noise
         else (Finding.FLAT, None)
     )
+
+
+def _keeps_falling(model: Model, way: Array, noise: float) -> bool:
+    """A ray that meets a bound leads to no plateau."""
+    far = model.x + MULTIPLES[0] * (way := free_part(model, way))
+    if not (way.any() and (model.box is None or model.box.contains(far))):
+        return False
+    # Close to underflow, all of f is within its noise level.
+    near, clear = model.probe(model.x + way).value, min(CLEARLY * noise, 0.5 * abs(model.value))
+    return near < model.value - clear and model.probe(far).value <= near + noise
 
 
 def _down_curvature(scales: Scales, model: Model, H: ProductMatrix, noise: float) -> Model | None:

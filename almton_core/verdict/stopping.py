@@ -114,7 +114,7 @@ class StoppingRule:
 
     def is_unbounded(self, model: Model, history: Sequence[Iteration]) -> bool:
         """Whether x or f has run far away, and f has not begun to level off."""
-        growth, start_value = largest(model.x) / self._reach, self.scales.start_value
+        growth = largest(model.x) / self._reach
         if model.value < self._lowest or growth < SUSPICIOUS:
             return model.value < self._lowest
         # Halfway is on a logarithmic scale. f must be negative, and while x grew over the second half, f must
@@ -124,4 +124,6 @@ class StoppingRule:
         halfway = math.sqrt(growth) * self._reach
         last = max(i for i, row in enumerate(history) if largest(row.x) <= halfway)
         middle = history[last + (growth < HUGE)].fun
-        return model.value < min(0.0, 2.0 * start_value, middle - 0.5 * (start_value - middle))
+        # The first half begins where x began to grow. A start high up a wall would dwarf all later falls.
+        first = min(row.fun for row in history[: last + 1] if largest(row.x) <= self._reach)
+        return model.value < min(0.0, 2.0 * first, middle - 0.5 * (first - middle))

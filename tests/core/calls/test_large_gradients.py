@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, special
 
 import almton_core as almton
 from almton_core import Status
@@ -93,6 +93,33 @@ def test_a_badly_scaled_nonconvex_run_ends_below_l_bfgs_b():
     result = almton.minimize(counted(pair)[0], start, jac=True, gtol=1e-3, maxfev=3000)
     peer = optimize.minimize(pair, start, jac=True, method="L-BFGS-B", options={"maxfun": 3000, "ftol": 0})
     assert result.fun < peer.fun
+
+
+@pytest.mark.parametrize(("n", "start"), [(100, 10.0), (100, 1.0), (300, 10.0), (300, 1.0)])
+def test_an_endless_slope_between_steep_walls_is_no_success(n, start):
+    def pair(x):
+        sums = np.cumsum(x)
+        slopes = np.append(np.ones(n - 2), [4 * sums[-2] ** 3, 10 * sums[-1] ** 9])
+        return sums[:-2].sum() + sums[-2] ** 4 + sums[-1] ** 10, np.cumsum(slopes[::-1])[::-1]
+
+    result = almton.minimize(counted(pair)[0], np.full(n, start), jac=True, maxfev=5000)
+    assert result.status not in (Status.CONVERGED, Status.PRECISION_LIMIT)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("seed", range(4))
+def test_separable_classes_are_no_success_within_gtol(seed, start):
+    rows = np.random.default_rng(seed).normal(size=(100, 200))
+    fun = counted(lambda x: (np.logaddexp(0, -rows @ x).sum(), -special.expit(-rows @ x) @ rows))[0]
+    assert almton.minimize(fun, np.full(200, start), jac=True, gtol=1e-6).status is Status.FLAT
+
+
+def test_a_distant_minimum_far_below_the_start_is_a_success():
+    def pair(x):
+        pushed = 2.1 * x - np.append(x[1:], 0) - np.append(0, x[:-1])
+        return x @ (0.5 * pushed - 1e8), pushed - 1e8
+
+    assert almton.minimize(counted(pair)[0], np.zeros(300), jac=True).success
 
 
 def test_a_minimum_at_zero_is_a_success_without_gtol():
