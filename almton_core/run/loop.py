@@ -43,7 +43,8 @@ class Run:
         """Go on from `model` until there is a reason to stop. For `ignore_gtol` iterations, gtol is none."""
         strategy, stopping = self.strategy, self.stopping
         stopping.reset(ignore_gtol)
-        state: object = _NO_STATE
+        # A view from products takes a solve, which would be wasted if the loop stops at once.
+        state: object = _NO_STATE if self.model.by_products else strategy.start(self.model.view)
         while True:
             model = self.model
 
@@ -54,7 +55,7 @@ class Run:
                 return Stop.OUT_OF_ITERATIONS
             self.evaluator.check_time()
 
-            # Step 2: the model phase. A run that stops at once needs none, and a view can be dear.
+            # Step 2: the model phase.
             if state is _NO_STATE:
                 state = strategy.start(model.view)
             trial = strategy.propose(state, view := model.view)
