@@ -111,10 +111,8 @@ def refuse_constraints(constraints: Any) -> None:
         )
 
 
-def box_from_pairs(bounds: Any, n: int) -> Box | None:
-    """Bounds as SciPy's `minimize` takes them. None if they limit nothing."""
-    if bounds is None or isinstance(bounds, Bounds):
-        return None if bounds is None else box_from_limits(bounds.lb, bounds.ub, n)
+def unzipped(bounds: Any) -> tuple[Any, Any]:
+    """The lows and the highs of (low, high) pairs."""
     try:
         lows, highs = zip(*bounds, strict=True)
     except (TypeError, ValueError):
@@ -122,6 +120,14 @@ def box_from_pairs(bounds: Any, n: int) -> Box | None:
             "bounds must be a scipy.optimize.Bounds, or one (low, high) pair for each variable, "
             f"not {bounds!r:.60}."
         ) from None
+    return lows, highs
+
+
+def box_from_pairs(bounds: Any, n: int) -> Box | None:
+    """Bounds as SciPy's `minimize` takes them. None if they limit nothing."""
+    if bounds is None or isinstance(bounds, Bounds):
+        return None if bounds is None else box_from_limits(bounds.lb, bounds.ub, n)
+    lows, highs = unzipped(bounds)
     if len(lows) not in (1, n):
         raise ValueError(
             f"bounds has {len(lows)} pairs, but there are {n} variables. Give one pair for each."

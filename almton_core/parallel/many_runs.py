@@ -11,6 +11,7 @@ from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, prog
 from almton_core.batch.functions import Function
 from almton_core.batch.rows import Rows, array_like, shared_or_own
 from almton_core.batch_results import BatchResult
+from almton_core.calls.arguments import unzipped
 from almton_core.parallel.batch_arguments import limits_from, run_job
 from almton_core.parallel.run_options import check_options, spread
 from almton_core.pools.batching import worker_count
@@ -95,17 +96,10 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
         return (None, None) if bounds is None else (bounds.lb, bounds.ub)
     if isinstance(bounds, np.ndarray) and bounds.shape[1:] == (n, 2):
         return bounds[..., 0], bounds[..., 1]
-    try:
-        lows, highs = zip(*bounds, strict=True)
-    except (TypeError, ValueError):
-        raise ValueError(
-            "bounds must be a scipy.optimize.Bounds, or one (low, high) pair for each variable, "
-            f"not {bounds!r:.60}."
-        ) from None
     # A limit for each problem becomes a column.
     return tuple(  # type: ignore[return-value]
         side if len(side) > 1 or np.ndim(side[0]) == 0 else np.reshape(side[0], (-1, 1))
-        for side in (lows, highs)
+        for side in unzipped(bounds)
     )
 
 
