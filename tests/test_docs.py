@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NEEDS = {
     "backends.md": ["almton_backend_clarabel"],
-    "batches.md": ["xarray", "distributed"],
+    "batches.md": ["xarray", "distributed", "matplotlib"],
     "derivatives.md": ["jax"],
     "tasks.md": ["sklearn", "statsmodels", "matplotlib"],
 }
