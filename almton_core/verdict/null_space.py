@@ -21,7 +21,13 @@ from almton_core.models.model import Model
 from almton_core.result import Iteration
 from almton_core.taylor.scope import OutOfBudgetError
 from almton_core.verdict.findings import Finding
-from almton_core.verdict.plateau import has_come_down, has_saturated_variables, leads_to_infinity, main_part
+from almton_core.verdict.plateau import (
+    has_come_down,
+    has_saturated_variables,
+    is_level_onward,
+    leads_to_infinity,
+    main_part,
+)
 from almton_core.verdict.reduced import ReducedFunction
 from almton_core.verdict.scales import CLEARLY, FAINT, FIRST_STRIDE, NEARBY
 from almton_core.verdict.spectrum import MOST_SOFT
@@ -29,6 +35,8 @@ from almton_core.verdict.walk import FAR, INWARD, Walk, walk
 
 # A level stretch shorter than this share of x says nothing of what lies beyond it.
 SHORTEST_LEVEL = FIRST_STRIDE**2
+# A level stretch longer than this share of x may end only because a walk has lost a curved floor.
+LONGEST_STAIR = 0.25
 # A variable's part in the run's path is dropped below this share. It could rise as x^4 does, and hide a
 # plateau.
 TRACE = 1e-6
@@ -128,18 +136,15 @@ def _distinct(ways: list[Array], units: Array) -> list[Array]:
 
 
 def _levels_off(reduced: ReducedFunction, pairs: list[Pair], passed: list[Iteration], start: Array) -> bool:
-    """Whether there is any of four signs of a plateau."""
-    # 1. f rises one way, and the other way it stays level or overflows. A rise may also come as a staircase
-    # of rounding: f then jumps within the size of x, where the run came from.
+    """Whether there is any of five signs of a plateau."""
+    # 1. f rises one way, and the other way it stays level or overflows. Or x is on a stair of rounding.
     # Within gtol a walk lets small falls pass as level, so it must go further.
     enough = 0.5 * FIRST_STRIDE if reduced.within_gtol else SHORTEST_LEVEL
     for pair in pairs:
         if (other := pair.opposite_a_rise(reduced)) and (other.meets_edge or other.level >= enough):
             return True
-        for way, each in ((pair.way, pair.ahead), (-pair.way, pair.behind)):
-            is_stair = each.meets_jump and not each.meets_edge and each.level < 1.0 and not pair.rises
-            if is_stair and _leads_back(reduced, way, start) and leads_to_infinity(reduced, -way):
-                return True
+        if _is_stair(reduced, pair, start):
+            return True
 
     # 2. The floor is level near x, but was higher where the run passed.
     level_ways = [
@@ -161,7 +166,11 @@ def _levels_off(reduced: ReducedFunction, pairs: list[Pair], passed: list[Iterat
         if has_saturated_variables(reduced.scales, reduced.model, start, reduced.noise, in_those):
             return True
 
-    # 4. The least rise is only a ripple of rounding. Within gtol, a dip before the rise would look like one.
+    # 4. f is level straight on from the start. The walks can all miss a plateau that is a narrow cone.
+    if passed and is_level_onward(reduced, start):
+        return True
+
+    # 5. The least rise is only a ripple of rounding. Within gtol, a dip before the rise would look like one.
     if reduced.within_gtol or not any(pair.rises for pair in pairs):
         return False
 
@@ -175,9 +184,14 @@ def _levels_off(reduced: ReducedFunction, pairs: list[Pair], passed: list[Iterat
     return least.higher is not None and reduced.is_ripple_towards(least.higher, after_level=least.level > 0.0)
 
 
-def _leads_back(reduced: ReducedFunction, way: Array, start: Array) -> bool:
+def _is_stair(reduced: ReducedFunction, pair: Pair, start: Array) -> bool:
+    """Whether a level stretch ends soon both ways, and in a small jump towards the start."""
+    if pair.rises or any(each.bends or each.level >= LONGEST_STAIR for each in (pair.ahead, pair.behind)):
+        return False
     units = reduced.split.units
-    return dot(way / units, (start - reduced.x) / units) > 0.0
+    leads_back = dot(pair.way / units, (start - reduced.x) / units) > 0.0
+    back, onward = (pair.ahead, -pair.way) if leads_back else (pair.behind, pair.way)
+    return back.meets_jump and not back.meets_edge and leads_to_infinity(reduced, onward)
 
 
 def _along_axes(reduced: ReducedFunction, pairs: list[Pair]) -> list[Pair]:
@@ -216,7 +230,7 @@ def _lower_between(reduced: ReducedFunction, rises: list[Model]) -> Model | None
     climb_ahead, climb_behind = reduced.height(rises[0]) / ahead, reduced.height(rises[1]) / behind
     square = (climb_ahead + climb_behind) / (ahead + behind)
     vertex = 0.5 * (ahead - climb_ahead / square)
-    if square * vertex**2 <= CLEARLY * reduced.noise:
+    if square * vertex**2 <= 2.0 * reduced.noise:
         return None
     point = reduced.minimize_stiff(reduced.sample(reduced.x + vertex / ahead * (rises[0].x - reduced.x)))[0]
     return point if reduced.is_worth_a_move(point) else None

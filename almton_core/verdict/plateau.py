@@ -1,10 +1,10 @@
-"""Tests for a plateau. Two use the run's own path, where walks from x cannot go far enough:
+"""Tests for a plateau. Three use the run's own path, where walks from x cannot go far enough:
 
     x lies on a plateau if f is level ahead of it, but the floor was clearly higher on the way that the run
     came.
 
 That is what tells a least value at infinity from a redundant parameter, along which f is level everywhere.
-The third is made at the start: neither f nor any change in f around it stands out from f's noise.
+The fourth is made at the start: neither f nor any change in f around it stands out from f's noise.
 """
 
 import math
@@ -41,6 +41,8 @@ from almton_core.verdict.spectrum import Split
 ALONG_VALLEY, LATE = 1e-6, 0.05
 # A smooth f changes by far less than this share over a step of NEARBY, unless it is next to zero.
 NOISY_CHANGE = 1e-2
+# Shares of the run's whole move at which f is tried beyond x.
+ONWARD = (1.0, 0.3)
 
 
 def has_come_down(reduced: ReducedFunction, passed: list[Iteration], level_directions: int) -> bool:
@@ -54,6 +56,20 @@ def has_come_down(reduced: ReducedFunction, passed: list[Iteration], level_direc
             stretches.append(way)
     return bool(stretches) and not reduced.is_level_at(
         model.x - stretches[len(stretches) // 2], level_directions
+    )
+
+
+def is_level_onward(reduced: ReducedFunction, start: Array) -> bool:
+    """Whether f, which was higher at the start, does not rise on the line from there through x and beyond."""
+    way = free_part(reduced.model, reduced.x - start)
+    has_moved = reduced.distance(reduced.x - way) > FIRST_STRIDE
+    return (
+        has_moved
+        and leads_to_infinity(reduced, way)
+        and all(
+            reduced.height(reduced.sample(reduced.x + share * way)) <= CLEARLY * reduced.noise
+            for share in ONWARD
+        )
     )
 
 

@@ -26,7 +26,7 @@ from almton_core.linalg.once import once
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.models.model import Model
 from almton_core.verdict.curvature import MISMATCH
-from almton_core.verdict.noise import MARGIN, OFFSETS
+from almton_core.verdict.noise import CLEAR, MARGIN, OFFSETS
 from almton_core.verdict.scales import CLEARLY, FIRST_STRIDE, RIPPLE, X_RESOLUTION, Scales, term_size
 from almton_core.verdict.spectrum import Split
 
@@ -183,6 +183,9 @@ class ReducedFunction:
         starts = [self.sample((point.x if after_level else self.x) + share * stride) for share in OFFSETS[1:]]
         points = [self.minimize_stiff(each)[0] for each in starts]
         heights = [self.height(each) for each in points]
+        # A real rise that begins so close to x is far higher a whole stride away.
+        if CLEAR * self.distance(point.x) < FIRST_STRIDE and max(heights) < CLEAR * self.height(point):
+            return True
         # Where the valley bends, its floor is found only to a share of the way down to it.
         drop = max(start.value - end.value for start, end in zip(starts, points, strict=True))
         blur = self.tolerance(point) + FIRST_STRIDE**2 * drop

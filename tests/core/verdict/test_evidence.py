@@ -35,8 +35,13 @@ def test_a_sample_of_the_generated_families(family, traced):
     assert family == "spare exponential" or max(costs, default=0) <= CALLS_PER_VARIABLE
 
 
-def test_one_stair_of_rounding_on_the_way_to_infinity_is_no_redundancy():
-    assert not run("cancellation", 100160, traced=True).result.success
+@pytest.mark.parametrize(
+    ("seed", "traced"),
+    [(100160, True), (120002, False), (120497, True)],
+    ids=["stair", "narrow cone", "sawtooth"],
+)
+def test_a_plateau_that_rounding_has_closed_in_is_no_success(seed, traced):
+    assert not run("cancellation", seed, traced=traced).result.success
 
 
 U = np.linspace(-1, 1, 25)
