@@ -6,11 +6,12 @@
 A pair that rises one way and stays level the other shows a plateau, or a least value at infinity. If the
 floor is level along one generic soft direction, it is level along all, so that one pair is enough. If it
 rises and there are several, a way down may still lie between the directions walked, so more are tried, and
-then two short runs.
+then a few short runs.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -251,13 +252,14 @@ def _lower_by_short_runs(reduced: ReducedFunction, pairs: list[Pair], short_run:
     scales, x, axes = reduced.scales, reduced.x, _along_axes(reduced, pairs)
     first = reduced.split.soft_part(scales.size(x) * generic_direction(x.size))
     first *= FIRST_STRIDE / scales.relative_length(first, x)
-    second = -first
+    second, inward = -first, 1.0
     if len(axes) == reduced.split.count and all(pair.rises for pair in axes):
         # The sizes of the variables may be far off. So in the second step each direction adds about the same
         # height, as it does if f grows as the fourth power.
         heights = np.array([reduced.height(pair.rises[0]) for pair in axes])
         shares = (heights.min() / heights) ** 0.25 * generic_direction(heights.size)
         second = shares @ np.array([pair.rises[0].x - x for pair in axes])
+        inward = max((FAINT * FAINT * reduced.noise / heights.min()) ** 0.25, FIRST_STRIDE**2)
         second *= -1.0 if dot(first / scales.size(x), second / scales.size(x)) > 0.0 else 1.0
 
     def is_done(point: Model) -> bool:
@@ -267,6 +269,13 @@ def _lower_by_short_runs(reduced: ReducedFunction, pairs: list[Pair], short_run:
     for side, share in ((first, 0.5), (second, 1.0)):
         if reduced.is_worth_a_move(lowest := short_run(reduced.model.probe(x + side), is_done, share)):
             return lowest
+    # If the sizes are far too large, higher powers hide a fall. So any calls left go to a run from close by.
+    with suppress(OutOfBudgetError):
+        for side in (second, -second) if inward < 1.0 else ():
+            if reduced.is_worth_a_move(
+                lowest := short_run(reduced.model.probe(x + inward * side), is_done, 1.0)
+            ):
+                return lowest
     return None
 
 

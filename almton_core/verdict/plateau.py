@@ -35,6 +35,7 @@ from almton_core.verdict.scales import (
     term_size,
 )
 from almton_core.verdict.spectrum import Split
+from almton_core.verdict.walk import FAR
 
 # A stretch of the path follows a valley if f fell by less than this share of what a stiff direction would
 # give, and by less than the second share of the run's whole gain.
@@ -62,15 +63,15 @@ def has_come_down(reduced: ReducedFunction, passed: list[Iteration], level_direc
 def is_level_onward(reduced: ReducedFunction, start: Array) -> bool:
     """Whether f, which was higher at the start, does not rise on the line from there through x and beyond."""
     way = free_part(reduced.model, reduced.x - start)
-    has_moved = reduced.distance(reduced.x - way) > FIRST_STRIDE
-    return (
-        has_moved
-        and leads_to_infinity(reduced, way)
-        and all(
-            reduced.height(reduced.sample(reduced.x + share * way)) <= CLEARLY * reduced.noise
-            for share in ONWARD
-        )
-    )
+    if (length := reduced.distance(reduced.x - way)) <= FIRST_STRIDE or not leads_to_infinity(reduced, way):
+        return False
+
+    def height(share: float) -> float:
+        return reduced.height(reduced.sample(reduced.x + share * way))
+
+    # An interval of minima ends in a rise. A plateau may end in an overflow.
+    limit = CLEARLY * reduced.noise
+    return all(height(share) <= limit for share in ONWARD) and not height(FAR / length) > limit
 
 
 def has_saturated_variables(

@@ -44,6 +44,10 @@ def test_a_plateau_that_rounding_has_closed_in_is_no_success(seed, traced):
     assert not run("cancellation", seed, traced=traced).result.success
 
 
+def test_a_saddle_of_fourth_order_in_tiny_units_is_left():
+    assert not run("degenerate saddle", 140026, traced=True).false_success
+
+
 U = np.linspace(-1, 1, 25)
 DATED = {
     "milliseconds": (1.7e12 + 500 * (U + 1), 2 + U, 1),
