@@ -147,6 +147,8 @@ def report(runs: dict[str, dict[str, Run]]) -> Iterator[str]:
 def main(argv: list[str]) -> int:
     parser = parser_for("gradients", only=True)
     chosen = sources(parser, parser.parse_args(argv), "unconstrained", range(LARGEST + 1, MOST_VARIABLES + 1))
+    # The first call loads compiled code, which the benchmark of start-up times.
+    _almton(Compiled(chosen[0]), with_products=False)
     runs = {source.name: _runs(Compiled(source)) for source in tqdm(chosen, disable=None, unit="problem")}
     print(*report(runs), sep="\n")
     return 0
