@@ -1,5 +1,6 @@
 """Cheaper models: one whose Hessian is estimated from the last, and a true one without a cubic term."""
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,10 +77,11 @@ class NewtonModel(Model):
     @once
     def curvature(self) -> Curvature:
         evaluator = self._evaluator
-        if evaluator.nhev < self._schedule.rough and (
-            found := evaluator.rough_hessian(self.x, self.value, self.whole_gradient)
-        ):
-            return Curvature(found[0], errors=found[1])
+        if evaluator.nhev < self._schedule.rough:
+            if found := evaluator.rough_hessian(self.x, self.value, self.whole_gradient):
+                return Curvature(found[0], errors=found[1])
+            # What spoilt it, such as a kink or a noisy gradient, would most likely spoil the next as well.
+            self._schedule.rough = 0
         return self._exact_curvature()
 
     def _is_within(self, step: Array, share: float) -> bool:
@@ -129,14 +131,16 @@ class NewtonModel(Model):
         matrix = np.nan_to_num(self.whole_hessian.toarray(), posinf=0.0, neginf=0.0)
         if self.free is None and self.hessian_solver is not None:
             return matrix
-        effects = np.abs(np.diagonal(matrix)) * self._schedule.sizes**2
-        units = self._schedule.sizes / np.sqrt(effects + EPS * effects.max() + TINY)
-        values, vectors = np.linalg.eigh(matrix * units * units[:, None])
-        vectors = (
-            vectors / units[:, None] * np.sqrt(np.maximum(np.abs(values), max(-values[0], LEAST_CURVATURE)))
-        )
-        product: Array = vectors @ vectors.T
-        return product
+        return _turned_up(matrix, self._schedule.sizes)
+
+
+def _turned_up(matrix: Array, sizes: Array) -> Array:
+    effects = np.abs(np.diagonal(matrix)) * sizes**2
+    units = sizes / np.sqrt(effects + EPS * effects.max() + TINY)
+    values, vectors = np.linalg.eigh(matrix * units * units[:, None])
+    vectors = vectors / units[:, None] * np.sqrt(np.maximum(np.abs(values), max(-values[0], LEAST_CURVATURE)))
+    product: Array = vectors @ vectors.T
+    return product
 
 
 class SecantModel(NewtonModel):
@@ -242,6 +246,7 @@ class FirstSecantModel(SecantModel):
     ) -> None:
         super().__init__(evaluator, x, value, schedule, None, 1, None if slopes is None else slopes[0])
         self.is_guess, sizes = slopes is None, typical_size(x)
+        self._curves_up = slopes is not None and bool((slopes[1] >= 0.0).all())
         if slopes is None:
             curvatures = np.full(x.size, norm(self.whole_gradient) / norm(sizes))
         else:
@@ -258,5 +263,14 @@ class FirstSecantModel(SecantModel):
         """A start that is the answer already goes straight to the true Hessian."""
         step = self.newton_step
         return super().is_exhausted or (
-            not self.is_guess and step is not None and self._is_within(step, FIRST_STEP_ERROR)
+            self._curves_up and step is not None and self._is_within(step, FIRST_STEP_ERROR)
         )
+
+
+def estimates_from(evaluator: Evaluator, x: Array, value: float, hessian: Array) -> Model:
+    """The first of a series of estimates that begins with this one, and never takes a true Hessian."""
+    schedule = Schedule(sys.maxsize, sys.maxsize, False, typical_size(x), evaluator.oracle.calls_jac)
+    gradient = evaluator.rough_gradient(x, value, np.diagonal(hessian), central=False)
+    model = SecantModel(evaluator, x, value, schedule, None, 1, gradient)
+    model.definite = _turned_up(hessian, schedule.sizes)
+    return model

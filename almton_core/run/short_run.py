@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
-from almton_core.models.choice import ModelFactory
+from almton_core.arrays import Array
 from almton_core.models.model import Model
+from almton_core.models.secant import estimates_from
 from almton_core.plugins.registry import registry
 from almton_core.result import Iteration
 from almton_core.run.loop import Run
@@ -23,7 +24,13 @@ class _Done(BaseException):
     """Ends the loop from one of its observers."""
 
 
-def short_run(evaluator: Evaluator, start: Model, is_done: Callable[[Model], bool], share: float) -> Model:
+def short_run(
+    evaluator: Evaluator,
+    start: Model,
+    estimate: Callable[[], Array],
+    is_done: Callable[[Model], bool],
+    share: float,
+) -> Model:
     """The lowest point reached from `start`, on about this share of the calls that the verdict has left."""
     scope = evaluator.scope
     last_call = scope.spent + share * (scope.budget - scope.spent)
@@ -37,13 +44,15 @@ def short_run(evaluator: Evaluator, start: Model, is_done: Callable[[Model], boo
             return None
 
         def observe(row: Iteration) -> None:
-            if is_done(run.model) or (row.iteration >= LEAST_ITERATIONS and scope.spent >= last_call):
+            if (row.accepted and is_done(run.model)) or (
+                row.iteration >= LEAST_ITERATIONS and scope.spent >= last_call
+            ):
                 raise _Done
 
         run = Run(evaluator, model, strategy, None, [observe])
         try:
             evaluator.attempt(run.iterate, ESTIMATED_ITERATIONS if model.is_estimate else ITERATIONS)
-            if model.is_estimate and len(run.history) <= LEAST_ITERATIONS:
+            if model.is_estimate and run.model is model:
                 return None
         except OutOfBudgetError:
             if len(run.history) <= LEAST_ITERATIONS:
@@ -52,10 +61,14 @@ def short_run(evaluator: Evaluator, start: Model, is_done: Callable[[Model], boo
             pass
         return start.true_at(run.model.x, run.model.value) if run.model.is_estimate else run.model
 
-    def estimate(value: float) -> Model:
-        return ModelFactory(strategy, "secant", None).first_model(evaluator, start.x, value)
+    def first_estimate(value: float) -> Model:
+        return estimates_from(evaluator, start.x, value, estimate())
 
     if is_done(start):
         return start
     # A Hessian from differences at each iterate would soon use up the calls, so an estimate is tried first.
-    return (is_differenced and iterate(evaluator.attempt(estimate, start.value))) or iterate(start) or start
+    return (
+        (is_differenced and iterate(evaluator.attempt(first_estimate, start.value)))
+        or iterate(start)
+        or start
+    )

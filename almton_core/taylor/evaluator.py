@@ -1,7 +1,8 @@
 """One run's calls to its oracle and backend: counted, checked, and kept within the time limit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from almton_core.linalg.layouts import Layout, dense_layout
 from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric, is_lopsided, is_symmetric
 from almton_core.linalg.third import ThirdDerivative, zero_third
 from almton_core.taylor.backend import CubicLocalMinOracle
+from almton_core.taylor.box import Box
 from almton_core.taylor.cubic import Cubic, CubicSolution
 from almton_core.taylor.extended import extended
 from almton_core.taylor.objective import as_third, as_value
@@ -47,6 +49,17 @@ class Evaluator:
     def _take(self, oracle: TaylorOracle) -> None:
         self.oracle, self._inner_calls = extended(oracle), oracle.inner_calls()
         self._layout: Layout | None = None
+
+    @contextmanager
+    def holding(self, x: Array, variable: int) -> Iterator[None]:
+        """Models made meanwhile keep this variable at its value in x. Differences may still move it."""
+        box, is_held = self.box, np.arange(x.size) == variable
+        lower, upper = (-math.inf, math.inf) if box is None else (box.lower, box.upper)
+        self.box = Box(np.where(is_held, x, lower), np.where(is_held, x, upper))
+        try:
+            yield
+        finally:
+            self.box = box
 
     def check_time(self) -> None:
         if self.scope.deadline < math.inf:

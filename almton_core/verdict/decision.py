@@ -22,7 +22,9 @@ from almton_core.verdict.bounds import ActiveBounds
 from almton_core.verdict.curvature import is_confirmed, is_stationary
 from almton_core.verdict.faults import find_fault, gradient_factor, is_noisy
 from almton_core.verdict.findings import Finding
-from almton_core.verdict.null_space import ShortRun, search_null_space
+from almton_core.verdict.mixtures import ShortRun
+from almton_core.verdict.noise import MARGIN
+from almton_core.verdict.null_space import search_null_space
 from almton_core.verdict.plateau import has_saturated_variables
 from almton_core.verdict.products import judge_by_products
 from almton_core.verdict.reduced import ReducedFunction
@@ -139,9 +141,12 @@ class _Tests:
         self.noise = scales.noise_at(model)
         if is_noisy(scales, model, self.noise):
             return Verdict(Finding.NOISY)
-        # The rounding of x adds to the noise. So does any rise in f that the loop has accepted as noise.
-        accepted_rise = max(0.0, model.value - min(row.fun for row in self._history))
-        self.noise += term_size(model, EPS * model.x) + 2.0 * accepted_rise
+        # The rounding of x adds to the noise. So does any rise in f that the loop has accepted as noise, as
+        # far as the samples may have underestimated it. A move from outside the loop shows nothing of that.
+        since = max((row.iteration for row in self._history if row.outcome == "escape"), default=0)
+        accepted_rise = max(0.0, model.value - min(row.fun for row in self._history[since:]))
+        self.noise += term_size(model, EPS * model.x)
+        self.noise += min(2.0 * accepted_rise, MARGIN * self.noise)
         if self.noise > 2.0 * scales.rounding(model) and confirms(solve, self.noise):
             return None
         self.is_strict, split = False, Split(scales, model, self.noise)

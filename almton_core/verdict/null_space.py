@@ -6,12 +6,11 @@
 A pair that rises one way and stays level the other shows a plateau, or a least value at infinity. If the
 floor is level along one generic soft direction, it is level along all, so that one pair is enough. If it
 rises and there are several, a way down may still lie between the directions walked, so more are tried, and
-then a few short runs.
+then their `mixtures`.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from almton_core.models.model import Model
 from almton_core.result import Iteration
 from almton_core.taylor.scope import OutOfBudgetError
 from almton_core.verdict.findings import Finding
+from almton_core.verdict.mixtures import ShortRun, lower_in_sections, rises_as_parabola
 from almton_core.verdict.plateau import (
     has_come_down,
     has_saturated_variables,
@@ -45,8 +45,6 @@ TRACE = 1e-6
 TAKES_PART = 0.1
 # Two ways are nearly the same if the cosine between them is above this.
 PARALLEL = 0.99
-# A few iterations from a point, until a test holds or a share of the calls is spent. Gives the lowest point.
-ShortRun = Callable[[Model, Callable[[Model], bool], float], Model]
 
 
 class Pair(NamedTuple):
@@ -92,11 +90,28 @@ def search_null_space(
         return None if split.has_stiff and split.stiffest > FAINT * reduced.noise else Finding.FLAT
     if not is_lost and split.count == 1:
         return _lower_between(reduced, pairs[-1].rises)
-    is_unresolved = is_lost or (
-        not any(pair.ahead.bends for pair in pairs) and _is_unresolved(reduced, rises)
-    )
+    return _search_mixtures(reduced, pairs, short_run, is_lost=is_lost)
+
+
+def _search_mixtures(
+    reduced: ReducedFunction, pairs: list[Pair], short_run: ShortRun, *, is_lost: bool
+) -> Model | Finding | None:
+    """The same, when the walks have found no fall but cannot rule one out between them."""
+    rises = [point for pair in pairs for point in pair.rises]
+    axes = [pair.rises for pair in _along_axes(reduced, pairs) if pair.rises]
+    axes = axes if len(axes) == reduced.split.count else []
+    is_straight = not any(pair.ahead.bends for pair in pairs)
+    # Among several soft directions, a rise that is this gentle may hide a mixture that falls.
+    is_hopeless = is_lost or (is_straight and any(reduced.distance(point.x) > FAR for point in rises))
+    is_unresolved = is_hopeless or (is_straight and _is_faint_parabola(reduced, rises))
+    firsts = [each[0] for each in axes]
     try:
-        if lower := _lower_along_the_rest(reduced) or _lower_by_short_runs(reduced, pairs, short_run):
+        if is_unresolved and axes and not is_hopeless:
+            if lower := next(filter(None, (_lower_between(reduced, each) for each in axes)), None):
+                return lower
+            if rises_as_parabola(reduced, firsts):
+                return None
+        if lower := _lower_along_the_rest(reduced) or lower_in_sections(reduced, firsts, short_run):
             return lower
     except OutOfBudgetError:
         if not is_unresolved:
@@ -231,7 +246,7 @@ def _lower_between(reduced: ReducedFunction, rises: list[Model]) -> Model | None
     climb_ahead, climb_behind = reduced.height(rises[0]) / ahead, reduced.height(rises[1]) / behind
     square = (climb_ahead + climb_behind) / (ahead + behind)
     vertex = 0.5 * (ahead - climb_ahead / square)
-    if square * vertex**2 <= 2.0 * reduced.noise:
+    if square * vertex**2 <= reduced.noise:
         return None
     point = reduced.minimize_stiff(reduced.sample(reduced.x + vertex / ahead * (rises[0].x - reduced.x)))[0]
     return point if reduced.is_worth_a_move(point) else None
@@ -247,50 +262,15 @@ def _lower_along_the_rest(reduced: ReducedFunction) -> Model | None:
     return None
 
 
-def _lower_by_short_runs(reduced: ReducedFunction, pairs: list[Pair], short_run: ShortRun) -> Model | None:
-    """From a generic soft step on either side of x. They find a fall in a narrow cone, or along a curve."""
-    scales, x, axes = reduced.scales, reduced.x, _along_axes(reduced, pairs)
-    first = reduced.split.soft_part(scales.size(x) * generic_direction(x.size))
-    first *= FIRST_STRIDE / scales.relative_length(first, x)
-    second, inward = -first, 1.0
-    if len(axes) == reduced.split.count and all(pair.rises for pair in axes):
-        # The sizes of the variables may be far off. So in the second step each direction adds about the same
-        # height, as it does if f grows as the fourth power.
-        heights = np.array([reduced.height(pair.rises[0]) for pair in axes])
-        shares = (heights.min() / heights) ** 0.25 * generic_direction(heights.size)
-        second = shares @ np.array([pair.rises[0].x - x for pair in axes])
-        inward = max((FAINT * FAINT * reduced.noise / heights.min()) ** 0.25, FIRST_STRIDE**2)
-        second *= -1.0 if dot(first / scales.size(x), second / scales.size(x)) > 0.0 else 1.0
+def _is_faint_parabola(reduced: ReducedFunction, rises: list[Model]) -> bool:
+    """Whether some rise is a parabola whose curvature is within the Hessian's error.
 
-    def is_done(point: Model) -> bool:
-        """It is lower than x, or has come back to x's level."""
-        return reduced.is_worth_a_move(point) or abs(reduced.height(point)) <= reduced.noise
-
-    for side, share in ((first, 0.5), (second, 1.0)):
-        if reduced.is_worth_a_move(lowest := short_run(reduced.model.probe(x + side), is_done, share)):
-            return lowest
-    # If the sizes are far too large, higher powers hide a fall. So any calls left go to a run from close by.
-    with suppress(OutOfBudgetError):
-        for side in (second, -second) if inward < 1.0 else ():
-            if reduced.is_worth_a_move(
-                lowest := short_run(reduced.model.probe(x + inward * side), is_done, 1.0)
-            ):
-                return lowest
-    return None
-
-
-def _is_unresolved(reduced: ReducedFunction, rises: list[Model]) -> bool:
-    """Whether a rise lies beyond FAR, or is a parabola whose curvature is within the Hessian's error.
-
-    f is then a small difference of large terms, as in a polynomial fit through dates. Among several soft
-    directions, a mixture of them may fall too gently for any of these walks to show it.
+    f is then a small difference of large terms, as in a polynomial fit through dates.
     """
     model, x = reduced.model, reduced.x
     for point in rises:
-        if (distance := reduced.distance(point.x)) > FAR:
-            return True
         # The rise, and the share of f that a valley falling to zero could take off over this distance.
-        seen = reduced.height(point) + abs(model.value) * min(distance, 1.0) ** 2
+        seen = reduced.height(point) + abs(model.value) * min(reduced.distance(point.x), 1.0) ** 2
         if seen < CLEARLY * dot(model.hessian_errors * (point.x - x), point.x - x):
             nearer = reduced.minimize_stiff(reduced.sample(x + (point.x - x) / INWARD))[0]
             if not reduced.height(point) > INWARD**3 * abs(reduced.height(nearer)):

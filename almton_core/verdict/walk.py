@@ -206,14 +206,14 @@ def _find_onset(reduced: ReducedFunction, flat: Model, beyond: Model) -> Walk:
 
     A small change that grows steadily there is a real fall or rise. If none is found, the change is a jump.
     """
-    point, top, as_high = beyond, 0.0, 0
+    point, top, as_high, is_lost = beyond, 0.0, 0, False
     for step in range(2 * MAX_BISECTIONS if reduced.distance(flat.x) <= 1.0 else MAX_BISECTIONS // 2):
         height, tolerance = abs(reduced.height(point)), reduced.tolerance(point)
         # `as_high` counts the samples that are about as high as the highest so far. Several show a jump.
         as_high, top = as_high + (0.5 * top < height < 2.0 * top), max(top, height)
         if step >= MAX_BISECTIONS and as_high > 1:
             break
-        is_level = height <= tolerance
+        is_level, rise = height <= tolerance, 0.0
         # The floor costs calls, so it is sought only below a sample that is well under the highest.
         if tolerance < height < max(0.5 * top, MARGIN * tolerance):
             point, rise, _ = reduced.floor_below(point)
@@ -224,6 +224,10 @@ def _find_onset(reduced: ReducedFunction, flat: Model, beyond: Model) -> Walk:
                 return Walk(reduced.distance(flat.x), _follow_fall(reduced, point), point if rise else None)
         flat, beyond = (point, beyond) if is_level else (flat, point)
         if not is_level and abs(reduced.height(point)) < MARGIN * tolerance:
+            break
+        # Where the search for the floor merely begins to fail, nothing more is learnt by closing in.
+        is_lost = is_lost if is_level else math.isnan(rise)
+        if is_lost and OUTWARD * reduced.distance(reduced.x + beyond.x - flat.x) < reduced.distance(flat.x):
             break
         point = reduced.sample(0.5 * (flat.x + beyond.x))
     jump, gain = abs(reduced.height(beyond)), reduced.scales.gain(reduced.model)

@@ -248,6 +248,12 @@ MISLEADING = {
     "a wrong Hessian that is carried to the last point": ("cancellation", 457, True),
     "an estimate in place of a Hessian that overflows": ("cancellation", 20011, True),
     "a rise on one side of a bend": ("redundant models", 11035, False),
+    "a drift undone, which is no noise": ("offset", 200359, False),
+    "a rise that the loop wrongly took for noise": ("offset", 200357, False),
+    "two soft directions with real curvature": ("offset", 200128, False),
+    "a narrow cone beside a variable of the wrong size": ("degenerate saddle", 300982, True),
+    "a cusp that no straight line enters": ("degenerate saddle", 140505, False),
+    "a cusp that runs would only creep along": ("degenerate saddle", 301691, True),
     "a step that is refused for ever": ("redundant models", 5200, True),
 }
 
