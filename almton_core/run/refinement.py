@@ -49,17 +49,12 @@ def finish_estimate(run: Run, maxiter: float) -> bool:
             return True
         if solve is None or len(run.history) > maxiter:
             break
-        step = -solve(model.gradient)
-        if (
-            run.gtol is None
-            and scales.evaluator.oracle.by_values
-            and largest(step / scales.size(model.x)) <= LAST_DIGITS
-        ):
+        step, sizes = -solve(model.gradient), np.minimum(scales.size(model.x), model.curvature.lengths)
+        if run.gtol is None and scales.evaluator.oracle.by_values and largest(step / sizes) <= LAST_DIGITS:
             return True
         polished = model.after(step)
         if not (polished.reuses_hessian and polished.is_smooth()):
             return False
-        sizes = np.minimum(scales.size(model.x), model.curvature.lengths)
         is_last, rise = largest(step / sizes) <= SHORT_NEWTON_STEP, polished.value - model.value
         # Written so that a value of NaN counts as a rise.
         if not (rise <= noise or rise <= scales.noise_at(model)):

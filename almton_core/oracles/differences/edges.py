@@ -57,14 +57,24 @@ def inside_domain(formula: Callable[[Array, Array], Array], x: Array, steps: Arr
     return result
 
 
-def one_sided_rows(value: Callable[[Array], float], x: Array, steps: Array, rows: Mask) -> Array:
-    """These rows of the Hessian, from samples on the side of x to which each step points."""
+def one_sided_rows(value: Callable[[Array], float], x: Array, steps: Array, rows: Mask, order: int) -> Array:
+    """These rows of the Hessian, from samples on the side of x to which each step points.
+
+    Forward differences at 1, 2, ... `order` times the steps are extrapolated to a step of zero.
+    """
 
     def forward(h: Array) -> Array:
-        moves = np.diag(h)
+        moves, pairs = np.diag(h), np.empty((x.size, x.size))
         singles, f = np.array([value(x + move) for move in moves]), value(x)
-        pairs = np.array([[value(x + first + second) for second in moves] for first in moves[rows]])
-        mixed: Array = (pairs - singles[rows, None] - singles + f) / (h[rows, None] * h)
+        for i in np.flatnonzero(rows).tolist():
+            for j in np.flatnonzero(~rows | (np.arange(x.size) >= i)).tolist():
+                pairs[i, j] = pairs[j, i] = value(x + moves[i] + moves[j])
+        mixed: Array = (pairs[rows] - singles[rows, None] - singles + f) / (h[rows, None] * h)
         return mixed
 
-    return inside_domain(lambda _, h: 2.0 * forward(h) - forward(2.0 * h), x, steps, np.zeros(x.size))
+    def extrapolated(_: Array, h: Array) -> Array:
+        return np.asarray(
+            sum(-((-1) ** k) * math.comb(order, k) * forward(k * h) for k in range(1, order + 1))
+        )
+
+    return inside_domain(extrapolated, x, steps, np.zeros(x.size))

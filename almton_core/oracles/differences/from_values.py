@@ -82,26 +82,32 @@ class Stencils:
         if not all_finite(self.gradient()):
             return np.full((x.size, x.size), math.nan)
         value, steps, sides = self.sampling()
+        one_sided = self._held() | (sides != 0.0)
+        central = along_movable(value, x, one_sided)
 
         def hessian(y: Array, h: Array) -> Array:
-            near = samples.apply(second_differences, value, y, h)
-            if x.size > EXTRAPOLATED or (saves_calls and not sides.any()):
+            near = samples.apply(second_differences, central, y, h)
+            if x.size > EXTRAPOLATED or saves_calls:
                 return near
-            return (4.0 * near - samples.apply(second_differences, value, y, 2.0 * h)) / 3.0
+            return (4.0 * near - samples.apply(second_differences, central, y, 2.0 * h)) / 3.0
 
-        whole = inside_domain(hessian, x, steps, sides)
-        if (held := self._held()).any():
-            inward = [each.step * (each.side or 1.0) for each in self._axes]
-            whole[held] = one_sided_rows(along_movable(samples.known_value, x), x, np.array(inward), held)
-            whole[:, held] = whole[held].T
+        whole = inside_domain(hessian, x, steps, np.zeros(x.size))
+        if one_sided.any():
+            # The rows of held variables are only reported, so they need less accuracy.
+            inward, order = steps * [each.side or 1.0 for each in self._axes], 3 if sides.any() else 2
+            whole[one_sided] = one_sided_rows(along_movable(self._walled(), x), x, inward, one_sided, order)
+            whole[:, one_sided] = whole[one_sided].T
         return whole
 
     def sampling(self) -> tuple[Sampler, Array, Array]:
         """f with NaN beyond any wall near x, and each variable's step and side. Held ones do not move."""
-        usual = self.noise + sum(abs(each.far_odd) + abs(each.far_even) for each in self._axes)
         steps, sides = np.array([(each.step, each.side) for each in self._axes]).T
-        value, held = walled(self._samples.known_value, self._x, self._f, usual), self._held()
-        return along_movable(value, self._x, held), steps, np.where(held, 0.0, sides)
+        held = self._held()
+        return along_movable(self._walled(), self._x, held), steps, np.where(held, 0.0, sides)
+
+    def _walled(self) -> Sampler:
+        usual = self.noise + sum(abs(each.far_odd) + abs(each.far_even) for each in self._axes)
+        return walled(self._samples.known_value, self._x, self._f, usual)
 
     def _held(self) -> Mask:
         """The variables that their slope holds on a bound. Differences in the others need not leave it."""

@@ -105,7 +105,8 @@ class Samples(threading.local):
 
 def along_movable(function: Sampler, x: Array, held: Mask | bool = False) -> Sampler:
     """The function as if it did not depend on these variables, or on those that equal bounds fix."""
-    if (box := current_scope().box) is None or not (still := box.fixed | held).any():
+    box = current_scope().box
+    if not np.any(still := held if box is None else box.fixed | held):
         return function
     return lambda y: function(np.where(still, x, y))
 

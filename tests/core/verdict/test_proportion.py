@@ -191,3 +191,29 @@ def test_a_narrow_valley_is_taken_neither_for_a_redundancy_nor_for_its_bottom(se
     result = almton.minimize(case.fun if traced else called_only(case.fun), case.x0)
     assert not result.success or result.fun <= case.least + case.tolerance
     assert result.fun < 1.0
+
+
+def test_a_start_on_a_ridge_is_not_taken_for_the_answer():
+    def fun(x):
+        return 1.0 - 1.5 * abs(x[0] - 6.0) + 0.07 * x[0] + 10.0 * (x[0] - 6.0) ** 2
+
+    result = almton.minimize(called_only(fun), [6.0])
+    assert result.success
+    assert result.x[0] == pytest.approx(6.0 - 1.57 / 20.0)
+    assert result.nfev < 80
+
+
+def test_a_variable_at_an_edge_costs_calls_for_its_own_row_only():
+    n, calls = 12, []
+    matrix = np.eye(n) + 0.1
+
+    def fun(x):
+        calls.append(x)
+        return np.nan if x[0] < 0.0 else 0.5 * x @ matrix @ x + np.sum(np.cos(x))
+
+    x = np.linspace(0.0, 1.0, n)
+    oracle = almton.taylor_oracle(fun, x, derivatives="finite-differences")
+    oracle.gradient(x)
+    calls.clear()
+    np.testing.assert_allclose(oracle.hessian(x), matrix - np.diag(np.cos(x)), rtol=0, atol=1e-5)
+    assert len(calls) < 2 * n * n + 6 * n
