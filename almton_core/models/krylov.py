@@ -39,6 +39,9 @@ SOLVE_SHARE = 0.25
 # Products do not pay after this many steps in a row that were regularized, or over which f fell by less than
 # this share of what its slope says.
 MOST_MISSES, LEAST_FALL = 2, 0.25
+# On a quadratic, each new solve would have to learn again what the last one knew. So once f has fallen as one
+# does, to this share, the next solve goes on to that residual, and may take this many times the products.
+EXACT, LONGER = 1e-4, 16
 # The work of a step apart from its products, in products.
 STEP_WORK = 5
 
@@ -148,7 +151,8 @@ class KrylovModel(Model):
     """No matrix is formed.
 
     `last` is the step that led here, and `shift` what regularized it. `misses` counts the steps in a row
-    over which f was far from a convex quadratic, and fell more slowly than under estimates.
+    over which f was far from a convex quadratic, and fell more slowly than under estimates. The model
+    `is_exact` if f was a quadratic over the last step.
     """
 
     by_products = True
@@ -163,10 +167,11 @@ class KrylovModel(Model):
         last: Array | None = None,
         shift: float = 0.0,
         misses: int = 0,
+        is_exact: bool = False,
     ) -> None:
         super().__init__(evaluator, x, value, gradient)
         self._run, self._last, self._shift, self._misses = run, last, shift, misses
-        self._products_before = evaluator.products
+        self._products_before, self._is_exact = evaluator.products, is_exact
 
     @once
     def _units(self) -> Array | None:
@@ -216,10 +221,17 @@ class KrylovModel(Model):
         length = norm(g) or 1.0
         # There is no need to go far beyond gtol.
         enough = 0.5 * (run.gtol or 0.0) / (self.gradient_norm or 1.0)
-        residual = min(
-            LOOSEST, max(math.sqrt(self.gradient_norm / (run.first_gradient or 1.0)), enough, TIGHTEST)
+        residual, limit = (
+            min(LOOSEST, math.sqrt(self.gradient_norm / (run.first_gradient or 1.0))),
+            run.solve_limit,
         )
-        limit, downhill, inverse = min(PRODUCTS_PER_VARIABLE * g.size, run.solve_limit), g / -length, None
+        if self._is_exact:
+            residual, limit = min(residual, EXACT), LONGER * limit
+        residual, limit = (
+            min(LOOSEST, max(residual, enough, TIGHTEST)),
+            min(PRODUCTS_PER_VARIABLE * g.size, limit),
+        )
+        downhill, inverse = g / -length, None
         if run.balance is not None and self._units is not None:
             inverse = 1.0 / ((self._units / run.balance) ** 2 + self._shift)
         before = self._evaluator.products
@@ -312,11 +324,13 @@ class KrylovModel(Model):
     def successor(self, x: Array, value: float) -> Model:
         shift, step = self.view.shift, x - self.x
         # Over Newton's step, a quadratic falls by half of what its slope says.
-        is_quadratic = not shift and self.value - value > -LEAST_FALL * dot(self.gradient, step)
+        fall, slope = self.value - value, -dot(self.gradient, step)
+        is_quadratic = not shift and fall > LEAST_FALL * slope
+        is_exact = is_quadratic and abs(2.0 * fall - slope) < EXACT * slope
         work = self._evaluator.products - self._products_before + STEP_WORK
         pays = is_quadratic or progress(self.value, value) > self._run.estimates_rate * work
         misses = 0 if pays else self._misses + 1
-        return KrylovModel(self._evaluator, x, value, self._run, None, step, shift, misses)
+        return KrylovModel(self._evaluator, x, value, self._run, None, step, shift, misses, is_exact)
 
     def true_at(self, x: Array, value: float) -> Model:
         return self._run.true_at(x, value)

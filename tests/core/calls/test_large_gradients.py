@@ -213,3 +213,17 @@ def test_balancing_finds_the_scales_and_leaves_a_balanced_matrix_alone():
     assert balancing_units(second_difference, None, 300) is None
     units = balancing_units(lambda v: scales * second_difference(scales * v), None, 300)
     assert np.ptp(np.log10(units * scales)) < 1
+
+
+def test_a_large_quadratic_is_not_solved_again_and_again():
+    n = 1500
+
+    def both(x):
+        gaps = np.diff(np.frombuffer(x.tobytes()), prepend=1.0, append=1.0)
+        return gaps @ gaps, -2.0 * np.diff(gaps)
+
+    result = almton.minimize(both, np.linspace(-1.0, 0.0, n), jac=True, gtol=1e-7)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1.0, atol=1e-3)
+    # One solve by conjugate gradients takes n products.
+    assert result.njev < 3 * n
