@@ -106,11 +106,10 @@ def _search_mixtures(
     is_unresolved = is_hopeless or (is_straight and _is_faint_parabola(reduced, rises))
     firsts = [each[0] for each in axes]
     try:
-        if is_unresolved and axes and not is_hopeless:
-            if lower := next(filter(None, (_lower_between(reduced, each) for each in axes)), None):
-                return lower
-            if rises_as_parabola(reduced, firsts):
-                return None
+        if lower := next(filter(None, (_lower_between(reduced, each) for each in axes)), None):
+            return lower
+        if is_unresolved and axes and not is_hopeless and rises_as_parabola(reduced, firsts):
+            return None
         if lower := _lower_along_the_rest(reduced) or lower_in_sections(reduced, firsts, short_run):
             return lower
     except OutOfBudgetError:
