@@ -18,7 +18,7 @@ from itertools import combinations
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import generic_direction, norm
+from almton_core.linalg.vectors import EPS, generic_direction, norm
 from almton_core.models.model import Model
 from almton_core.taylor.scope import OutOfBudgetError
 from almton_core.verdict.reduced import ReducedFunction
@@ -113,4 +113,6 @@ def _lower_in_section(
 
     with reduced.scales.evaluator.holding(start.x, held):
         lowest = short_run(model.true_at(start.x, start.value), estimate, is_done, share)
-    return model.true_at(lowest.x, lowest.value) if reduced.is_worth_a_move(lowest) else None
+    # Once f is a rounding error of what the run has gained, a point still nearer to zero is no better.
+    is_zero = lowest.value >= 0.0 and model.value <= EPS * reduced.scales.gain(model)
+    return model.true_at(lowest.x, lowest.value) if reduced.is_worth_a_move(lowest) and not is_zero else None
