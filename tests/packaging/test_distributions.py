@@ -34,7 +34,7 @@ result = almton.minimize(
 assert result.success and np.allclose(result.x, 1), result
 print(result.strategy, result.backend)
 """
-RELEASES = {"0.1.0": "399c889", "0.2.0": "0cdc859"}
+RELEASES = {"0.1.0": "399c889", "0.2.0": "0cdc859", "0.3.0": "ddcdb45"}
 # 1.5 s^2 - 4 s + s^3 / 3 has its minimizer at s = 1.
 SUBPROBLEM = "import almton_core; print(almton_core.cubic_local_min([-4], [[3]], [[[2]]]).step[0].round(6))"
 VERSIONS = "from importlib.metadata import version as v; print(v('almton-core'), v('almton-backend-picos'))"

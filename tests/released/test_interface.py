@@ -31,7 +31,7 @@ PACKAGES = [
     "almton_backend_picos",
 ]
 # Users receive these, and never build them.
-RECEIVED = ("TaylorModel", "MultistartResult", "KnownFunction")
+RECEIVED = ("TaylorModel", "MultistartResult", "KnownFunction", "BatchFitResult", "BatchResult")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -191,6 +191,8 @@ def test_hooks_and_plugin_names(release):
         "almton_core.fit_result.FitResult",
         "almton_core.many_results.MultistartResult",
         "almton_core.many_results.Minimum",
+        "almton_core.batch_results.BatchFitResult",
+        "almton_core.batch_results.BatchResult",
         "almton_core.arrays.Array",
         "almton_core.arrays.Indices",
         "almton_core.sdp.SdpBackend",

@@ -23,7 +23,7 @@ RECEIVED = {
 }
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
 def tutorial(request, monkeypatch):
     path = Path(__file__).parent / request.param / "almton_example.py"
     spec = importlib.util.spec_from_file_location("almton_example", path)

@@ -15,6 +15,7 @@ from almton_core.cli import main
 
 FOLDER = Path(__file__).parent / "0.1.0"
 SECOND = FOLDER.with_name("0.2.0")
+THIRD = FOLDER.with_name("0.3.0")
 FIELDS = [
     "x",
     "fun",
@@ -46,8 +47,8 @@ def unpickled(name, folder=FOLDER):
     return pickle.loads((folder / name).read_bytes())
 
 
-def as_stored_and_stored_again(name):
-    stored = unpickled(name, SECOND)
+def as_stored_and_stored_again(name, folder=SECOND):
+    stored = unpickled(name, folder)
     return stored, pickle.loads(pickle.dumps(stored))
 
 
@@ -119,12 +120,63 @@ def test_a_pickled_multistart_result_with_two_minima():
         assert "Distinct minima: 2" in repr(results)
 
 
+def test_a_pickled_batch_of_fits():
+    for fits in as_stored_and_stored_again("fits.pickle", THIRD):
+        assert type(fits) is almton.BatchFitResult
+        assert (fits.shape, fits.names) == ((2, 3), ["height", "rate"])
+        assert fits.status.tolist() == [[0, 0, 0], [0, almton.Status.ERROR, almton.Status.FLAT]]
+        assert fits.nit.tolist() == [[3, 3, 3], [3, 0, 18]]
+        np.testing.assert_allclose(fits.x[0, 1], [4.79092745, 1.28576782])
+        np.testing.assert_allclose(fits.errors[0, 1], [0.06781102, 0.03200295], rtol=1e-6)
+        assert fits.cost[0, 1] == pytest.approx(0.02716944)
+        assert fits[1, 2].undetermined.tolist() == [False, True]
+        assert "nan_policy" in fits[1, 1].message
+        assert repr(fits).startswith("4 of 6 fits converged")
+        assert fits.note.startswith("Traced")
+
+
+def test_a_row_of_a_pickled_batch_is_the_row_that_was_pickled():
+    from_batch = unpickled("fits.pickle", THIRD)[0, 1]
+    for row in as_stored_and_stored_again("row.pickle", THIRD):
+        assert all(field in row for field in [*FIELDS, *FIT_FIELDS])
+        assert row.cost == pytest.approx(0.5 * row.fun @ row.fun)
+        for name, value in from_batch.items():
+            np.testing.assert_array_equal(value, row[name], err_msg=name)
+        assert "height = 4.791 +/- 0.068" in repr(row)
+
+
+def test_a_pickled_robust_fit():
+    for fit in as_stored_and_stored_again("fit.pickle", THIRD):
+        assert all(field in fit for field in [*FIELDS, *FIT_FIELDS])
+        np.testing.assert_allclose(fit.errors, [0.06974062, 0.03148491], rtol=1e-6)
+        np.testing.assert_array_equal(fit.history[-1].x, fit.x)
+        assert "rate   = 1.285 +/- 0.031" in repr(fit)
+
+
+def test_a_pickled_batch_of_runs():
+    for runs in as_stored_and_stored_again("runs.pickle", THIRD):
+        assert type(runs) is almton.BatchResult
+        assert runs.success.tolist() == [True] * 3
+        np.testing.assert_allclose(runs.x[0], [1.10450071, 1.49012983])
+        np.testing.assert_allclose(runs.fun, [10.78635899, 10.13721658, 10.85281094])
+        np.testing.assert_allclose(runs.hess_inv[1] @ runs[1].hess, np.eye(2), atol=1e-12)
+        assert all(field in runs[2] for field in FIELDS)
+        assert (runs[2].njev, runs[2].nsub, runs[2].strategy) == (5, 4, "valley")
+
+
+def test_a_hundred_pickled_starts():
+    for results in as_stored_and_stored_again("multistart.pickle", THIRD):
+        assert [minimum.count for minimum in results.minima] == [55, 45]
+        assert all(result.success and len(result.history) == result.nit + 1 for result in results)
+        assert all(field in results.best for field in FIELDS)
+
+
 def test_a_pickled_result_can_be_plotted():
     pytest.importorskip("matplotlib").use("Agg")
     assert almton.plot_convergence(unpickled("result.pickle")) is not None
 
 
-@pytest.mark.parametrize("folder", [FOLDER, SECOND], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [FOLDER, SECOND, THIRD], ids=lambda folder: folder.name)
 def test_the_json_of_minimize_keeps_its_fields_and_their_meaning(folder, capsys):
     stored = json.loads((folder / "minimize.json").read_text("utf-8"))
     assert main(["minimize", stored["objective"], "--x0=-1.2,1", "--json"]) == 0

@@ -56,7 +56,9 @@ def test_a_start_that_is_the_answer_takes_few_calls():
         return np.sum((basis @ np.linalg.lstsq(basis, y + 0.01 * np.cos(11 * t))[0] - y) ** 2)
 
     again = almton.minimize(misfit, almton.minimize(misfit, [2.0, 5.05]).x)
-    assert (again.success, again.nfev <= 30) == (True, True), again.nfev
+    assert again.success
+    # It takes 30, and one more to see what type f returns if another test has imported JAX or PyTorch.
+    assert again.nfev <= 35
 
 
 def test_a_start_where_f_is_only_rounding_ends_at_once():
