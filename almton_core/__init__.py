@@ -25,7 +25,7 @@ from almton_core.taylor.oracle import TaylorOracle
 from almton_core.taylor.strategy import Strategy
 from almton_core.views.plotting import plot_convergence, plot_path
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Array",

@@ -34,3 +34,7 @@ def real_array(data: Any, name: str) -> Array:
     if array.dtype.kind == "c":
         raise TypeError(f"{name} must be real, not complex. Pass real and imaginary parts separately.")
     raise TypeError(f"{name} must be an array of real numbers, not {data!r:.60}.")
+
+
+def is_labelled(data: Any) -> bool:
+    return type(data).__module__.startswith(("pandas", "xarray"))

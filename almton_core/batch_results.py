@@ -15,48 +15,69 @@ from almton_core.fit_result import FitResult
 from almton_core.result import History, Result, Status
 
 # The version of the stored form. Every earlier one must stay readable.
-FORMAT = 1
+FORMAT = 2
 PARAMETERS_SHOWN = 12
 UNFINISHED = "Interrupted before this problem had finished."
 # The fields of a fit that are worked out from its model and data when they are read.
 FROM_MODEL = ("fun", "jac", "grad", "optimality", "hess", "min_eigenvalue")
+# The fields that name what has run, and those that count it beyond `nit` and `nfev`.
+LABELS = ("derivatives", "model", "strategy", "backend")
+COUNTS = ("njev", "nhev", "ntev", "nsub")
 
 
 class Table:
-    """A row for each problem. Its message is an index into `messages`, since most problems share a few."""
+    """A row for each problem. Most problems share a few messages, and a few `ways` in which they were run.
+
+    So a row holds the number of its own. The way 0 stands for the labels of the whole batch.
+    """
 
     def __init__(self, count: int, shapes: dict[str, tuple[int, ...]]) -> None:
         self.messages = {UNFINISHED: 0}
+        self.ways: dict[tuple[str, ...], int] = {(): 0}
         self.columns: dict[str, Any] = {
             name: np.full((count, *each), math.nan) for name, each in shapes.items()
         }
-        self.columns |= {name: np.zeros(count, np.int32) for name in ("message", "nit", "nfev")}
+        self.columns |= {name: np.zeros(count, np.int32) for name in ("message", "nit", "nfev", *COUNTS)}
         self.columns["status"] = np.full(count, Status.INTERRUPTED, np.int8)
+        self.columns["way"] = np.zeros(count, np.int8)
         self.columns["active_mask"] = np.zeros((count, *shapes["x"]), np.int8)
         self.columns["alone"] = np.zeros(count, bool)
         # What else a chunk brings back, for `multistart`.
         self.extra: Any = None
 
-    def end(self, rows: Any, status: Status, message: str, **fields: Any) -> None:
+    def end(self, rows: Any, status: Status, message: str, labels: Any = None, **fields: Any) -> None:
+        """`labels` has those of these rows, unless they are the batch's."""
         for name, value in fields.items():
             self.columns[name][rows] = value
-        if np.size(self.columns["status"][rows]):
+        if self.columns["status"][rows].size:
             self.columns["message"][rows] = self.messages.setdefault(message, len(self.messages))
             self.columns["status"][rows] = status
+            if labels is not None:
+                way = tuple([labels[name] for name in LABELS])
+                self.columns["way"][rows] = self.ways.setdefault(way, len(self.ways))
 
     def insert(self, first: int, part: "Table") -> None:
-        numbers = np.array([self.messages.setdefault(each, len(self.messages)) for each in part.messages])
+        numbers = {
+            "message": np.array(
+                [self.messages.setdefault(each, len(self.messages)) for each in part.messages]
+            ),
+            "way": np.array([self.ways.setdefault(each, len(self.ways)) for each in part.ways]),
+        }
         for name, column in part.columns.items():
-            self.columns[name][first : first + len(column)] = numbers[column] if name == "message" else column
+            self.columns[name][first : first + len(column)] = (
+                numbers[name][column] if name in numbers else column
+            )
 
 
 class _Batch(ABC):
     """`shape` is that of the batch, and leads the shape of every array. `note` says how it was evaluated."""
 
     _things = "problems"
+    _alone = " Single runs settled {:,}."
 
     def __init__(self, table: Table, shape: tuple[int, ...], labels: dict[str, Any], note: str) -> None:
         self._columns, self._messages, self._labels = table.columns, list(table.messages), labels
+        self._ways = list(table.ways)
         self.shape, self.note = shape, note
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,6 +86,7 @@ class _Batch(ABC):
             "columns": self._columns,
             "messages": self._messages,
             "labels": self._labels,
+            "ways": self._ways,
             "shape": self.shape,
             "note": self.note,
         }
@@ -77,6 +99,12 @@ class _Batch(ABC):
             )
         self._columns, self._messages, self._labels = state["columns"], state["messages"], state["labels"]
         self.shape, self.note = state["shape"], state["note"]
+        self._ways = state.get("ways", [()])
+        if state["format"] == 1:
+            # It had one way for all rows, and its fits took a Jacobian with each value.
+            calls = self._columns["nfev"]
+            added = dict.fromkeys(("way", *COUNTS), np.zeros_like(calls)) | {"njev": calls}
+            self._columns = added | self._columns
 
     def _shaped(self, name: str) -> Any:
         column = self._columns[name]
@@ -134,12 +162,12 @@ class _Batch(ABC):
             "success": status is Status.CONVERGED,
             "status": status,
             "message": self._messages[columns["message"][row]],
-            "nit": int(columns["nit"][row]),
-            "nfev": int(columns["nfev"][row]),
+            **{name: int(columns[name][row]) for name in ("nit", "nfev", *COUNTS)},
             "history": History(),
             "derivatives_note": self.note,
             "model_note": "",
-            **{name: self._labels[name] for name in ("derivatives", "model", "strategy", "backend")},
+            **{name: self._labels[name] for name in LABELS},
+            **dict(zip(LABELS, self._ways[columns["way"][row]], strict=False)),
         }
 
     def __repr__(self) -> str:
@@ -157,7 +185,7 @@ class _Batch(ABC):
                 lines.append(
                     f"{counts[value]:,} ended with {Status(value).name}. The first, [{place}]: {message}"
                 )
-        went_on = f" Single runs settled {alone:,}." if alone else ""
+        went_on = self._alone.format(alone) if alone else ""
         return "\n".join([*lines, *self._summary(), self.note + went_on])
 
     def _summary(self) -> list[str]:
@@ -168,6 +196,7 @@ class BatchFitResult(_Batch):
     """The fits of `curve_fit_many`. docs/batches.md describes the fields."""
 
     _things = "fits"
+    _alone = " The program could not take {:,}, which were fitted by calls."
     # From a row and its parameters to the fields that need the model and the data. It is not stored.
     _from_model: Callable[[int, Array], dict[str, Any]] | None = None
 
@@ -201,8 +230,6 @@ class BatchFitResult(_Batch):
             on_bound=sides != 0,
             names=self.names,
         )
-        # A lane takes the Jacobian with nearly every value.
-        result.update(njev=result.nfev, nhev=0, ntev=0, nsub=0)
         if self._from_model is not None and math.isfinite(result.cost):
             known: dict[str, Any] = {}
             compute = partial(self._from_model, row, result.x.copy())
@@ -254,7 +281,6 @@ class BatchResult(_Batch):
         )
         result = Result(self._fields(row), fun=float(columns["fun"][row]), jac=columns["jac"][row].copy())
         result.update(hess=hess, min_eigenvalue=float(lowest))
-        result.update({name: int(columns[name][row]) for name in ("njev", "nhev", "ntev", "nsub")})
         if self._labels["has_bounds"]:
             result["active_mask"] = sides
         return result

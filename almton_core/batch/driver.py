@@ -1,16 +1,16 @@
 """Sharing a batch's problems out in chunks, and collecting their rows whatever happens to the workers."""
 
 import math
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.batch.functions import Data, Disagreement, Function, Looped, Sample, evaluator_for, taken
+from almton_core.batch.functions import Data, Disagreement, Function, Sample, taken
 from almton_core.batch.rows import Rows
 from almton_core.batch_results import Table
 from almton_core.linalg.vectors import SEED, typical_size
@@ -53,8 +53,10 @@ class Problems(NamedTuple):
 
     def read(self, first: int, last: int) -> Chunk:
         start, lower, upper = (each.read(first, last).reshape(last - first, -1) for each in self[1:4])
-        data, others = ([each.read(first, last) for each in group] for group in (self.data, self.others))
-        return Chunk(np.minimum(np.maximum(start, lower), upper), lower, upper, data, others)
+        # The user's function gets the data, and might write to them.
+        data = [each.read(first, last).copy() for each in self.data]
+        others = [each.read(first, last) for each in self.others]
+        return Chunk(_clipped(start, lower, upper), lower, upper, data, others)
 
     def sample(self, function: Function) -> Sample:
         """Problems at which the function is finite. An error for all that are tried is raised."""
@@ -77,7 +79,8 @@ class Problems(NamedTuple):
                         found.append((point, *chunk.data))
                         break
                 except Exception as error:
-                    errors += [error] * (point is not x)
+                    if point is not x:
+                        errors.append(error)
             if len(found) == SAMPLE:
                 break
         if errors and len(errors) == tried:
@@ -86,38 +89,41 @@ class Problems(NamedTuple):
         return Sample(np.array(points), [np.concatenate(each) for each in columns])
 
 
+def _clipped(start: Array, lower: Array, upper: Array) -> Array:
+    """Rows that all problems share stay so."""
+    if any(each.strides[0] for each in (start, lower, upper)):
+        return np.minimum(np.maximum(start, lower), upper)
+    return np.broadcast_to(np.minimum(np.maximum(start[0], lower[0]), upper[0]), start.shape)
+
+
 class Job(ABC):
     """The task of a worker. Each process traces the function for itself, on the same sample."""
 
-    def __init__(self, function: Function, sample: Sample) -> None:
-        self.function, self.sample = function, sample
-        self._lock, self._evaluator = threading.Lock(), None
-
-    _evaluator: Looped | None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lock": None, "_evaluator": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+    @property
+    @abstractmethod
+    def note(self) -> str:
+        """How the function is evaluated, and why."""
 
     @property
-    def evaluator(self) -> Looped:
-        with self._lock, np.errstate(all="ignore"):
-            if self._evaluator is None:
-                self._evaluator = self.choose_evaluator()
-            return self._evaluator
+    @abstractmethod
+    def is_traced(self) -> bool:
+        """Whether the problems are solved without a call of the function for each."""
 
-    def choose_evaluator(self) -> Looped:
-        return evaluator_for(self.function, self.sample)
+    @property
+    def suits_threads(self) -> bool:
+        """Whether it leaves the interpreter free."""
+        return False
 
     @abstractmethod
     def table(self, count: int) -> Table:
         """Rows for this many unfinished problems."""
 
     @abstractmethod
-    def solve(self, chunk: Chunk, evaluator: Looped, table: Table) -> None:
-        """End each problem in the table."""
+    def solve(self, chunk: Chunk, table: Table, *, may_trace: bool) -> None:
+        """End each problem in the table. It raises `Disagreement` if a trace proves untrue."""
+
+    def stop(self) -> None:  # noqa: B027
+        """Ask the chunks that are under way on other threads to end."""
 
     def __call__(self, chunk: Chunk) -> tuple[Table, str]:
         """The chunk's rows, and a remark for the note if it could not be evaluated as the others."""
@@ -126,10 +132,10 @@ class Job(ABC):
             # Trial points may lie outside the domain of the function, and NumPy would warn of each.
             with np.errstate(all="ignore"):
                 try:
-                    self.solve(chunk, self.evaluator, table)
+                    self.solve(chunk, table, may_trace=True)
                     return table, ""
                 except Disagreement as error:
-                    self.solve(chunk, Looped(self.function, ""), table := self.table(len(chunk.start)))
+                    self.solve(chunk, table := self.table(len(chunk.start)), may_trace=False)
                     return table, f" Some problems were looped, since {error} there."
         except KeyboardInterrupt as interrupt:
             vars(interrupt)["unfinished"] = table
@@ -172,15 +178,24 @@ class Batch:
 
     def __init__(self, job: Job, problems: Problems) -> None:
         self._job, self._problems, self.table = job, problems, job.table(problems.size)
-        self.note, self.extras = job.evaluator.note, list[tuple[int, Any]]()
+        self.note, self.extras = job.note, list[tuple[int, Any]]()
 
     def run(self, workers: int | None, executor: Any, advance: Callable[[int], object]) -> None:
+        if executor is not None or (workers or 1) == 1 or not self._job.suits_threads:
+            self._share_out(workers, executor, advance)
+            return
+        with ThreadPoolExecutor(workers) as threads:
+            self._share_out(None, threads, advance)
+
+    def _share_out(self, workers: int | None, executor: Any, advance: Callable[[int], object]) -> None:
         problems = self._problems
         entries = sum(math.prod(each.each) for each in (problems.start, *problems.data, *problems.others))
-        size = LOOPED_CHUNK if type(self._job.evaluator) is Looped else LARGEST_CHUNK
+        size = LARGEST_CHUNK if self._job.is_traced else LOOPED_CHUNK
         pieces = math.ceil(problems.size / max(min(size, CHUNK_ENTRIES // entries), 1))
         with Workers(self._job, workers, executor) as pool:
-            ranges = _cut(0, problems.size, max(pieces, CHUNKS_PER_WORKER * pool.count * (pool.count > 1)))
+            ranges = _cut(
+                0, problems.size, max(pieces, CHUNKS_PER_WORKER * pool.count if pool.count > 1 else 1)
+            )
             while ranges:
                 chunks, ranges = _Chunks(problems, ranges), []
                 try:
@@ -191,7 +206,8 @@ class Batch:
                             continue
                         self._take(first, last, answer)
                         advance(last - first)
-                except KeyboardInterrupt as interrupt:
+                except BaseException as interrupt:
+                    self._job.stop()
                     # In this process, the chunk under way has finished problems too.
                     with suppress(KeyError):
                         part = vars(interrupt).pop("unfinished")
@@ -206,7 +222,8 @@ class Batch:
         part, remark = answer
         self.table.insert(first, part)
         self.extras.append((first, part.extra))
-        self.note += remark * (remark not in self.note)
+        if remark not in self.note:
+            self.note += remark
 
 
 @contextmanager

@@ -1,157 +1,239 @@
-"""The task of `curve_fit_many`: a chunk's sound fits in lanes, and what those leave in single runs."""
+"""The task of `curve_fit_many`: the engine, once for each row, on a program or else on calls of the model."""
 
 import math
-from typing import Any
+import threading
+import time
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from almton_core.arrays import Array, Indices, Mask
+from almton_core.arrays import Array, Indices
 from almton_core.batch.driver import Chunk, Job
-from almton_core.batch.fit_course import Course, Options
-from almton_core.batch.fit_residuals import Differenced, Exact, Fits
-from almton_core.batch.functions import Curve, Looped, Sample, Traces, agree, taken
-from almton_core.batch_results import FROM_MODEL, Table
-from almton_core.calls.curves import fitted_curve
-from almton_core.linalg.vectors import EPS
+from almton_core.batch.fit_chunks import ChunkOfFits, Curves
+from almton_core.batch.functions import Disagreement, Sample, taken
+from almton_core.batch_results import COUNTS, FROM_MODEL, Table
+from almton_core.calls.arguments import non_negative
+from almton_core.calls.fit_runs import run_fit, settings_from
+from almton_core.errors import UnsupportedObjectiveError
+from almton_core.fitting import report
+from almton_core.fitting.engine import MOST_PROFILED
+from almton_core.fitting.fit import Fit
+from almton_core.fitting.fitter import ENDINGS, Fitter
+from almton_core.fitting.traced import LeftBranchError, TracedResiduals
+from almton_core.linalg.vectors import agree
 from almton_core.result import Status
+from almton_core.verdict.findings import Finding
 
-# Beyond this many parameters a fit's own arithmetic outweighs the interpreter, and its pairs are too many.
-MOST_PARAMETERS = 24
-# The same for the entries of its Jacobian.
-MOST_ENTRIES = 200_000
+if TYPE_CHECKING:
+    from almton_core.batch.fit_programs import Programs
+    from almton_core.fitting.programs import ModelProgram
 
-NOT_FINITE = 'The data contain NaN or infinity. To drop the points with NaN, pass nan_policy="omit".'
-EMPTY = "No point is left once those with NaN are dropped."
-BAD_SIGMA = "sigma contains zero or NaN. Give each point a positive standard deviation."
-BAD_START = "The start is not finite, or a lower bound is above its upper bound."
+# The options that the engine honours by itself. With any other, each row is run as `curve_fit` would run it.
+OF_THE_ENGINE = {"loss", "f_scale", "maxiter", "maxtime", "gtol", "tol", "x_scale", "method"}
+# The endings of a row on a program after which it is fitted by calls, which also give an error its words.
+FOR_CALLS = "BAD_VALUES", "BAD_JACOBIAN", "LEFT_BRANCH", "STARTS_OFF_BRANCH"
+CODES = {name: code for code, name in ENDINGS.items()}
+# Answers in each chunk at which the program is compared with the model.
+CHECKED_ANSWERS = 4
 
 
 class FitJob(Job):
-    """A chunk's `others` are ydata and, if there is one for each point, sigma.
+    def __init__(self, curves: Curves, sample: Sample, options: dict[str, Any], *, is_absolute: bool) -> None:
+        self._curves = curves
+        self._sample = sample
+        self._options = options
+        self._settings = settings_from(options, curves.model.shape, is_absolute=is_absolute)
+        self._seconds = non_negative(options.get("maxtime", math.inf), "maxtime")
+        plain = OF_THE_ENGINE | ({"derivatives"} if options.get("derivatives") == "traced" else set())
+        self._is_plain = options.keys() <= plain and len(curves.names) <= MOST_PROFILED
+        self.__setstate__({})
 
-    `single` has the options of a single run, and `in_lanes` says that the lanes can honour them.
-    """
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_lock", "_stop", "_choice")
+        }
 
-    def __init__(
-        self, curve: Curve, sample: Sample, options: Options, single: dict[str, Any], *,
-        covariance: Array | None, whitening: Array | None, nan_policy: str | None, in_lanes: bool,
-    ) -> None:  # fmt: skip
-        super().__init__(curve, sample)
-        self._options, self._single, self._nan_policy = options, single, nan_policy
-        self._covariance, self._whitening = covariance, whitening
-        self._in_lanes = in_lanes and curve.shape[0] <= min(MOST_PARAMETERS, MOST_ENTRIES // curve.size)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._lock = threading.Lock()
+        self._stop = threading.Event()
+        self._choice: tuple[Programs | None, str] | None = None
 
-    def choose_evaluator(self) -> Looped:
-        if self._in_lanes:
-            return super().choose_evaluator()
-        return Looped(self.function, "A loop of single runs, because of the options or the size of each fit.")
+    def _chosen(self) -> "tuple[Programs | None, str]":
+        with self._lock, np.errstate(all="ignore"):
+            if self._choice is None:
+                self._choice = self._choose()
+            return self._choice
+
+    def _choose(self) -> "tuple[Programs | None, str]":
+        """The model's programs if it has any, and the note."""
+        from almton_core.batch.fit_programs import Programs
+
+        if not self._is_plain:
+            return None, "A loop of single runs, because of the options or the size of each."
+        if not len(self._sample.x):
+            return None, "Looped: the model is not finite at the start of any problem that was tried."
+        try:
+            programs = Programs(self._curves.model, self._sample)
+        except UnsupportedObjectiveError as error:
+            if "derivatives" in self._options:
+                raise
+            return None, f"Looped, with calls for each problem. Not traced: {str(error).rstrip('.')}."
+        derivatives = "exact derivatives" if programs.first.columns else "differences for derivatives"
+        return programs, f"Traced, and run as a program with {derivatives}."
+
+    @property
+    def note(self) -> str:
+        return self._chosen()[1]
+
+    @property
+    def is_traced(self) -> bool:
+        return self._chosen()[0] is not None
+
+    @property
+    def suits_threads(self) -> bool:
+        loss = self._settings.loss
+        return self.is_traced and (loss is None or not callable(loss.rho))
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """Those of a row that has none of its own."""
+        programs = self._chosen()[0]
+        return {"derivatives": _source_of(programs.first if programs else None), **report.ENGINE_LABELS}
+
+    def stop(self) -> None:
+        self._stop.set()
 
     def table(self, count: int) -> Table:
-        shape = self.function.shape
+        shape = self._curves.model.shape
         return Table(count, {"x": shape, "cost": (), "covariance": shape * 2})
 
-    def solve(self, chunk: Chunk, evaluator: Looped, table: Table) -> None:
-        fits, faults = self._prepared(chunk)
-        is_sound = np.ones(len(fits.y), bool)
-        for message, is_faulty in faults.items():
-            table.end(is_faulty & is_sound, Status.ERROR, message)
-            is_sound &= ~is_faulty
-        in_lanes = is_sound & self._in_lanes
-        if (has_gaps := in_lanes & (fits.points < fits.y.shape[1])).any() and not self._is_pointwise():
-            in_lanes &= ~has_gaps
-        left: Indices = np.flatnonzero(is_sound & ~in_lanes)
-        if in_lanes.any():
-            course = Course(self._residuals(evaluator, fits), self._options)
-            left = np.concatenate([left, course.run(np.flatnonzero(in_lanes), table)])
-        for row in left:
-            self._alone(chunk, row, table)
+    def solve(self, chunk: Chunk, table: Table, *, may_trace: bool) -> None:
+        fits = ChunkOfFits(self._curves, chunk)
+        for message, is_faulty in reversed(fits.faults.items()):
+            table.end(is_faulty, Status.ERROR, message)
+        rows, programs = fits.sound_rows(), self._chosen()[0]
+        if programs is not None and may_trace:
+            rows = self._on_programs(programs, fits, rows, table)
+            table.columns["alone"][rows] = True
+        fitter = None
+        for row in rows.tolist():
+            try:
+                if self._is_plain:
+                    fitter = self._by_calls(fits, row, table, fitter)
+                else:
+                    self._alone(fits, row, table)
+            except (Exception, SystemExit) as error:
+                table.end(row, Status.ERROR, f"{type(error).__name__}: {error}")
 
-    def _residuals(self, evaluator: Looped, fits: Fits) -> Differenced:
-        return (Exact if isinstance(evaluator, Traces) else Differenced)(evaluator, fits)
+    # On a program.
 
-    def _prepared(self, chunk: Chunk) -> tuple[Fits, dict[str, Mask]]:
-        y, *sigma = chunk.others
-        count, m = y.shape
-        is_bad = ~np.isfinite(y)
-        missing = np.isnan(y) if is_bad.any() else is_bad
-        for x in chunk.data or [np.asarray(each)[None] for each in self.function.args if _is_numeric(each)]:
-            if not np.isfinite(x).all():
-                has_points = x.shape[-1] == m
-                is_bad = is_bad | ~np.isfinite(x).reshape(len(x), -1, m if has_points else 1).all(axis=1)
-                missing = missing | (np.isnan(x).reshape(len(x), -1, m).any(axis=1) if has_points else False)
-        if self._nan_policy == "raise" and missing.any():
-            raise ValueError('The data contain NaN. To drop those points, pass nan_policy="omit".')
-        weights, points, faults = np.empty((0, 0)), np.full(count, float(m)), {}
-        if sigma:
-            weights = 1.0 / sigma[0]
-        if self._nan_policy == "omit" and missing.any():
-            weights, is_bad = np.where(missing, 0.0, weights if sigma else 1.0), is_bad & ~missing
-            points -= missing.sum(axis=1)
-        faults[NOT_FINITE], faults[EMPTY] = is_bad.any(axis=1), points == 0.0
-        if sigma:
-            faults[BAD_SIGMA] = ~np.isfinite(weights).all(axis=1)
-        faults[BAD_START] = ~(np.isfinite(chunk.start) & (chunk.lower <= chunk.upper)).all(axis=1)
-        start = chunk.start.copy()
-        return Fits(y, weights, self._whitening, points, chunk.data, start, chunk.lower, chunk.upper), faults
+    def _on_programs(self, programs: "Programs", fits: ChunkOfFits, rows: Indices, table: Table) -> Indices:
+        """Returns the rows that are left for calls."""
+        chunk, endings = fits.chunk, np.zeros(len(fits.y), np.int8)
+        waiting = rows
+        if fits.kept is not None and not (self._curves.whitening is None and programs.is_pointwise):
+            waiting = rows[~fits.has_gaps[rows]]
+        number = 0
+        while waiting.size:
+            own = chunk.data[0][waiting[0]] if chunk.data else None
+            if (program := programs.get(number, chunk.start[waiting[0]], own)) is None:
+                break
+            if fits.kept is not None and program.mixes_points:
+                waiting = waiting[~fits.has_gaps[waiting]]
+            self._on_program(program, fits, waiting, table, endings)
+            waiting = waiting[endings[waiting] == CODES["STARTS_OFF_BRANCH"]]
+            number += 1
+        return np.compress(table.columns["status"][rows] == Status.INTERRUPTED, rows)
 
-    def _is_pointwise(self) -> bool:
-        """Whether dropping a point leaves the other values as they are, so that a weight of 0 will do."""
-        function = self.function
-        if self._whitening is not None or not len(self.sample.x):
-            return False
-        x, data, kept = self.sample.x[0], taken(self.sample.data, 0), np.arange(function.size) % 3 != 0
+    def _on_program(
+        self, program: "ModelProgram", fits: ChunkOfFits, rows: Indices, table: Table, endings: Any
+    ) -> None:
+        chunk = fits.chunk
+        fitter = self._settings.fitter(TracedResiduals(program, self._curves.whitening))
+        fitter.problem.stop = self._stop
+        inputs = {"start": chunk.start, "lower": chunk.lower, "upper": chunk.upper, "y": fits.y}
+        inputs |= {"xdata": chunk.data[0] if chunk.data else None, "weights": fits.weights, "kept": fits.kept}
+        openings = np.zeros(chunk.start.shape, np.int8)
+        endings[rows] = CODES["INTERRUPTED"]
         try:
-            fewer = function.fun(np.asarray((data or function.args)[0])[..., kept], *x)
-            return agree(np.broadcast_to(fewer, kept.sum()), function.single(x, data)[kept])
-        except Exception:
-            return False
+            fitter.fit_rows(
+                rows, inputs, table.columns | {"ending": endings, "openings": openings}, self._seconds
+            )
+        finally:
+            self._put_in_words(program, rows, endings[rows], openings, table)
+        self._check_answers(program, chunk, rows[table.columns["status"][rows] != Status.INTERRUPTED], table)
 
-    def _fitted(self, chunk: Chunk, row: int, **options: Any) -> Any:
-        y, *sigma = taken(chunk.others, row)
-        return fitted_curve(
-            self.function.fun, (taken(chunk.data, row) or self.function.args)[0], y, chunk.start[row],
-            sigma[0] if sigma else self._covariance, self._options.absolute, None,
-            (chunk.lower[row], chunk.upper[row]), self._nan_policy, self._single | options,
-        )[0]  # fmt: skip
+    def _put_in_words(
+        self, program: "ModelProgram", rows: Indices, endings: Any, openings: Any, table: Table
+    ) -> None:
+        labels = {"derivatives": _source_of(program), **report.ENGINE_LABELS}
+        for code in np.flatnonzero(np.bincount(endings)).tolist():
+            own = rows[endings == code]
+            if ENDINGS[code] == "FLAT":
+                has_errors = ~np.isnan(table.columns["covariance"][own]).all(axis=(1, 2))
+                kinds, which = np.unique(
+                    np.column_stack([openings[own], has_errors]), axis=0, return_inverse=True
+                )
+                for k, (*sides, is_best) in enumerate(kinds.tolist()):
+                    finding, where = report.flat_finding(sides, self._curves.names, is_best=is_best)
+                    table.end(own[which.ravel() == k], finding.status, finding.message(0.0, where), labels)
+            elif ENDINGS[code] not in FOR_CALLS:
+                finding = Finding[ENDINGS[code]]
+                if finding is not Finding.INTERRUPTED:
+                    table.end(own, finding.status, finding.message(0.0, "Jacobian"), labels)
 
-    def _alone(self, chunk: Chunk, row: int, table: Table) -> None:
-        """From its start, since some of a verdict's evidence is the way that the run came."""
-        try:
-            result = self._fitted(chunk, row)
-            fields = {
-                name: result[name] for name in ("x", "cost", "covariance", "active_mask", "nit", "nfev")
-            }
-            table.end(row, result.status, result.message, alone=True, **fields)
-        except (Exception, SystemExit) as error:
-            table.end(row, Status.ERROR, f"{type(error).__name__}: {error}", alone=True)
+    def _check_answers(self, program: "ModelProgram", chunk: Chunk, rows: Indices, table: Table) -> None:
+        residuals = TracedResiduals(program, None)
+        for row in rows[:: -(-rows.size // CHECKED_ANSWERS) or 1]:
+            x, data = table.columns["x"][row], taken(chunk.data, row)
+            residuals.load(data[0] if data else None, np.zeros(program.points), None)
+            try:
+                values = residuals.values_at(x)
+                size = 0.0
+                if program.columns:
+                    size = np.nan_to_num(np.abs(x) @ np.abs(residuals.jacobian_at(x))).max()
+                is_true = agree(values, self._curves.model.single(x, data), size)
+            except (Exception, LeftBranchError):
+                is_true = False
+            if not is_true:
+                raise Disagreement("its values differ from those of single calls")
+
+    # By calls.
+
+    def _by_calls(self, fits: ChunkOfFits, row: int, table: Table, fitter: Fitter | None) -> Fitter:
+        """Returns its engine, for the next row."""
+        began = time.perf_counter()
+        fit = Fit.by_calls(
+            fits.functions(row), fits.chunk.start[row], self._settings, self._curves.names, reused=fitter
+        )
+        fitter = fit.fitter
+        fitter.problem.deadline = began + self._seconds
+        fitter.problem.stop = self._stop
+        fit.run()
+        x, box = fitter.x, fit.functions.box
+        table.end(
+            row, fit.status, fit.message, fit.labels, x=x, cost=fitter.cost, covariance=fit.covariance(),
+            active_mask=0 if box is None else box.sides(x), **fit.counts,
+        )  # fmt: skip
+        return fitter
+
+    def _alone(self, fits: ChunkOfFits, row: int, table: Table) -> None:
+        functions, is_absolute = fits.functions(row), self._settings.is_absolute
+        fit = run_fit(
+            functions, fits.chunk.start[row], self._curves.names, self._options, is_absolute=is_absolute
+        )
+        result = fit.result()
+        names = "x", "cost", "covariance", "active_mask", "nit", "nfev", *COUNTS
+        table.end(row, result.status, result.message, result, **{name: result[name] for name in names})
 
     def details(self, chunk: Chunk, x: Array) -> dict[str, Any]:
         """The fields of the chunk's one fit that need its model and data."""
         with np.errstate(all="ignore"):
-            (fits, _), rows = self._prepared(chunk), np.zeros(1, np.intp)
-            if fits.points[0] < fits.y.shape[1] and not self._is_pointwise():
-                alone = self._fitted(chunk._replace(start=x[None]), 0)
-                return {name: alone[name] for name in FROM_MODEL}
-            (r,), (J,), *_ = self._residuals(self.evaluator, fits).quadratic(x[None], rows)
-            if fits.points[0] < r.size:
-                r, J = r[fits.weights[0] != 0.0], J[:, fits.weights[0] != 0.0]
-            gradient = J @ r
-            if (loss := self._options.loss) is not None:
-                pull, bends, _ = loss.derivatives(r)
-                gradient, J = J @ pull, J * np.sqrt(np.maximum(bends, EPS))
-        free, hess = (fits.lower[0] < x) & (x < fits.upper[0]), J @ J.T
-        is_finite = np.isfinite(hess).all()
-        lowest = np.linalg.eigvalsh(hess[free][:, free]).min(initial=math.inf) if is_finite else math.nan
-        fields = {
-            "optimality": float(np.abs(gradient[free]).max(initial=0.0)),
-            "min_eigenvalue": float(lowest),
-        }
-        return {"fun": r, "jac": J.T, "grad": gradient, "hess": hess, **fields}
+            fit = Fit.at(ChunkOfFits(self._curves, chunk).functions(0), x, self._settings, None)
+        result = fit.result()
+        return {name: result[name] for name in FROM_MODEL}
 
 
-def _is_numeric(xdata: Any) -> bool:
-    return (
-        getattr(getattr(xdata, "dtype", None), "kind", "") == "f"
-        and math.prod(xdata.shape) > 0
-        and xdata.ndim > 0
-    )
+def _source_of(program: "ModelProgram | None") -> str:
+    return "traced" if program is not None and program.columns else "finite-differences"

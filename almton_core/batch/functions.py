@@ -1,11 +1,7 @@
-"""One problem's function, evaluated for a block of lanes: traced, or else broadcast, or else in a loop.
+"""One problem's function, and its values for a block of lanes: traced, or else in a loop.
 
-A trace or a broadcast is used only while it agrees with single calls:
-
-    |value in the block - value of a single call|  <=  AGREEMENT * the largest value
-
-at several problems and points before the run, and at answers after it. A broadcast can mix its lanes at any
-time, so one lane of each call and every answer is checked too.
+A trace is used only while it agrees with single calls: at several problems and points before the run, and at
+answers after it.
 """
 
 import math
@@ -18,18 +14,13 @@ import numpy as np
 
 from almton_core.arrays import Array, Indices, Mask, real_array
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError, UnsupportedObjectiveError
-from almton_core.linalg.vectors import EPS, typical_size
+from almton_core.linalg.vectors import agree
 from almton_core.taylor.objective import Objective
 from almton_core.taylor.scope import Scope
 
 if TYPE_CHECKING:
     from almton_core.batch.lane_trace import LaneTrace
 
-# Far above the rounding of another order of operations, and far below that of single precision.
-AGREEMENT = 1e-10
-# The relative steps of the differences that check a traced slope; the share of them by which it may be off;
-# and the share of the values that is their rounding.
-SLOPE_STEPS, SLOPE_AGREEMENT, SLOPE_ROUNDING = (1e-4, 1e-6, 1e-8), 1e-3, 16.0 * EPS
 # A function with more ways through its branches than this is not worth tracing.
 MOST_TRACES = 12
 # Answers that are checked in each chunk of problems, if the function was traced.
@@ -77,7 +68,7 @@ class Function:
         return values.ravel()
 
 
-class Curve(Function):
+class CurveFunction(Function):
     """`f(xdata, *parameters)`. xdata is the one entry of `args` if it is shared, and else of the data."""
 
     def arrange(self, x: Any, data: Data, other: Callable[[Any], Any] = _as_it_is) -> tuple[Any, ...]:
@@ -118,19 +109,8 @@ def merged(groups: Sequence[Any], count: int, shapes: Sequence[tuple[int, ...]])
     return whole
 
 
-def agree(values: Array, wanted: Array) -> bool:
-    finite = np.isfinite(wanted)
-    if not np.array_equal(finite, np.isfinite(values)):
-        return False
-    return not finite.any() or bool(
-        np.abs(values - wanted)[finite].max() <= AGREEMENT * np.abs(wanted[finite]).max()
-    )
-
-
 class Looped:
     """One call for each lane. `strays` collects the problems that only a single run can deal with."""
-
-    name = "looped"
 
     def __init__(self, function: Function, note: str) -> None:
         self.function, self.note = function, note
@@ -157,38 +137,8 @@ class Looped:
             raise Disagreement("its values differ from those of single calls")
 
 
-class Broadcast(Looped):
-    """One call of a fit's model, with a column for each parameter."""
-
-    name = "broadcast"
-
-    def values(self, x: Array, data: Data, strays: Callable[[Any], None]) -> Array:
-        try:
-            values = self.at_once(x, data)
-            is_true = agree(values[-1], self.function.single(x[-1], taken(data, -1)))
-        # One lane outside the domain may have raised for all.
-        except Exception:
-            is_true = False
-        return values if is_true else super().values(x, data, strays)
-
-    def at_once(self, x: Array, data: Data) -> Array:
-        function, values = self.function, np.empty((len(x), self.function.size))
-        # The variables of xdata come before the lanes, so that the model can unpack them.
-        own = [np.moveaxis(each, 0, max(each.ndim - 2, 0)).copy() for each in data]
-        returned = np.asarray(function.fun(*function.arrange(x.T.copy()[:, :, None], own)))
-        if returned.ndim != 2 or returned.dtype.kind == "c":
-            raise Disagreement(f"it returns {returned.dtype} of shape {returned.shape} for {len(x)} problems")
-        values[...] = returned
-        return values
-
-    def check(self, x: Array, data: Data) -> None:
-        self._compare(x, data)
-
-
 class Traces(Looped):
     """A trace for each way through the function's branches that a lane has taken."""
-
-    name = "traced"
 
     def __init__(self, function: Function, sample: Sample) -> None:
         super().__init__(function, "")
@@ -205,7 +155,7 @@ class Traces(Looped):
         function = self.function
         with Scope():
             objective = Objective(function.fun, x.copy(), x.shape, function.args)
-            return LaneTrace(objective, function.arrange, data, by_entries=isinstance(function, Curve))
+            return LaneTrace(objective, function.arrange, data)
 
     def groups(
         self, x: Array, data: Data, strays: Callable[[Any], None]
@@ -256,7 +206,7 @@ class Traces(Looped):
 
     def values(self, x: Array, data: Data, strays: Callable[[Any], None]) -> Array:
         size = self.function.size
-        return self.gathered(x, data, strays, [(size,)], lambda trace, *at: [trace.values(*at, size)])[0]
+        return self.gathered(x, data, strays, [(size,)], lambda trace, *at: [trace.values(*at)])[0]
 
     def check(self, x: Array, data: Data) -> None:
         lanes = np.unique(np.linspace(0, len(x) - 1, CHECKED_ANSWERS).astype(int))
@@ -268,26 +218,7 @@ class Traces(Looped):
         if 2 * self._attempts > max(len(sample.x), 2) and sample.data:
             raise UnsupportedObjectiveError("fun branches in another way for the data of each problem.")
         for trace, _, x, data in self.groups(*sample, _as_it_is):
-            if isinstance(self.function, Curve):
-                _check_slopes(trace, x, data, self.function.size)
-                trace.second_order(x, data, self.function.size, False)
-            else:
-                trace.derivatives(x, data, 3, False)
-
-
-def _check_slopes(trace: "LaneTrace", x: Array, data: Data, size: int) -> None:
-    """Each column must match a central difference at some length in some lane. Kinks may spoil others."""
-    values, J = trace.jacobian(x, data, size, len(x), False)
-    for j, unit in enumerate(np.eye(x.shape[1])):
-        for share in SLOPE_STEPS:
-            step = share * typical_size(x) * unit
-            change = trace.values(x + step, data, size) - trace.values(x - step, data, size)
-            misses = np.nan_to_num(np.abs(change - 2.0 * step[:, j, None] * J[:, j])).max(axis=1)
-            allowed = SLOPE_AGREEMENT * np.abs(change) + SLOPE_ROUNDING * np.abs(values)
-            if (misses <= np.nan_to_num(allowed).max(axis=1)).any():
-                break
-        else:
-            raise Disagreement("its slopes differ from those of its values")
+            trace.derivatives(x, data, 3, False)
 
 
 def evaluator_for(function: Function, sample: Sample) -> Looped:
@@ -303,15 +234,6 @@ def evaluator_for(function: Function, sample: Sample) -> Looped:
     # The tracer leans on details of Python, NumPy and SciPy that may change. A plain call does not.
     except Exception as error:
         note = f"Not traced: {_reason(error)}."
-    if isinstance(function, Curve):
-        broadcast = Broadcast(function, f"Broadcast, with differences for derivatives. {note}")
-        try:
-            pairs = zip(broadcast.at_once(*sample), Looped.values(broadcast, *sample, _as_it_is), strict=True)
-            if all(agree(*pair) for pair in pairs):
-                return broadcast
-            raise Disagreement("it mixes the problems, as a sum or a maximum over the points does")
-        except Exception as error:
-            note += f" Not broadcast: {_reason(error)}."
     return Looped(function, f"Looped, with a call for each problem. {note}")
 
 

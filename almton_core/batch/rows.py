@@ -36,11 +36,17 @@ class Rows:
         self.each: tuple[int, ...] = tuple(array.shape[len(shape) :])
 
     def read(self, first: int, last: int) -> Any:
-        """A new array with a row for each of these problems. Masked numbers become NaN."""
+        """An array with a row for each of these problems, which may be the user's.
+
+        Masked numbers become NaN.
+        """
         if not self._shape:
-            return np.broadcast_to(self._converted(self._array[...]), (last - first, *self.each)).copy()
-        parts = (self._converted(self._array[index]) for index in _slabs(self._shape, first, last, ()))
-        return np.ascontiguousarray(np.concatenate([part.reshape(-1, *self.each) for part in parts]))
+            return np.broadcast_to(
+                np.array(self._converted(self._array[...]), order="C"), (last - first, *self.each)
+            )
+        slabs = _slabs(self._shape, first, last, ())
+        parts = [self._converted(self._array[index]).reshape(-1, *self.each) for index in slabs]
+        return np.require(parts[0] if len(parts) == 1 else np.concatenate(parts), requirements=["C", "A"])
 
     def _converted(self, part: Any) -> Any:
         return np.asarray(unmasked(part), float if self._numbers else None)

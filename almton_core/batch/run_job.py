@@ -1,5 +1,6 @@
 """The task of `minimize_many` and `multistart`: a chunk's runs in lanes, and the rest as single runs."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,9 @@ from scipy.optimize import Bounds
 
 from almton_core.arrays import Indices
 from almton_core.batch.driver import Chunk, Job
-from almton_core.batch.functions import Function, Looped, Sample, Traces, taken
+from almton_core.batch.functions import Function, Looped, Sample, Traces, evaluator_for, taken
 from almton_core.batch.run_loop import Lanes, Options
-from almton_core.batch_results import Table
+from almton_core.batch_results import COUNTS, Table
 from almton_core.calls.minimization import minimize
 from almton_core.result import Result, Status
 
@@ -18,7 +19,6 @@ MOST_VARIABLES = 12
 # A block's largest array, with its directions, has about this many entries.
 BLOCK_ENTRIES = 400_000
 FEWEST_LANES, MOST_LANES = 16, 8192
-COUNTS = ("njev", "nhev", "ntev", "nsub")
 
 UNDEFINED = "fun(x0) is not finite. Check this problem's data, and choose an x0 at which fun is defined."
 BAD_BOUNDS = "A lower bound is above its upper bound."
@@ -34,28 +34,46 @@ class RunJob(Job):
     def __init__(
         self, function: Function, sample: Sample, options: Options, single: dict[str, Any], *, in_lanes: bool
     ) -> None:
-        super().__init__(function, sample)
+        self.function = function
+        self._sample = sample
+        self._lock = threading.Lock()
+        self._evaluator: Looped | None = None
         self._options, self._single, self._n = options, single, int(np.prod(function.shape))
         has_rules = options.strategy._lanes() is not None and options.backend._lanes() is not None
         self._in_lanes = in_lanes and has_rules and self._n <= MOST_VARIABLES
 
-    def choose_evaluator(self) -> Looped:
-        if self._in_lanes:
-            return super().choose_evaluator()
-        return Looped(
-            self.function, f"A loop of single runs, for these options or above {MOST_VARIABLES} variables."
-        )
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None, "_evaluator": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
+    @property
+    def evaluator(self) -> Looped:
+        with self._lock, np.errstate(all="ignore"):
+            if self._evaluator is None and self._in_lanes:
+                self._evaluator = evaluator_for(self.function, self._sample)
+            elif self._evaluator is None:
+                note = f"A loop of single runs, for these options or above {MOST_VARIABLES} variables."
+                self._evaluator = Looped(self.function, note)
+            return self._evaluator
+
+    @property
+    def note(self) -> str:
+        return self.evaluator.note
+
+    @property
+    def is_traced(self) -> bool:
+        return isinstance(self.evaluator, Traces)
 
     def table(self, count: int) -> Table:
         shape, square = self.function.shape, (self._n, self._n)
-        table = Table(count, {"x": shape, "fun": (), "jac": shape, "hess": square, "hess_inv": square})
-        table.columns |= {name: np.zeros(count, np.int32) for name in COUNTS}
-        return table
+        return Table(count, {"x": shape, "fun": (), "jac": shape, "hess": square, "hess_inv": square})
 
-    def solve(self, chunk: Chunk, evaluator: Looped, table: Table) -> None:
+    def solve(self, chunk: Chunk, table: Table, *, may_trace: bool) -> None:
         is_sound = (chunk.lower <= chunk.upper).all(axis=1)
         table.end(~is_sound, Status.ERROR, BAD_BOUNDS)
-        if isinstance(evaluator, Traces):
+        if may_trace and isinstance(evaluator := self.evaluator, Traces):
             width = min(max(BLOCK_ENTRIES // (evaluator.largest * self._n**2), FEWEST_LANES), MOST_LANES)
             rows, table.extra = np.flatnonzero(is_sound), []
             for block in np.array_split(rows, -(-rows.size // width)) if rows.size else ():
@@ -105,6 +123,6 @@ class RunJob(Job):
                     if type(matrix) is np.ndarray
                     else matrix @ np.eye(self._n)
                 )
-            table.end(row, result.status, result.message, alone=True, **fields)
+            table.end(row, result.status, result.message, result, alone=True, **fields)
         except (Exception, SystemExit) as error:
             table.end(row, Status.ERROR, f"{type(error).__name__}: {error}", alone=True)

@@ -7,17 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
-from almton_core.arrays import FLOAT64, Array, real_array
+from almton_core.arrays import FLOAT64, Array, is_labelled, real_array
 from almton_core.linalg.vectors import all_finite
 
 # A covariance matrix may be asymmetric by this share of its standard deviations' products: single precision.
 ASYMMETRY = 1e-6
 # A longer list is one of points, not of masked arrays for several variables.
 MOST_ROWS = 100
-
-
-def is_labelled(data: Any) -> bool:
-    return type(data).__module__.startswith(("pandas", "xarray"))
 
 
 def prepared(

@@ -1,6 +1,7 @@
 """`curve_fit`: from a model and data to weighted residuals, and from their fit to SciPy's pair."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,11 +16,15 @@ from scipy.linalg import qr
 from scipy.optimize import OptimizeWarning
 
 from almton_core.arrays import DATES, Array, real_array
-from almton_core.calls.curve_data import as_floats, has_dates, is_labelled, prepared
-from almton_core.calls.fit_arguments import box_from_sides, fit_options
-from almton_core.calls.fits import MOST_DENSE, fit
-from almton_core.errors import DOMAIN_ERRORS, BadReturnError
+from almton_core.calls.curve_data import as_floats, has_dates, prepared
+from almton_core.calls.fit_arguments import box_from_sides, fit_options, jacobian_from
+from almton_core.calls.fit_runs import MOST_DENSE, run_fit
+from almton_core.errors import DOMAIN_ERRORS
 from almton_core.fit_result import FitResult
+from almton_core.fitting.fit import Fit
+from almton_core.fitting.functions import Curve, curve_functions
+from almton_core.linalg.vectors import all_finite
+from almton_core.result import Status
 from almton_core.taylor.box import Box
 
 # SciPy's `ier` is 1 to 4 for a success.
@@ -78,24 +83,32 @@ def curve_fit(
         raise TypeError(f"f must be a function f(xdata, *parameters), not {f!r:.60}.")
     if "args" in options or "kwargs" in options:
         raise ValueError("curve_fit takes no args or kwargs. Bind them to f with functools.partial.")
-    # SciPy passes these two on to MINPACK.
-    jac, by_rows = options.pop("Dfun", None) if jac is None else jac, options.pop("col_deriv", False)
-    options, names = fit_options(options | {"method": method}, "curve_fit"), parameter_names(f)
+    jac = curve_jacobian(jac, options)
+    options = fit_options(options if method is None else options | {"method": method}, "curve_fit")
+    names = parameter_names(f)
     if p0 is not None:
         start = real_array(p0, "p0").ravel()
-        if not (start.size and np.isfinite(start).all()):
+        if not (start.size and all_finite(start)):
             raise ValueError(f"p0 must hold a finite value for each parameter, not {p0!r:.60}.")
+        box = box_from_sides(bounds, start.size)
     elif names:
         box = box_from_sides(bounds, len(names))
         start = np.ones(len(names)) if box is None else default_start(box.lower, box.upper)
     else:
         raise ValueError("The signature of f does not show the number of parameters. Give p0.")
-    options |= {"jac": jac, "col_deriv": by_rows}
-    result, is_best = fitted_curve(
-        f, xdata, ydata, start, sigma, bool(absolute_sigma), check_finite, bounds, nan_policy, options
-    )
-    result["names"] = [*names, *(f"p[{i}]" for i in range(len(names), start.size))][: start.size]
-    if not is_best:
+    xdata, y, weights = prepared(xdata, ydata, sigma, check_finite, nan_policy)
+    curve = Curve(f, usable_xdata(f, xdata, start, box), y, weights)
+    functions = curve_functions(curve, jac, start.size, box)
+    fit = run_fit(functions, start, names, options, is_absolute=bool(absolute_sigma))
+    if isinstance(fit, Fit) and fit.status is Status.CONVERGED and not full_output:
+        # Building the whole result would take as long as several calls of a small model.
+        covariance = fit.covariance()
+        if math.inf not in covariance.diagonal().tolist():
+            return fit.fitter.x, covariance
+    result = fit.result()
+    if method is not None:
+        result.unlist("model")
+    if not fit.is_best:
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
         vars(error)["result"] = result
         raise error
@@ -105,19 +118,15 @@ def curve_fit(
     return (*pair, _details(result, method), result.message, FOUND) if full_output else pair
 
 
-def fitted_curve(
-    f: Callable[..., Any], xdata: Any, ydata: Any, start: Array, sigma: Any, absolute: bool,
-    check_finite: bool | None, bounds: Any, nan_policy: str | None, options: dict[str, Any],
-) -> tuple[FitResult, bool]:  # fmt: skip
-    """The result, and whether it is the best point. No ending raises an error or a warning."""
-    jac, by_rows = options.pop("jac"), options.pop("col_deriv", False)
-    xdata, y, weights = prepared(xdata, ydata, sigma, check_finite, nan_policy)
-    if type(xdata) is not np.ndarray:
-        xdata = _usable(f, xdata, start, box_from_sides(bounds, start.size))
-    if callable(jac):
-        jac = partial(_weighted_jacobian, jac, xdata, y.size, weights, bool(by_rows))
-    residuals = partial(_weighted_residuals, f, xdata, y, weights)
-    return fit(residuals, start, (), jac, bounds, options, absolute=absolute)
+def curve_jacobian(jac: Any, options: dict[str, Any]) -> Any:
+    """The function for the Jacobian, or None. It takes the two options that SciPy passes on to MINPACK."""
+    other, is_transposed = options.pop("Dfun", None), options.pop("col_deriv", False)
+    jac = jacobian_from(other if jac is None else jac)
+    return partial(_transposed, jac) if jac is not None and is_transposed else jac
+
+
+def _transposed(jac: Callable[..., Any], *given: Any) -> Any:
+    return np.transpose(jac(*given))
 
 
 def _caveat(result: FitResult) -> str:
@@ -154,8 +163,10 @@ def parameter_names(f: Callable[..., Any]) -> list[str]:
     return [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD][1:]
 
 
-def _usable(f: Callable[..., Any], xdata: Any, start: Array, box: Box | None) -> Any:
+def usable_xdata(f: Callable[..., Any], xdata: Any, start: Array, box: Box | None) -> Any:
     """xdata with floats for its numbers, unless f needs them as they are, as for an index."""
+    if type(xdata) is np.ndarray:
+        return xdata
     floats = as_floats(xdata)
     if floats is xdata and not has_dates(xdata):
         return xdata
@@ -176,34 +187,3 @@ def default_start(lower: Array, upper: Array) -> Array:
     has_low, has_high = np.isfinite(lower), np.isfinite(upper)
     low, high = np.where(has_low, lower, 0.0), np.where(has_high, upper, 0.0)
     return np.select([has_low & has_high, has_high], [0.5 * low + 0.5 * high, high - 1.0], low + 1.0)
-
-
-def _weighted_residuals(f: Any, xdata: Any, y: Array, weights: Array | None, p: Any) -> Any:
-    predicted = f(xdata, *p)
-    if type(predicted) is np.ndarray and predicted.shape == y.shape and weights is None:
-        return predicted - y if y.ndim == 1 else (predicted - y).ravel()
-    if type(predicted) is not np.ndarray and is_labelled(predicted):
-        predicted = predicted.to_numpy()
-    # A column less a row would be a matrix, and its fit nonsense.
-    if (shape := getattr(predicted, "shape", None)) != y.shape:
-        shape = np.shape(predicted) if shape is None else shape
-        if shape not in ((), (1,), y.shape) and y.size > 1:
-            raise BadReturnError(f"f must return an array of the shape of ydata, {y.shape}, not {shape}.")
-    misfit = (predicted - y).ravel()
-    return misfit if weights is None else weights @ misfit if weights.ndim == 2 else weights * misfit
-
-
-def _weighted_jacobian(
-    jac: Any, xdata: Any, size: int, weights: Array | None, by_rows: bool, p: Array
-) -> Any:
-    matrix = np.transpose(jac(xdata, *p)) if by_rows else jac(xdata, *p)
-    if not sparse.issparse(matrix):
-        matrix = np.asarray(matrix)
-        matrix = matrix[:, None] if matrix.shape == (size,) and p.size == 1 else matrix
-    # A wrong shape gets its message from the caller.
-    if weights is None or matrix.shape != (size, p.size) or weights.size not in (1, size, size * size):
-        return matrix
-    if weights.ndim == 2:
-        return weights @ matrix
-    weights = np.broadcast_to(weights, size)
-    return sparse.diags_array(weights) @ matrix if sparse.issparse(matrix) else weights[:, None] * matrix

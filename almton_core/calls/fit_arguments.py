@@ -12,22 +12,28 @@ from scipy.optimize import Bounds
 from almton_core.calls.arguments import box_from_limits, non_negative
 from almton_core.calls.minimization import minimize
 from almton_core.calls.scipy_settings import method_name
+from almton_core.fitting.losses import LOSSES, Loss
+from almton_core.plugins.derivatives import SCIPY_SCHEMES
 from almton_core.taylor.box import Box
-from almton_core.taylor.losses import LOSSES, Loss
 
 METHODS = ("trf", "dogbox", "lm")
 # SciPy's settings that only tune its own methods.
 TUNING = frozenset({"ftol", "xtol", "diff_step", "tr_solver", "tr_options", "epsfcn", "factor", "diag"})
 KEYWORDS = inspect.signature(minimize).parameters.keys() - {
     "fun", "x0", "args", "jac", "hess", "hessp", "third", "bounds", "options", "maxfev", "return_all",
-} | {"loss", "f_scale", "jac_sparsity"}  # fmt: skip
-# Values of SciPy's keywords that ask for what happens here anyway.
-AS_USUAL = {"loss": "linear", "x_scale": "jac"}
+} | {"loss", "f_scale", "jac_sparsity", "verbose"}  # fmt: skip
+# Values of keywords that ask for what happens here anyway.
+AS_USUAL = {
+    "loss": "linear", "x_scale": "jac", "strategy": "valley", "backend": "direct", "model": "auto",
+    "derivatives": "auto",
+}  # fmt: skip
 LIMITS = ("max_nfev", "maxfev")
 
 
 def fit_options(given: Mapping[str, Any], caller: str) -> dict[str, Any]:
     """The further keywords of a fit under the names that `minimize` has, without the idle ones."""
+    if not given:
+        return {}
     nested, options = given.get("options") or {}, dict[str, Any]()
     if not isinstance(nested, Mapping):
         raise TypeError(f"options must be a dictionary, not {nested!r:.60}.")
@@ -39,9 +45,8 @@ def fit_options(given: Mapping[str, Any], caller: str) -> dict[str, Any]:
             continue
         # Like an iteration, one of SciPy's evaluations is a trial point, without the differences there.
         ours, value = ("maxiter", value) if name in LIMITS else (name, value)
-        ours, value = ("disp", value == 2) if name == "verbose" else (ours, value)
         if ours not in KEYWORDS:
-            known = ", ".join(sorted(KEYWORDS | TUNING | {*LIMITS, "verbose"}))
+            known = ", ".join(sorted(KEYWORDS | TUNING | {*LIMITS}))
             raise TypeError(f"{caller} has no option {name!r}. It takes {known}.")
         if ours in options:
             raise TypeError(f"{ours} is set twice, the second time by {name}. Leave one out.")
@@ -52,13 +57,20 @@ def fit_options(given: Mapping[str, Any], caller: str) -> dict[str, Any]:
     return options
 
 
+def jacobian_from(jac: Any) -> Any:
+    """None for one that is to be found automatically."""
+    if not (jac is None or callable(jac) or (isinstance(jac, str) and jac in SCIPY_SCHEMES)):
+        raise ValueError(f"jac must be a function, None or one of {SCIPY_SCHEMES}, not {jac!r:.60}.")
+    return jac if callable(jac) else None
+
+
 def loss_from(loss: Any, f_scale: Any) -> Loss | None:
     """None for the plain sum of squares."""
     if not 0.0 < (scale := non_negative(f_scale, "f_scale")) < math.inf:
         raise ValueError(f"f_scale must be positive and finite, not {f_scale}.")
     if not (loss is None or callable(loss) or (isinstance(loss, str) and loss in LOSSES)):
         raise ValueError(f"loss must be a function or one of linear, {', '.join(LOSSES)}, not {loss!r:.60}.")
-    return None if loss is None else Loss(loss if callable(loss) else LOSSES[loss], scale)
+    return None if loss is None else Loss(loss, scale)
 
 
 def pattern_from(jac_sparsity: Any, kept: Any, shape: tuple[int, int]) -> Any:

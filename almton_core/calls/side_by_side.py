@@ -20,12 +20,24 @@ def calls_on(workers: Any, scope: Scope) -> AbstractContextManager[None]:
         return nullcontext()
     if isinstance(workers, Number):
         return nullcontext() if worker_count(workers) == 1 else _pooled(scope, workers, None)
-    if isinstance(workers, type) or not (hasattr(workers, "submit") or hasattr(workers, "get_executor")):
+    if not isinstance(workers, type) and (hasattr(workers, "submit") or hasattr(workers, "get_executor")):
+        return _pooled(scope, None, workers)
+    if workers is not map and (isinstance(workers, type) or not callable(workers)):
         raise TypeError(
-            "workers must be a whole number, a concurrent.futures.Executor or a Dask Client, "
-            f"not {workers!r:.60}."
+            "workers must be a whole number, a function like map, a concurrent.futures.Executor or a Dask "
+            f"Client, not {workers!r:.60}."
         )
-    return _pooled(scope, None, workers)
+    scope.map = lambda objective, points: _checked(list(workers(partial(_value, objective), points)))
+    return nullcontext()
+
+
+def _checked(answers: list[Any]) -> list[Any]:
+    for answer in answers:
+        if isinstance(answer, Lost):
+            raise RuntimeError(f"A call of fun was lost. {answer.reason}")
+        if isinstance(answer, Exception):
+            raise answer
+    return answers
 
 
 @contextmanager
@@ -36,14 +48,7 @@ def _pooled(scope: Scope, count: Any, executor: Any) -> Iterator[None]:
         if objective not in pools:
             pools[objective] = stack.enter_context(Workers(partial(_value, objective), count, executor))
         answers = dict(pools[objective].run(points))
-        for answer in answers.values():
-            if isinstance(answer, Lost | Exception):
-                raise (
-                    RuntimeError(f"A call of fun was lost. {answer.reason}")
-                    if isinstance(answer, Lost)
-                    else answer
-                )
-        return [answers[index] for index in range(len(points))]
+        return _checked([answers[index] for index in range(len(points))])
 
     with ExitStack() as stack:
         scope.map = values

@@ -1,174 +1,278 @@
-"""One fit, from checked arguments to a result. Importing this loads Numba."""
+"""One fit on the engine, from the user's functions to a result."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.errors import BadStartError
+from almton_core.errors import DOMAIN_ERRORS, BadReturnError, BadStartError
 from almton_core.fit_result import FitResult
-from almton_core.fitting.axes import survey
-from almton_core.fitting.course import Course, Ending, General, ending_of
-from almton_core.fitting.outcome import add_fit_fields
-from almton_core.fitting.problem import FORWARD_ACCURACY, Point, Problem, Slopes
+from almton_core.fitting import report
+from almton_core.fitting.called import CalledResiduals
+from almton_core.fitting.fitter import Fitter
+from almton_core.fitting.functions import Functions
+from almton_core.fitting.losses import Loss
+from almton_core.fitting.problem import Problem
+from almton_core.fitting.progress import OutOfIterationsError
+from almton_core.fitting.residuals import Residuals
 from almton_core.result import History, Iteration, Result, Status
-from almton_core.taylor.residuals import Residuals
-from almton_core.taylor.scope import LimitError, Scope, current_scope
+from almton_core.run.archive import Archive
+from almton_core.taylor.scope import OutOfTimeError
 from almton_core.verdict.findings import Finding
 
-# Those of a fit that its own steps have settled.
-NAMES = {
-    "derivatives": "residuals", "derivatives_note": "", "model": "gauss-newton", "model_note": "",
-    "strategy": "valley", "backend": "direct", "nhev": 0, "ntev": 0, "nsub": 0,
-}  # fmt: skip
-# The fields that only a Jacobian gives.
-FROM_JACOBIAN = ("jac", "covariance", "errors", "undetermined")
+MAXITER = 1000
+# Beyond this many parameters, a library's factorization of J'J is much faster than the engine's own of J.
+WIDEST = 150
+# A sparse Jacobian of at most this many entries is quicker as a dense one.
+SMALL_JACOBIAN = 20_000
+# What the general loop leaves undone.
+LIMITS = Status.MAX_ITERATIONS, Status.MAX_TIME, Status.STOPPED, Status.UNBOUNDED
+BAD_STARTS = {
+    "BAD_VALUES": "fun(x0) is not finite. Choose an x0 at which fun is defined and finite.",
+    "BAD_JACOBIAN": (
+        "The Jacobian at x0 is not finite. Move x0 to where fun is smooth; if you gave jac, check it."
+    ),
+}
 
 
 class Settings(NamedTuple):
-    """Without `own_steps`, the `general` loop takes every step. An observer may raise `stop`."""
+    """If it `is_absolute`, each residual is known to have unit variance. `gtol` has to be reached."""
 
-    general: General
-    own_steps: bool
-    x_scale: Array | None
-    maxiter: float
-    gtol: float | None
-    observers: list[Callable[[Iteration], None]]
-    show_start: Callable[[Iteration], None] | None
-    stop: type[Exception]
+    loss: Loss | None = None
+    is_absolute: bool = False
+    x_scale: Array | None = None
+    maxiter: float = MAXITER
+    gtol: float = math.inf
+
+    def fitter(self, residuals: Residuals, *, is_wide: bool = False) -> Fitter:
+        problem = Problem(residuals, self.loss, self.is_absolute)
+        return Fitter(problem, is_wide, self.x_scale, self.maxiter, self.gtol)
+
+
+def first_residuals(functions: Functions, x: Array) -> tuple[Array, Array]:
+    """The start and r there. One on a bound, where the function raises an error, is moved inside."""
+    try:
+        return x, functions.call(x)
+    except DOMAIN_ERRORS as error:
+        if isinstance(error, BadReturnError) or functions.box is None or not functions.box.touches(x):
+            raise
+    x = functions.box.well_inside(x)
+    return x, functions.call(x)
+
+
+def is_wide(functions: Functions, x: Array) -> bool:
+    if x.size > WIDEST or not functions.has_jacobian or x.size * functions.size <= SMALL_JACOBIAN:
+        return x.size > WIDEST
+    if not functions.is_sparse:
+        # Only its first result shows what kind of matrix `jac` returns. An error in it will be met again.
+        try:
+            functions.jacobian(x)
+        except DOMAIN_ERRORS:
+            return False
+    return functions.is_sparse
 
 
 class Fit:
-    """`pattern` marks the entries of the Jacobian that may be nonzero, if that is known."""
+    """It `is_best` if no point was found that matters to the error bars. Only then are there errors.
 
-    def __init__(self, residuals: Residuals, first: Array | None, pattern: Any, *, absolute: bool) -> None:
-        self._problem, self._first = Problem(residuals, pattern, absolute=absolute), first
-        self._course: Course | None = None
+    `fitter` works on `calls` of the functions, or else on a program. Each `observer` gets each row of the
+    history.
+    """
+
+    def __init__(
+        self,
+        functions: Functions,
+        x0: Array,
+        settings: Settings,
+        fitter: Fitter,
+        names: Sequence[str] | None,
+        *,
+        is_wide: bool = False,
+    ) -> None:
+        self.functions = functions
+        self.x0 = x0
+        self.settings = settings
+        self.fitter = fitter
+        self.names = names
+        self.is_wide = is_wide
         self.is_best = False
+        self.finding = Finding.INTERRUPTED
+        self.history: list[Iteration] = []
+        self.observers: list[Callable[[Iteration], None]] = []
+        # The general loop's result, if that has taken part.
+        self.general: Result | None = None
+        # After a fit on a program, those of a call at the answer.
+        self.called_residuals: Array | None = None
+        self._is_general_final = False
+        self._trouble = "Jacobian"
+        self._archive = Archive()
+        fitter.set_up(x0, functions.box)
 
-    def progress(self) -> dict[str, Any]:
-        """What a callback's result has beyond its row of the history."""
-        assert self._course is not None
-        point, residuals = self._course.point, self._problem.residuals
-        shape, box = residuals.objective.shape, residuals.box
-        fields = {"cost": point.cost, "fun": point.r.copy(), **self._counts()}
-        fields["grad"] = fields["jac"] = self._course.descent.model.gradient.reshape(shape).copy()
-        return fields if box is None else fields | {"active_mask": box.sides(point.x).reshape(shape)}
+    @classmethod
+    def by_calls(
+        cls,
+        functions: Functions,
+        x0: Array,
+        settings: Settings,
+        names: Sequence[str] | None,
+        *,
+        parallel_map: Any = None,
+        reused: Fitter | None = None,
+    ) -> "Fit":
+        """`reused` has served a fit with the same settings and kind of functions."""
+        x0, r = first_residuals(functions, x0)
+        wide = is_wide(functions, x0)
+        if reused is None or wide or reused.problem.residuals.stride < r.size:
+            reused = settings.fitter(CalledResiduals(x0.size, r.size, functions), is_wide=wide)
+        calls = reused.problem.residuals
+        assert isinstance(calls, CalledResiduals)
+        calls.load(functions, x0, r, parallel_map)
+        return cls(functions, x0, settings, reused, names, is_wide=wide)
 
-    def run(self, settings: Settings) -> FitResult:
-        problem = self._problem
-        start = Point(problem.x0, np.full(problem.residuals.size, math.nan), math.nan)
+    @classmethod
+    def at(cls, functions: Functions, x: Array, settings: Settings, names: Sequence[str] | None) -> "Fit":
+        """A fit that has ended at x, for the fields that need its Jacobian."""
+        fit = cls.by_calls(functions, x, settings, names)
+        fit.fitter.move_to(x)
+        return fit
+
+    def keep_history(self) -> None:
+        self.fitter.progress.listener = self._add_row
+
+    def _add_row(self, *fields: Any) -> None:
+        *figures, accepted, x = fields
+        kept = self._archive.keep(x) if accepted else self.history[-1].x
+        row = Iteration._make((len(self.history), *figures, accepted, kept))
+        self.history.append(row)
+        for observer in self.observers:
+            observer(row)
+
+    def run(
+        self, general: Callable[["Fit"], Result] | None = None, *, is_general_first: bool = False
+    ) -> None:
+        """`general` runs the general loop from the fitter's point.
+
+        A limit ends the fit as any finding does.
+        """
         try:
-            start = self._start(settings)
-            assert self._course is not None
-            if settings.show_start is not None:
-                settings.show_start(self._course.history[0])
-            ending = self._course.run(settings.general, own_steps=settings.own_steps, gtol=settings.gtol)
-        except LimitError:
-            ending = ending_of(Finding.MAX_TIME, problem)
-        except settings.stop:
-            ending = ending_of(Finding.STOPPED, problem)
-        except KeyboardInterrupt as interrupt:
-            vars(interrupt)["result"] = self._result(start, ending_of(Finding.INTERRUPTED, problem))
-            interrupt.add_note(
-                "The best point so far is in this exception's .result (sys.last_value.result)."
+            ending = self.fitter.begin() if is_general_first else self.fitter.fit()
+            if ending in BAD_STARTS:
+                raise self.functions.last_error or BadStartError(BAD_STARTS[ending])
+            if is_general_first or ending == "UNSETTLED":
+                assert general is not None
+                ending = self._after_general(general(self), may_go_on=is_general_first)
+            self._end_as(ending)
+        except OutOfIterationsError:
+            self.finding = Finding.MAX_ITERATIONS
+        except OutOfTimeError:
+            self.finding = Finding.MAX_TIME
+        finally:
+            self.fitter.progress.listener = None
+
+    def _after_general(self, found: Result, *, may_go_on: bool) -> str:
+        """Where the general loop has failed, the profile may yet say why, and give the errors."""
+        self.general = found
+        self.fitter.problem.deadline = math.inf
+        self.fitter.move_to(found.x.ravel())
+        if may_go_on and not found.success and found.status not in LIMITS and not self.is_wide:
+            return self.fitter.fit_on()
+        return "UNSETTLED"
+
+    def _end_as(self, ending: str) -> None:
+        self.is_best = self.fitter.is_best
+        if ending == "UNSETTLED":
+            assert self.general is not None
+            self._is_general_final = True
+            is_in_doubt = self.general.status in (*LIMITS, Status.WRONG_DERIVATIVES)
+            self.is_best = self.general.success or not (is_in_doubt or self.fitter.promises_more())
+        elif ending == "FLAT":
+            names = report.parameter_labels(self.names, self.x0.size)
+            self.finding, self._trouble = report.flat_finding(
+                self.fitter.openings, names, is_best=self.is_best
             )
-            raise
-        self.is_best = ending.is_best
-        return self._result(start, ending)
+        else:
+            self.finding = Finding[ending]
 
-    def after(self, found: Result, *, is_large: bool) -> FitResult:
-        """The result of a fit that `minimize` has made as of a plain function."""
-        problem, residuals = self._problem, self._problem.residuals
-        point = problem.point(x := found.x.ravel().copy(), residuals.evaluate(x))
-        self.is_best = is_best = found.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
-        result = FitResult(found.items(), cost=found.fun, grad=found.jac, fun=point.r)
-        for name in ("hess", "min_eigenvalue"):
-            if name not in result:
-                result.defer(name, partial(found.__getitem__, name))
-        free = problem.off_bounds(x).reshape(found.x.shape)
-        result.update(on_bound=~free, optimality=float(np.abs(found.jac[free]).max(initial=0.0)))
-        result.setdefault("active_mask", np.zeros(free.shape, int))
-        del result["jac"]
-        known = FitResult()
+    def follow(self, row: Iteration) -> None:
+        """Take over an iteration of the general loop."""
+        self.fitter.progress.iterations += 1
+        if self.fitter.progress.listener is not None:
+            self._add_row(*row[1:])
 
-        def field(name: str) -> Any:
-            if not known:
-                with np.errstate(all="ignore"), Scope(box=residuals.box):
-                    ending = Ending(found.status, found.message, is_best)
-                    add_fit_fields(known, problem, point, ending, self._slopes_at(point))
-            return known[name]
+    def end_at_answer(self) -> None:
+        """The last call is at the answer, for objects that keep their parameters."""
+        calls = self.fitter.problem.residuals
+        if isinstance(calls, CalledResiduals):
+            calls.end_at(self.fitter.x, self.general is not None)
 
-        for name in FROM_JACOBIAN:
-            result.defer(name, partial(field, name))
-            if not is_large and found.status is not Status.MAX_TIME:
-                result[name]
-        return self._finished(result, point)
+    @property
+    def status(self) -> Status:
+        return self.general.status if self.general and self._is_general_final else self.finding.status
 
-    def _slopes_at(self, point: Point) -> Slopes:
-        slopes = self._problem.slopes(point)
-        if slopes is not None and self._problem.jacobian is None:
-            found = survey(self._problem, point, slopes, np.linalg.norm(slopes.matrix, axis=1))
-            slopes = slopes if found is None else found.slopes
-        return slopes or _unknown(point)
+    @property
+    def message(self) -> str:
+        if self.general and self._is_general_final:
+            return str(self.general.message)
+        error = self.functions.last_error
+        return self.finding.message(0.0, self._trouble, f"{type(error).__name__}: {error}" if error else "")
 
-    def _start(self, settings: Settings) -> Point:
-        """A start on a bound where the model is not smooth is moved inside."""
-        problem, box = self._problem, self._problem.residuals.box
+    @property
+    def labels(self) -> dict[str, str]:
+        """The names of what has really run."""
+        residuals = self.fitter.problem.residuals
+        if isinstance(residuals, CalledResiduals):
+            source = "finite-differences" if self.functions.jac is None else "supplied"
+        else:
+            source = "traced" if residuals.has_jacobian else "finite-differences"
+        general = {} if self.general is None else {name: self.general[name] for name in report.ENGINE_LABELS}
+        return {"derivatives": source, **report.ENGINE_LABELS, **general}
 
-        def begin(start: Point) -> Point:
-            if math.isnan(start.cost):
-                raise BadStartError("fun(x0) is not finite. Choose an x0 at which fun is defined and finite.")
-            self._course = Course(problem, start, settings.x_scale, settings.maxiter, settings.observers)
-            return start
+    @property
+    def counts(self) -> dict[str, int]:
+        calls = self.fitter.problem.residuals
+        general = {} if self.general is None else {name: self.general[name] for name in report.NO_COUNTS}
+        return {
+            "nit": max(self.fitter.progress.iterations, 0),
+            "nfev": self.functions.calls + (calls.calls if isinstance(calls, CalledResiduals) else 0),
+            "njev": self.functions.jacobian_calls or self.fitter.problem.jacobians,
+            **report.NO_COUNTS,
+            **general,
+        }
 
-        x, r = problem.x0, self._first
-        if box is not None and box.touches(x):
-            try:
-                return begin(problem.point(x, r))
-            except (ValueError, ArithmeticError):
-                x, r = box.well_inside(x), None
-        return begin(problem.point(x, problem.residuals.inside(x) if r is None else r))
+    def covariance(self) -> Array:
+        if self.is_wide:
+            return np.asarray(self.result().covariance)
+        return self.fitter.covariance_matrix(self.is_best)
 
-    def _counts(self) -> dict[str, int]:
-        residuals = self._problem.residuals
-        return {"nfev": residuals.calls, "njev": residuals.jacobian_calls or self._problem.njev}
-
-    def _result(self, start: Point, ending: Ending) -> FitResult:
-        course, problem = self._course, self._problem
-        point, history = (start, []) if course is None else (course.point, course.history)
-        result = FitResult(
-            x=point.x.reshape(problem.residuals.objective.shape).copy(),
-            cost=point.cost,
-            fun=point.r,
-            success=ending.status is Status.CONVERGED,
-            status=ending.status,
-            message=ending.message,
-            nit=max(len(history) - 1, 0),
-            history=History(history),
-            **NAMES,
+    def result(self) -> FitResult:
+        fitter, functions = self.fitter, self.functions
+        with np.errstate(all="ignore"):
+            result = report.jacobian_fields(
+                fitter, functions.box, functions.shape, is_sparse=functions.is_sparse
+            )
+        result.update(
+            x=fitter.x.reshape(functions.shape),
+            cost=fitter.cost,
+            fun=fitter.residuals if self.called_residuals is None else self.called_residuals,
+            success=self.status is Status.CONVERGED,
+            status=self.status,
+            message=self.message,
+            history=History(self.history),
+            derivatives_note="",
+            model_note="",
+            **self.labels,
+            **self.counts,
         )
-        if ending.general is not None:
-            result.update({name: ending.general[name] for name in ("strategy", "backend", "nhev", "nsub")})
-        slopes = ending.slopes or (_unknown(point) if course is None else course.descent.slopes)
-        if point.r.size:
-            add_fit_fields(result, problem, point, ending, slopes)
-        if ending.status is Status.INTERRUPTED:
-            result.update(self._counts())
-            return result
-        return self._finished(result, point)
-
-    def _finished(self, result: FitResult, point: Point) -> FitResult:
-        # The last call is at the answer, for objects that keep their parameters.
-        residuals, current_scope().deadline = self._problem.residuals, math.inf
-        if residuals.last is not point.x:
-            residuals.value_or_nan(point.x)
-        result.update(self._counts())
+        if self.general is not None and self._is_general_final:
+            result["hess"] = self.general.hess
+        if self.names is not None:
+            result["names"] = report.parameter_labels(self.names, self.x0.size)
+        if self.is_wide:
+            report.defer_errors(
+                result, fitter.accuracy, is_best=self.is_best, is_absolute=self.settings.is_absolute
+            )
+        else:
+            report.add_errors(result, self.covariance())
         return result
-
-
-def _unknown(point: Point) -> Slopes:
-    return Slopes(np.full((point.x.size, point.r.size), math.nan), FORWARD_ACCURACY)

@@ -35,10 +35,10 @@ def covariance(roots: Array, directions: Array, units: Array, free: Any, is_soft
     return result
 
 
-def of_jacobian(jacobian: Array, accuracy: float, nullity: int, free: Any) -> tuple[Array, int]:
+def of_jacobian(jacobian: Array, accuracy: float, free: Any) -> tuple[Array, int]:
     """The inverse of J'J in the free variables, and J's rank there.
 
-    `accuracy` is the relative error of each column, and at least `nullity` directions are undetermined.
+    `accuracy` is the relative error of each column.
     """
     block = jacobian[:, free]
     count, n = block.shape
@@ -50,7 +50,7 @@ def of_jacobian(jacobian: Array, accuracy: float, nullity: int, free: Any) -> tu
     scaled = block * units if count >= n else np.vstack([block * units, np.zeros((n - count, n))])
     _, roots, directions = np.linalg.svd(scaled, full_matrices=False)
     blur = accuracy * max(roots[0], 1.0)
-    is_soft = (roots <= blur) | (np.arange(n) >= n - nullity)
+    is_soft = roots <= blur
     return covariance(roots, directions, units, free, is_soft, blur), int(np.count_nonzero(~is_soft))
 
 

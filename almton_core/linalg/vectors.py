@@ -13,6 +13,8 @@ EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
 # Every direction that looks random comes from this seed, so that a run can be repeated exactly.
 SEED = 0
+# Far above the rounding of another order of operations, and far below that of single precision.
+AGREEMENT = 1e-10
 
 # For short vectors a direct call of BLAS costs a third of NumPy's. The norm is safe from the overflow and
 # underflow of a sum of squares.
@@ -25,6 +27,15 @@ def all_finite(values: Array) -> bool:
     if values.ndim == 1 and values.size and dasum(values) < math.inf:
         return True
     return bool(np.isfinite(values).all())
+
+
+def agree(values: Array, wanted: Array, size: float = 0.0) -> bool:
+    """Whether two ways to compute an array differ only by rounding, in its largest entry or in `size`."""
+    finite = np.isfinite(wanted)
+    if not np.array_equal(finite, np.isfinite(values)):
+        return False
+    allowed = AGREEMENT * np.abs(wanted[finite]).max(initial=size)
+    return bool(np.abs(values[finite] - wanted[finite]).max(initial=0.0) <= allowed)
 
 
 def typical_size(x: Array) -> Array:

@@ -10,7 +10,7 @@ from almton_core.arrays import Array, real_array
 from almton_core.batch.driver import Job, Problems
 from almton_core.batch.functions import Function, Sample
 from almton_core.calls.arguments import box_from_limits, gradient_tolerance, whole_number
-from almton_core.calls.fits import MAXITER
+from almton_core.fitting.fit import MAXITER
 from almton_core.linalg.compiled import load
 from almton_core.plugins.registry import resolve
 

@@ -9,20 +9,17 @@ from scipy.optimize import Bounds
 
 from almton_core.arrays import Array, real_array
 from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, progress_bar
-from almton_core.batch.functions import Curve
+from almton_core.batch.fit_chunks import Curves
+from almton_core.batch.fit_job import FitJob
+from almton_core.batch.functions import CurveFunction
 from almton_core.batch.rows import Rows, array_like, shared_or_own, unmasked
 from almton_core.batch_results import BatchFitResult
-from almton_core.calls.arguments import whole_number
-from almton_core.calls.curve_data import as_floats, weights_from
-from almton_core.calls.curves import default_start, parameter_names
-from almton_core.calls.fit_arguments import fit_options, loss_from
-from almton_core.calls.fits import MAXITER
-from almton_core.linalg.compiled import load
+from almton_core.calls.curve_data import as_floats
+from almton_core.calls.curves import curve_jacobian, default_start, parameter_names
+from almton_core.calls.fit_arguments import fit_options
+from almton_core.fitting.report import parameter_labels
 from almton_core.parallel.batch_arguments import check_plugins, limits_from
 from almton_core.pools.batching import worker_count
-
-# The options that lanes honour. With any other, the batch is a loop of single runs.
-IN_LANES = {"loss", "f_scale", "maxiter", "method", "jac_sparsity"}
 
 
 def curve_fit_many(
@@ -61,7 +58,7 @@ def curve_fit_many(
         By default a problem with NaN gets status ERROR. "omit" drops those points, and "raise" raises an
         error.
     workers, executor, progress
-        As for `multistart`.
+        As for `multistart`, but `workers` are threads if the model runs as a program.
     **options
         Those of `curve_fit`, such as `loss`, `f_scale` and `maxiter`.
 
@@ -75,38 +72,30 @@ def curve_fit_many(
         raise TypeError(f"f must be a function f(xdata, *parameters), not {f!r:.60}.")
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f'nan_policy must be None, "raise" or "omit", not {nan_policy!r}.')
-    y, count, jac = array_like(ydata, "ydata"), worker_count(workers), options.pop("jac", None)
+    y, count, jac = (
+        array_like(ydata, "ydata"),
+        worker_count(workers),
+        curve_jacobian(options.pop("jac", None), options),
+    )
     if not (y.shape and y.shape[-1]):
         raise ValueError(f"ydata must have the shape (..., m), with m points for each fit, not {y.shape}.")
     shape, m, names = tuple(y.shape[:-1]), y.shape[-1], parameter_names(f)
-    single = fit_options(options, "curve_fit_many")
-    check_plugins(single)
-    settings = load("almton_core.batch.fit_course", "Options")(
-        loss_from(single.get("loss"), single.get("f_scale", 1.0)),
-        bool(absolute_sigma),
-        whole_number(single.get("maxiter", MAXITER), "maxiter"),
-    )
+    options = fit_options(options, "curve_fit_many")
+    if "strategy" in options or "backend" in options:
+        check_plugins(options)
     start, lower, upper = _parameters(p0, bounds, shape, len(names))
     n = start.each[0]
     deviations, covariance = _deviations(sigma, shape, m)
     args, data = _xdata(xdata, shape, is_shared=shared_xdata)
-    curve = Curve(f, (n,), args, m)
+    model = CurveFunction(f, (n,), args, m)
     problems = Problems(math.prod(shape), start, lower, upper, data, [Rows(y, shape), *deviations])
     with np.errstate(all="ignore"):
-        sample = problems.sample(curve)
+        sample = problems.sample(model)
     is_masked = any(np.ma.is_masked(each) for each in (ydata, xdata) if isinstance(each, np.ndarray))
-    job = load("almton_core.batch.fit_job", "FitJob")(
-        curve, sample, settings, single | {"jac": jac}, covariance=covariance,
-        whitening=None if covariance is None else weights_from(covariance),
-        nan_policy="omit" if is_masked else nan_policy, in_lanes=single.keys() <= IN_LANES,
-    )  # fmt: skip
+    curves = Curves(model, jac, parameter_labels(names, n), covariance, "omit" if is_masked else nan_policy)
+    job = FitJob(curves, sample, options, is_absolute=bool(absolute_sigma))
     batch = Batch(job, problems)
-    labels = {
-        "names": [*names, *(f"p[{i}]" for i in range(len(names), n))][:n],
-        "derivatives": "traced" if job.evaluator.name == "traced" else "residuals",
-        "model": "gauss-newton",
-        **check_plugins(single),
-    }
+    labels = {"names": curves.names, **job.labels}
 
     def collected() -> BatchFitResult:
         result = BatchFitResult(batch.table, shape, labels, batch.note)

@@ -129,7 +129,7 @@ def _in_lanes(fun: Any, points: Array, options: dict[str, Any]) -> Batch | None:
     # The single runs will meet the same error, and report it for each start.
     except (Exception, SystemExit):
         return None
-    return Batch(job, problems) if job.evaluator.name == "traced" else None
+    return Batch(job, problems) if job.is_traced else None
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,17 @@ class Finding(Enum):
             "every point there is a minimizer. Otherwise start elsewhere."
         ),
     )
+    RUNS_AWAY = (
+        Status.FLAT,
+        (
+            "Chi-square levels off without rising again {trouble}, so the best fit may be reached only in "
+            "that limit. Bound or fix what is named, use the simpler model that the limit gives, or add data."
+        ),
+    )
+    ON_PLATEAU = (
+        Status.FLAT,
+        "The fit is on a plateau, where chi-square is level {trouble}. Start where the model meets the data.",
+    )
     UNCONFIRMED_FLAT = (
         Status.FLAT,
         (
@@ -164,7 +175,10 @@ class Finding(Enum):
     def message(
         self, noise: float = 0.0, trouble: str = "", last_error: str = "", factor: float = 1.0
     ) -> str:
-        """`trouble` is the last derivative that was not finite, and `last_error` the last that f raised."""
+        """`trouble` is the derivative that was not finite, or where a fit is level.
+
+        `last_error` is what f last raised.
+        """
         text = self._text.format(noise=noise, trouble=trouble, factor=factor)
         # An error taken for the edge of the domain may have been a bug.
         if last_error and self.status is not Status.CONVERGED:

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import venv
 import zipfile
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,8 @@ result = almton.minimize(
     strategy=sys.argv[1], backend=sys.argv[2],
 )
 assert result.success and np.allclose(result.x, 1), result
+fits = almton.curve_fit_many(lambda t, a, k: a * np.exp(-k * t), [0, 1, 2], [[4, 2, 1]])
+assert fits.note.startswith("Traced") and np.allclose(fits.x, [4, np.log(2)]), fits
 print(result.strategy, result.backend)
 """
 RELEASES = {"0.1.0": "399c889", "0.2.0": "0cdc859", "0.3.0": "ddcdb45"}
@@ -49,6 +52,8 @@ def dot(u, v):
 
 def run(*command, cwd, succeeds=True):
     variables = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GIT_"))}
+    # The core is compiled several times, and the speed of its code does not matter here.
+    variables["ALMTON_CFLAGS"] = "" if os.name == "nt" else "-O0"
     done = subprocess.run(command, cwd=cwd, env=variables, capture_output=True, text=True, timeout=900)
     assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
     return done.stdout if succeeds else done.stderr
@@ -90,7 +95,9 @@ class Environment:
 @pytest.fixture(scope="module")
 def tree(tmp_path_factory):
     copy = tmp_path_factory.mktemp("tree") / "almton"
-    litter = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build", "dist", "venv")
+    litter = shutil.ignore_patterns(
+        ".*", "__pycache__", "*.egg-info", "build", "dist", "venv", "*.so", "*.pyd"
+    )
     return Path(shutil.copytree(ROOT, copy, ignore=litter))
 
 
@@ -140,7 +147,7 @@ def environment(shared_environment):
 
 @pytest.fixture(params=PROJECTS)
 def wheel(request, dist):
-    (path,) = dist.glob(f"{request.param.replace('-', '_')}-*-py3-none-any.whl")
+    (path,) = dist.glob(f"{request.param.replace('-', '_')}-*.whl")
     with zipfile.ZipFile(path) as archive:
         yield request.param, archive
 
@@ -151,6 +158,9 @@ def test_a_wheel_holds_every_module_on_disk_and_nothing_else(wheel, tree):
     for holder in (tree / folder for folder in PROJECTS[name][1]):
         for package in (marker.parent for marker in holder.glob("almton_*/__init__.py")):
             expected |= {path.relative_to(holder).as_posix() for path in package.rglob("*.py")}
+            for source in package.rglob("*.pyx"):
+                module = source.relative_to(holder).with_suffix("").as_posix()
+                expected |= {module + ".pyi", module + EXTENSION_SUFFIXES[0]}
             expected.add(f"{package.name}/py.typed")
     assert {path for path in archive.namelist() if ".dist-info/" not in path} == expected
 
@@ -210,10 +220,10 @@ def test_the_example_plugin_is_used_by_name_with_no_change_to_the_core(environme
 
 
 def test_an_upgrade_from_a_git_url_keeps_the_released_backends_working(environment, git_url, tmp_path):
-    released = released_source("0.2.0", tmp_path)
+    released = released_source("0.3.0", tmp_path)
     environment.install(released, *(released / "backends" / name for name in BACKENDS))
     assert set(environment.install("--upgrade", git_url)) == {"almton-core"}
-    assert environment.python("-c", VERSIONS).split() == [almton_core.__version__, "0.2.0"]
+    assert environment.python("-c", VERSIONS).split() == [almton_core.__version__, "0.3.0"]
     for backend in ("direct", "clarabel", "picos", "cvxpy"):
         assert environment.minimize("valley", backend) == f"valley {backend}"
 
@@ -239,4 +249,4 @@ def test_an_upgrade_never_runs_the_old_kernels(environment, tree, tmp_path):
 
 
 def test_the_version_is_that_of_the_distribution(dist):
-    assert (dist / f"almton_core-{almton_core.__version__}-py3-none-any.whl").is_file()
+    assert list(dist.glob(f"almton_core-{almton_core.__version__}-*.whl"))

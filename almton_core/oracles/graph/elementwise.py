@@ -42,9 +42,9 @@ def elementwise(op: Op, *operands: Any, data: Any = None) -> Node:
     return node if node.depends else folded(node)
 
 
-def rule(name: str, kernel: Kernel, *partials: Kernel, weight: float = 1.0) -> Callable[..., Node]:
+def rule(name: str, kernel: Kernel, *partials: Kernel, **options: Any) -> Callable[..., Node]:
     """Define an operation by its kernel and the partial derivative for each input."""
-    BUILDERS[name] = partial(elementwise, Op(name, fixed(kernel), partials, weight=weight))
+    BUILDERS[name] = partial(elementwise, Op(name, fixed(kernel), partials, **options))
     return BUILDERS[name]
 
 

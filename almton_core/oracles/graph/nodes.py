@@ -25,6 +25,7 @@ class Op:
     and `adjoint(node, position, adjoint)`. One with neither has no derivative, and if it has `tied` it is a
     decision: that kernel tells where it could fall either way. `with_strong_zeros` is a kernel in which zero
     times anything is zero. `weight` is its work for each entry, in multiplications. `flops` is for BLAS.
+    `expansion` builds the same value from operations that a program has loops for, if its kernel is no ufunc.
 
     A partial that is tiny where its input is huge is a pair of factors. The second, a node, meets the input's
     tangent before any other factor does, so that no product such as 1 / a^2 is formed to underflow.
@@ -40,6 +41,7 @@ class Op:
     weight: float = 1.0
     flops: "Callable[[Node], float] | None" = None
     is_bilinear: bool = False
+    expansion: "Callable[..., Node | None] | None" = None
 
 
 # Filled by the module that defines them, so that rules can be written with operators.

@@ -14,6 +14,7 @@ from almton_core.oracles.graph.elementwise import (
     divide,
     elementwise,
     exp,
+    less,
     less_equal,
     log,
     log1p,
@@ -39,20 +40,28 @@ ROOT_2, ROOT_PI = math.sqrt(2.0), math.sqrt(math.pi)
 _special = partial(rule, weight=WEIGHT)
 
 
-def _mills(a: Any) -> Any:
+def _mills(a: Any, erfcx: Kernel = special.erfcx) -> Any:
     """The normal density over its distribution function."""
-    return ROOT_2 / ROOT_PI / special.erfcx(-a / ROOT_2)
+    return ROOT_2 / ROOT_PI / erfcx(-a / ROOT_2)
+
+
+def _gap_in_tail(far: Any) -> Any:
+    fraction = far
+    for k in range(TAIL_TERMS, 1, -1):
+        fraction = far + k / fraction
+    return 1.0 / fraction
 
 
 def _gap(a: Any) -> Any:
     """a + mills(a)."""
     result = np.asarray(a + _mills(a))
     if (tail := a < -TAIL).any():
-        far = fraction = -np.asarray(a)[tail]
-        for k in range(TAIL_TERMS, 1, -1):
-            fraction = far + k / fraction
-        result[tail] = 1.0 / fraction
+        result[tail] = _gap_in_tail(-np.asarray(a)[tail])
     return result[()]
+
+
+def _expanded_gap(a: Node) -> Node:
+    return where(less(a, -TAIL), _gap_in_tail(-a), a + mills(a))
 
 
 def _polygamma(order: int, a: Any) -> Any:
@@ -128,7 +137,8 @@ def _bessel(zeroth: Kernel, first: Kernel, sign: float, order: int, a: Any) -> A
 def _family(kernel: Any, order: int) -> Any:
     """The function of this order in a family in which each is the derivative of the one before."""
     slope = (lambda y, a: _family(kernel, order + 1)(a),)
-    return partial(elementwise, Op(kernel.__name__, fixed(partial(kernel, order)), slope, weight=5 * WEIGHT))
+    own = _UFUNCS.get((kernel, order)) or partial(kernel, order)
+    return partial(elementwise, Op(kernel.__name__, fixed(own), slope, weight=5 * WEIGHT))
 
 
 def _bessel_i(order: int, a: Any) -> Any:
@@ -137,6 +147,16 @@ def _bessel_i(order: int, a: Any) -> Any:
 
 def _bessel_j(order: int, a: Any) -> Any:
     return _bessel(special.j0, special.j1, -1.0, order, a)
+
+
+# The members of families that are ufuncs, whose loops a program can borrow.
+_UFUNCS: dict[tuple[Any, int], Kernel] = {
+    (_polygamma, 0): special.digamma,
+    (_exprel, 0): special.exprel,
+    (_bessel_i, 0): special.i0,
+    (_bessel_i, 1): special.i1,
+    (_bessel_j, 0): special.j0,
+}
 
 
 def _bell(a: Node, factor: float) -> Any:
@@ -156,8 +176,10 @@ def _times_log(name: str, logarithm: Any, shift: float) -> Any:
 digamma, exprel, sinc = _family(_polygamma, 0), _family(_exprel, 0), _family(_sinc, 0)
 expit: Kernel = rule("expit", special.expit, lambda y, a: y * expit(negative(a)), weight=10.0)
 logaddexp = _special("logaddexp", np.logaddexp, lambda y, a, b: expit(a - b), lambda y, a, b: expit(b - a))
-gap = _special("gap", _gap, lambda y, a: 1.0 - mills(a) * y)
-mills: Kernel = _special("mills", _mills, lambda y, a: -(y * gap(a)))
+gap = _special("gap", _gap, lambda y, a: 1.0 - mills(a) * y, expansion=_expanded_gap)
+mills: Kernel = _special(
+    "mills", _mills, lambda y, a: -(y * gap(a)), expansion=lambda a: _mills(a, BUILDERS["erfcx"])
+)
 xlogy = _times_log("xlogy", log, 0.0)
 _times_log("xlog1py", log1p, 1.0)
 _special("log_expit", special.log_expit, lambda y, a: expit(negative(a)))
@@ -255,4 +277,4 @@ def extreme(a: Node, axes: tuple[int, ...], ufunc: Any) -> Node:
         tangent=lambda node, along: total(shares(node) * along, axes),
         adjoint=lambda node, _, bar: shares(node) * bar,
     )
-    return Node(op, (a,), tuple(1 if i - rank in axes else length for i, length in enumerate(a.shape)))
+    return Node(op, (a,), tuple(1 if i - rank in axes else length for i, length in enumerate(a.shape)), ufunc)

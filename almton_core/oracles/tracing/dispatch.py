@@ -9,6 +9,7 @@ from scipy import sparse
 
 from almton_core.oracles.graph.linear import reshape
 from almton_core.oracles.graph.nodes import Node
+from almton_core.oracles.graph.program_operations import builder_of
 from almton_core.oracles.tracing.tape import STALE_ARRAY, UntraceableError
 from almton_core.oracles.tracing.traced import (
     FUNCTIONS,
@@ -36,6 +37,8 @@ def _array_ufunc(self: Traced, ufunc: Any, method: str, *inputs: Any, **options:
     if method == "__call__" and name in UFUNCS and options.keys() <= {"dtype", "out"}:
         result = apply(ufunc, *inputs)
         result = result if options.get("dtype") is None else result.astype(options["dtype"])
+    elif method == "__call__" and not options and (build := _borrowed(ufunc, inputs)) is not None:
+        result = traced_call(partial(record, build, ufunc), ufunc, inputs, {})
     elif method in FUNCTIONS and not self.tape.closed:
         options.pop("out", None)
         result = traced_call(partial(FUNCTIONS[method], ufunc), real, inputs, options)
@@ -57,6 +60,14 @@ def _array_ufunc(self: Traced, ufunc: Any, method: str, *inputs: Any, **options:
     # `total += x` binds its name to what is returned.
     result.tape.supersede(out, stand_in := result.astype(out.dtype))
     return stand_in
+
+
+def _borrowed(ufunc: Any, inputs: Any) -> Callable[..., Node] | None:
+    """A program runs any ufunc of doubles by that ufunc's own loop."""
+    tape = tape_in(inputs)
+    if tape is None or not tape.is_for_program or not isinstance(ufunc, np.ufunc) or ufunc.signature:
+        return None
+    return builder_of(ufunc) if "d" * ufunc.nin + "->d" in ufunc.types else None
 
 
 def _array_function(self: Traced, function: Any, types: Any, args: Any, options: Any) -> Any:

@@ -56,7 +56,21 @@ class Distribution:
         if (tape := tape_in([*args, *options.values()])) is None:
             return on_numbers(real, "", args, options)
         tape.add_overhead(CHECKING)
-        return traced_call(partial(self._formula, name), real, args, options)
+        formula = self._checked_formula if tape.is_for_program else self._formula
+        return traced_call(partial(formula, name), real, args, options)
+
+    def _checked_formula(self, name: str, x: Any, /, *args: Any, **options: Any) -> Any:
+        """NaN for the arguments that SciPy refuses. No call of the function follows a program's steps."""
+        shapes, _, scale = self._family._parse_args(*args, **options)
+        shapes = [as_array(each) for each in shapes]
+        if type(self._family)._argcheck.__module__ in FORMULA_MODULES:
+            conditions = [self._rebind.proxy(self._family)._argcheck(*shapes)]
+        else:
+            conditions = [each > 0.0 for each in shapes]
+        result = self._formula(name, x, *args, **options)
+        for condition in (*conditions, as_array(scale) > 0.0):
+            result = np.where(condition, result, np.nan)
+        return result
 
     def _formula(self, name: str, x: Any, /, *args: Any, **options: Any) -> Any:
         family = self._rebind.proxy(self._family)

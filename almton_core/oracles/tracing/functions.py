@@ -7,6 +7,7 @@ import numpy as np
 
 from almton_core.oracles.graph import elementwise, special
 from almton_core.oracles.graph.linear import broadcast
+from almton_core.oracles.graph.program_operations import search, take
 from almton_core.oracles.tracing.dispatch import as_array, record, written_to
 from almton_core.oracles.tracing.tape import on_steps, repeats
 from almton_core.oracles.tracing.traced import (
@@ -107,6 +108,8 @@ def polyval(p: Any, x: Any) -> Any:
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
     x, xp, fp, left, right = as_array(x), as_array(xp), as_array(fp), settle(left), settle(right)
+    if (tape := tape_in([x, xp, fp])) is not None and tape.is_for_program:
+        return _interp_by_search(x, xp, fp, left, right)
     if tape_in([xp, fp, left, right]) is None:
         knots, values = np.array(xp, float), np.array(fp, float)
         build = partial(special.interpolated, knots=knots, values=values, left=left, right=right)
@@ -119,6 +122,22 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
         fp[0] if left is None else left,
         where(x > xp[-1], fp[-1] if right is None else right, inside),
     )
+
+
+def _interp_by_search(x: Any, xp: Any, fp: Any, left: Any, right: Any) -> Any:
+    """With no guard, so that one program serves wherever x and the knots move."""
+    if len(xp) < 2 or np.shape(xp) != np.shape(fp):
+        raise TypeError("xp and fp must have one length, of two or more")
+
+    def entries(table: Any, positions: Any) -> Any:
+        return record(take, lambda values, at: values.take(at.astype(np.intp), mode="clip"), table, positions)
+
+    # Each x is measured from the last knot that is not above it. From the last of all, the line is level.
+    before = record(search, lambda knots, at: np.searchsorted(knots, at, "right") * 1.0, xp, x) - 1.0
+    slopes = np.concatenate([np.diff(fp) / np.diff(xp), [0.0]])
+    inside = entries(fp, before) + entries(slopes, before) * (x - entries(xp, before))
+    inside = where(x > xp[-1], fp[-1] if right is None else right, inside)
+    return where(x < xp[0], fp[0] if left is None else left, inside)
 
 
 def _linspace(start: Any, stop: Any, num: int = 50, endpoint: bool = True) -> Any:

@@ -118,18 +118,6 @@ def _cross(a: Any, b: Any) -> Any:
     return a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
 
 
-def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
-    v, a = sorted((as_array(a), as_array(v)), key=len)
-    padded = np.concatenate([np.zeros(len(v) - 1), a, np.zeros(len(v) - 1)])
-    windows = np.arange(len(a) + len(v) - 1)[:, None] + np.arange(len(v))[::-1]
-    if mode not in ("full", "same", "valid"):
-        raise TypeError(f"mode={mode!r}")
-    first, count = {"full": (0, len(windows)), "same": ((len(v) - 1) // 2, len(a))}.get(
-        mode, (len(v) - 1, len(a) - len(v) + 1)
-    )
-    return product(padded[windows[first : first + count]], v)
-
-
 UFUNCS.update(
     matmul=lambda _, tape, a, b: product(a, b),
     vecdot=lambda _, tape, a, b: np.sum(np.multiply(a, b), axis=-1),
@@ -144,7 +132,6 @@ FUNCTIONS.update(
         np.einsum: _einsum,
         np.kron: _kron,
         np.cross: _cross,
-        np.convolve: _convolve,
         np.trace: lambda a, *args, **options: np.sum(np.diagonal(a, *args, **options), axis=-1),
         np.linalg.multi_dot: lambda arrays: reduce(product, arrays),
     }

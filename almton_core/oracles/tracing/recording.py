@@ -30,10 +30,12 @@ def record(
     saves_calls: bool,
     rebound_first: bool = False,
     arguments: Arguments | None = None,
+    is_for_program: bool = False,
 ) -> tuple[Tape, Node]:
     """The tape of fun at x, and the node that it returns. Tries fun as it is, and then its rebound copy."""
     for rebound in (rebound_first, not rebound_first):
-        tape, scope = Tape(x, rebound=rebound, saves_calls=saves_calls), current_scope()
+        tape = Tape(x, rebound=rebound, saves_calls=saves_calls, is_for_program=is_for_program)
+        scope = current_scope()
         scope.spend(1)
         scope.count(1, tape.x)
         try:

@@ -11,7 +11,7 @@ from scipy import special
 
 from almton_core.oracles.graph.elementwise import frozen
 from almton_core.oracles.graph.nodes import constant
-from almton_core.oracles.tracing import matrices, reductions
+from almton_core.oracles.tracing import matrices, reductions, signals
 from almton_core.oracles.tracing.callers import is_users
 from almton_core.oracles.tracing.dispatch import as_array, record
 from almton_core.oracles.tracing.distributions import IN_SCIPY_HELPERS
@@ -86,6 +86,7 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
     },
     "scipy.linalg": {"norm": reductions.norm, **matrices.IN_SCIPY_LINALG},
     "scipy.spatial.distance": matrices.IN_SCIPY_DISTANCE,
+    "scipy.signal": signals.IN_SCIPY_SIGNAL,
     "scipy.optimize": {"rosen": _rosen},
     "numpy.polynomial.polynomial": {"polyval": lambda x, c: polyval(c[::-1], x)},
 }

@@ -5,6 +5,7 @@ import sys
 
 if __name__ == "__main__":
     try:
-        sys.exit(importlib.import_module(f"{__package__}.{sys.argv[1]}").main(sys.argv[2:]))
+        module = importlib.import_module(f"{__package__}.{sys.argv[1].replace('-', '_')}")
+        sys.exit(module.main(sys.argv[2:]))
     except KeyboardInterrupt:
         sys.exit(130)

@@ -1,15 +1,14 @@
-"""Many small problems: our batch against a loop of SciPy's `curve_fit` and Optimistix's compiled batch.
+"""Many small problems: our batch against a loop of SciPy's `curve_fit`, Ceres' TinySolver and Optimistix.
 
-Our times include tracing, verdicts and covariances. Optimistix's leave out its compilation and have no
-covariance. SciPy's loop is timed on the first rows only, since its time is in proportion to their number.
+Our times include tracing, verdicts and covariances. Those of the last two leave out their compilation, and
+have no covariance. SciPy's loop is timed on the first rows only, since its time is in proportion to their
+number.
 """
 
-import multiprocessing
 import statistics
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 from unittest import mock
@@ -18,9 +17,10 @@ import numpy as np
 from scipy import optimize
 
 import almton_core as almton
-from almton_comparators.benchmarks import batch_peers
+from almton_comparators.benchmarks import batch_peers, tiny_solver
 from almton_comparators.benchmarks.command import chosen, parser_for
 from almton_comparators.benchmarks.memory import in_new_process, peak_mib
+from almton_comparators.benchmarks.timing import median_times
 from almton_comparators.markdown import table
 from almton_comparators.problems import LANDSCAPES
 from almton_comparators.problems.batches import FUNCTIONS, MODELS, Model, draw
@@ -30,6 +30,9 @@ from almton_core.linalg.vectors import SEED
 
 T = TypeVar("T")
 FITS, STARTS, MILLION = 20_000, 10_000, 1_000_000
+PEERS = "SciPy", "TinySolver", "Optimistix"
+# The contenders take turns this often, and each one's median counts.
+ROUNDS = 5
 # The rows that SciPy fits, and on which the answers are compared.
 LOOPED = 600
 # Two fits agree if their values are within this share of an error, and their errors within this share.
@@ -68,81 +71,80 @@ def _ours(model: Model, y: Array, **options: Any) -> almton.BatchFitResult:
     return almton.curve_fit_many(partial(model.f, np), model.x, y, model.start, **options)
 
 
-def _model_alone(model: Model, x: Array) -> float:
-    """The seconds for one NumPy evaluation of the model at each answer, in blocks that fit the cache."""
-    blocks = np.array_split(x, max(1, x.shape[0] * model.x.shape[-1] // 24_000))
-    with np.errstate(all="ignore"):
-        return timed(lambda: [model.f(np, model.x, *block.T[:, :, None]).size for block in blocks], 3)[1]
-
-
-def _fastest(
-    peers: list[Callable[[], Array]], is_solved: Callable[[Array], Any], count: int
-) -> tuple[float, float]:
-    """The seconds for each problem, and the share solved. `peers` begin with the loosest tolerance."""
+def _loosest(
+    peers: list[Callable[[], Array]], is_solved: Callable[[Array], Any]
+) -> tuple[Callable[[], Array], float]:
+    """The peer to time, and the share that it solves. `peers` begin with the loosest tolerance."""
     shares = [float(np.mean(is_solved(peer()))) for peer in peers]
-    peer, share = next(
-        pair for pair in zip(peers, shares, strict=True) if pair[1] >= SOLVED_SHARE * max(shares)
-    )
-    return timed(peer)[1] / count, share
+    return next(pair for pair in zip(peers, shares, strict=True) if pair[1] >= SOLVED_SHARE * max(shares))
+
+
+def _compared(model: Model, count: int) -> dict[str, float]:
+    """Our microseconds for each fit, each peer's time over ours, and who agrees with SciPy how often."""
+    looped = min(LOOPED, count)
+    y, noisy = draw(model, count), draw(model, count, noise_every=3)
+    ours, (x, errors) = _ours(model, y), _scipy(model, y[:looped])
+
+    def is_near(found: Array) -> Any:
+        return (np.abs(found[:looped] - x) <= SAME * errors).all(axis=1)
+
+    has_errors = (np.abs(ours.errors[:looped] / errors - 1.0) <= SAME).all(axis=1)
+    agreeing = {"we agree": float(np.mean(is_near(ours.x) & has_errors))}
+    calls: dict[str, Callable[[], object]] = {
+        "ours": partial(_ours, model, y),
+        "SciPy": partial(_scipy, model, y[:looped]),
+        "ours, noise": partial(_ours, model, noisy),
+        "SciPy, noise": partial(_scipy, model, noisy[:looped]),
+    }
+    if tiny_solver.is_installed():
+        peers = tiny_solver.fits(model, y, float(np.median(ours.cost)))
+        calls["TinySolver"], agreeing["TinySolver agrees"] = _loosest(peers, is_near)
+    if batch_peers.is_installed():
+        calls["Optimistix"], agreeing["Optimistix agrees"] = _loosest(batch_peers.fits(model, y), is_near)
+    each = {
+        name: seconds / (looped if "SciPy" in name else count)
+        for name, seconds in median_times(calls, ROUNDS).items()
+    }
+    ratios = {f"{name} / ours": each[name] / each["ours"] for name in PEERS if name in each}
+    return {
+        "µs": 1e6 * each["ours"],
+        **ratios,
+        "noise: SciPy / ours": each["SciPy, noise"] / each["ours, noise"],
+        **agreeing,
+    }
 
 
 def fits(names: list[str], count: int) -> str:
-    heading = ["Model", "n", "m", "µs", "SciPy / ours", "Optimistix / ours", "agree", "Optimistix agrees"]
-    rows: list[list[object]] = [[*heading, "ours / model", "noise: SciPy / ours", "single runs"]]
-    ratios = []
-    for name in names:
-        model, looped = MODELS[name], min(LOOPED, count)
-        y, noisy = draw(model, count), draw(model, count, noise_every=3)
-        _ours(model, noisy[:looped])
-        ours, seconds = timed(partial(_ours, model, y), 3)
-        (x, errors), scipy_seconds = timed(partial(_scipy, model, y[:looped]))
+    found = {name: _compared(MODELS[name], count) for name in names}
+    columns = list(found[names[0]])
 
-        def is_near(found: Array, x: Array = x, errors: Array = errors) -> Any:
-            return (np.abs(found[: len(x)] - x) <= SAME * errors).all(axis=1)
+    def cells(figures: dict[str, float]) -> list[str]:
+        return [f"{figures[name]:.1%}" if "agree" in name else f"{figures[name]:.3g}" for name in columns]
 
-        agree = is_near(ours.x) & (np.abs(ours.errors[:looped] / errors - 1.0) <= SAME).all(axis=1)
-        peer = batch_peers.is_installed() and _fastest(batch_peers.fits(model, y), is_near, count)
-        with_noise, noisy_seconds = timed(partial(_ours, model, noisy))
-        noisy_scipy = timed(partial(_scipy, model, noisy[:looped]))[1]
-        ratios.append(scipy_seconds / looped / (each := seconds / count))
-        rows.append([
-            name, len(model.truth), y.shape[1], f"{1e6 * each:.1f}", f"{ratios[-1]:.1f}",
-            f"{peer[0] / each:.1f}" if peer else "-", f"{agree.mean():.1%}",
-            f"{peer[1]:.1%}" if peer else "-",
-            f"{seconds / _model_alone(model, ours.x):.0f}",
-            f"{noisy_scipy / looped / noisy_seconds * count:.1f}",
-            f"{ours._columns['alone'].sum()}, {with_noise._columns['alone'].sum()}",
-        ])  # fmt: skip
-    means = statistics.mean(ratios), statistics.geometric_mean(ratios)
-    summary = f"SciPy / ours: mean {means[0]:.1f}, geometric mean {means[1]:.1f}."
-    return f"{table(rows)}\n\n{count:,} fits each. {summary}"
+    rows: list[list[object]] = [["Model", "n", "m", *columns]]
+    rows += [[name, len(MODELS[name].truth), MODELS[name].x.shape[-1], *cells(found[name])] for name in names]
+    means = {name: statistics.geometric_mean(each[name] for each in found.values()) for name in columns}
+    return f"{table([*rows, ['geometric mean', '', '', *cells(means)]])}\n\n{count:,} fits each."
 
 
-def _at_scale(count: int, workers: int, *, are_running: bool) -> tuple[float, float]:
-    """The seconds, and this process's peak memory in MiB."""
+def _at_scale(count: int) -> tuple[dict[str, float], float]:
+    """The seconds on one thread and on two, and this process's peak memory in MiB."""
     model = MODELS["decay"]
-    _ours(model, (y := draw(model, count))[:LOOPED])
-    if not are_running:
-        return timed(partial(_ours, model, y, workers=workers))[1], peak_mib()
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        _ours(model, y[: count // 10], executor=pool)
-        return timed(partial(_ours, model, y, executor=pool))[1], peak_mib()
+    y = draw(model, count)
+    calls = {
+        str(workers): lambda workers=workers: _ours(model, y, workers=workers).shape for workers in (1, 2)
+    }
+    return median_times(calls, ROUNDS), peak_mib()
 
 
 def scale(most: int) -> str:
-    rows: list[list[object]] = [["Fits of decay", "workers", "seconds", "µs", "peak MiB"]]
-    for count, workers, are_running in (
-        (most // 10, 1, False),
-        (most, 1, False),
-        (most, 2, False),
-        (most, 2, True),
-    ):
-        found = in_new_process(partial(_at_scale, count, workers, are_running=are_running), SCALE_SECONDS)
+    rows: list[list[object]] = [["Fits of decay", "seconds", "on two threads", "their gain", "peak MiB"]]
+    for count in (most // 10, most):
+        found = in_new_process(partial(_at_scale, count), SCALE_SECONDS)
         if isinstance(found, str):
-            raise RuntimeError(f"{count:,} fits on {workers} workers: {found}")
-        seconds, memory = found
-        label = f"{workers}, already running" if are_running else workers
-        rows.append([f"{count:,}", label, f"{seconds:.1f}", f"{1e6 * seconds / count:.1f}", f"{memory:.0f}"])
+            raise RuntimeError(f"{count:,} fits: {found}")
+        (one, two), memory = found[0].values(), found[1]
+        rows.append([f"{count:,}", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", f"{memory:.0f}"])
     return table(rows)
 
 
@@ -163,15 +165,15 @@ def starts(count: int, *, quick: bool) -> str:
         almton.multistart(fun, grid)
         found, seconds = timed(partial(almton.multistart, fun, points), 3)
         solved = np.mean(is_solved(np.array([each.x for each in found[:LOOPED]])))
-        peer = batch_peers.is_installed() and _fastest(
-            batch_peers.starts(FUNCTIONS[problem.name], points), is_solved, count
+        peer = batch_peers.is_installed() and _loosest(
+            batch_peers.starts(FUNCTIONS[problem.name], points), is_solved
         )
         on_grid, grid_seconds = timed(partial(almton.multistart, fun, grid), 3)
         with mock.patch.object(LaneTrace, "derivatives", _without_third):
             without = almton.multistart(fun, grid)
         rows.append([
             problem.name, f"{1e6 * seconds / count:.1f}", f"{solved:.1%}",
-            f"{peer[0] * count / seconds:.2f}" if peer else "-", f"{peer[1]:.1%}" if peer else "-",
+            f"{timed(peer[0])[1] / seconds:.2f}" if peer else "-", f"{peer[1]:.1%}" if peer else "-",
             f"{1e6 * grid_seconds / len(grid):.1f}", *_counts(on_grid), *_counts(without),
         ])  # fmt: skip
     return f"{table(rows)}\n\n{count:,} random starts each, and the 900 of Experiment 1's grid."
@@ -199,6 +201,10 @@ def main(argv: list[str]) -> int:
     )
     if not batch_peers.is_installed():
         print("Optimistix is not installed. Run `pip install optimistix` to compare with it.\n")
+    if not tiny_solver.is_installed():
+        print(
+            "Ceres' TinySolver is skipped. It needs a C++ compiler and its headers (Debian: libceres-dev).\n"
+        )
     if models := [name for name in names if name in MODELS]:
         print(fits(models, FITS // share), end="\n\n", flush=True)
     if "million" in names:

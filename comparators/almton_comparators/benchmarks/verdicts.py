@@ -8,7 +8,9 @@ from tqdm import tqdm
 
 from almton_comparators.benchmarks.command import parser_for
 from almton_comparators.benchmarks.comparison import listing
+from almton_comparators.benchmarks.fit_verdicts import family_row
 from almton_comparators.markdown import table
+from almton_comparators.problems.hard_fits import FIT_FAMILIES
 from almton_comparators.problems.verdict_case import Case
 from almton_comparators.problems.verdict_families import FAMILIES, draw
 from almton_core import Result, least_squares, minimize, minimize_many
@@ -112,5 +114,7 @@ def main(argv: list[str]) -> int:
             [family, str(len(runs)), *(str(counts[k]) for k in ("success", "claim", "failure")), cost]
         )
     rows += [_fits_row(seeds, wrong), _batch_row(seeds[: len(seeds) // 4], wrong)]
-    print(table(rows), listing("Wrong verdicts", wrong), sep="\n")
+    fits = [["Hard fits", "runs", "successes", "false successes", "false failures", "wrong errors"]]
+    fits += [family_row(family, seeds, wrong) for family in FIT_FAMILIES]
+    print(table(rows), table(fits), listing("Wrong verdicts", wrong), sep="\n")
     return 0

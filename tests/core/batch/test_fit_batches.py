@@ -16,7 +16,8 @@ import almton_core as almton
 from almton_comparators.benchmarks.nist_problems import read_regressions
 from almton_comparators.problems.batches import MODELS, draw
 from almton_core import Status
-from almton_core.batch import driver, fit_course, lane_trace
+from almton_core.batch import driver
+from almton_core.oracles.program import model as program_model
 
 T = np.linspace(0.0, 4.0, 16)
 START = [1.0, 1.0, 1.0]
@@ -48,8 +49,10 @@ def assert_same(fit, alone):
     assert fit.active_mask.tolist() == alone.active_mask.tolist()
 
 
-def in_lanes(fits):
-    return "Single runs" not in repr(fits)
+def in_engine(fits):
+    return all(
+        fits[at].strategy == "levenberg-marquardt" for at in np.ndindex(fits.shape) if fits.success[at]
+    )
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -58,7 +61,7 @@ def test_common_models_agree_with_single_fits_and_with_scipy(name):
     f, y = partial(model.f, np), draw(model, 8)
     fits = almton.curve_fit_many(f, model.x, y, model.start)
     assert fits.note.startswith("Traced")
-    assert in_lanes(fits)
+    assert in_engine(fits)
     for fit, row in zip(fits, y, strict=True):
         assert_same(fit, single(f, model.x, row, model.start))
         x, covariance = optimize.curve_fit(f, model.x, row, fit.x)
@@ -123,8 +126,8 @@ def guarded(t, a, k, c):
         (lambda t, *p: np.polyval(p, t), "Traced"),
         (lambda t, *p: np.cumsum(np.array(p)[::-1])[1] * np.exp(-p[1] * t) + p[0], "Traced"),
         (lambda t, *p: np.exp(-np.outer(t, [p[1], 0.0])) @ p[::2], "Traced"),
-        (opaque, "Broadcast"),
-        (guarded, "Broadcast"),
+        (opaque, "Looped"),
+        (guarded, "Looped"),
         (lambda t, a, k, c: (v := opaque(t, 1.0, k, 0.0)) / v.sum() * 5.0 * a + c, "Looped"),
     ],
 )
@@ -132,7 +135,7 @@ def test_however_the_model_is_written(f, way):
     y = data(f=f)
     fits = almton.curve_fit_many(f, T, y, START)
     assert fits.note.startswith(way)
-    assert in_lanes(fits)
+    assert in_engine(fits)
     for fit, row in zip(fits, y, strict=True):
         assert_same(fit, single(f, T, row, START))
 
@@ -153,7 +156,7 @@ def test_differences_settle_a_line_in_years_in_the_batch():
     years = np.arange(1980.0, 2021.0)
     y = line(years, 1.9, -3430.0) + np.random.default_rng(0).normal(size=(5, years.size))
     fits, (wanted, covariance) = almton.curve_fit_many(line, years, y), np.polyfit(years, y.T, 1, cov=True)
-    assert in_lanes(fits)
+    assert in_engine(fits)
     np.testing.assert_allclose(fits.x, wanted.T, rtol=1e-7)
     np.testing.assert_allclose(fits.covariance, covariance.T, rtol=1e-5)
 
@@ -167,8 +170,12 @@ def test_masked_points_are_dropped():
 
 
 def test_wrong_traced_slopes_are_not_believed(monkeypatch):
-    right = lane_trace.column
-    monkeypatch.setattr(lane_trace, "column", lambda *a: (found := right(*a)) and found._replace(number=1.1))
+    right = program_model.column
+
+    def wrong(*given):
+        return {node: slope._replace(number=1.1) for node, slope in right(*given).items()}
+
+    monkeypatch.setattr(program_model, "column", wrong)
     assert "slopes differ" in almton.curve_fit_many(decay, T, data(2), START).note
 
 
@@ -189,7 +196,7 @@ def test_everything_may_be_given_for_each_problem():
     bounds = ([0.0, 0.0, fixed], [None, None, fixed])
     fits = almton.curve_fit_many(decay, t, y, p0, sigma, bounds=bounds, shared_xdata=False)
     assert (fits.x.shape, fits.covariance.shape, fits.success.shape) == ((2, 3, 3), (2, 3, 3, 3), (2, 3))
-    assert in_lanes(fits)
+    assert in_engine(fits)
     for at in np.ndindex(2, 3):
         own = ([0.0, 0.0, fixed[at]], [np.inf, np.inf, fixed[at]])
         assert_same(fits[at], single(decay, t[at], y[at], p0[at], sigma[at], bounds=own))
@@ -199,7 +206,7 @@ def test_bad_rows_end_in_the_batch_and_change_no_other():
     y, clean = data(60), almton.curve_fit_many(decay, T, data(60), START)
     y[0], y[1], y[2, 3], y[20:] = np.nan, 0.0, np.inf, np.random.default_rng(2).normal(size=(40, 16))
     fits = almton.curve_fit_many(decay, T, y, START)
-    assert in_lanes(fits)
+    assert in_engine(fits)
     assert fits.status[[0, 2]].tolist() == [Status.ERROR] * 2
     assert "nan_policy" in fits[0].message
     assert (fits.cost[1], fits.errors[1, 1]) == (0.0, np.inf)
@@ -232,7 +239,7 @@ def test_a_best_point_on_a_kink_ends_in_the_batch_and_is_no_success():
     fits = almton.curve_fit_many(broken, x, y, start)
     kinked = np.flatnonzero(fits.status == Status.NOT_SMOOTH)
     assert kinked.size
-    assert in_lanes(fits)
+    assert in_engine(fits)
     for row in kinked:
         assert np.abs(x - fits.x[row, 0]).min() < 0.02
         assert fits.cost[row] <= single(broken, x, y[row], fits.x[row]).cost * (1.0 + 0.1 / 26)
@@ -242,7 +249,6 @@ def test_answers_depend_on_neither_order_nor_blocks_nor_workers(monkeypatch, tmp
     y = data(90)
     y[::4] = np.random.default_rng(3).normal(size=(23, 16))
     wanted = almton.curve_fit_many(decay, T, y, START)
-    monkeypatch.setattr(fit_course, "MOST_LANES", 7)
     monkeypatch.setattr(driver, "LARGEST_CHUNK", 25)
     np.save(tmp_path / "y.npy", np.asfortranarray(y.reshape(3, 5, 6, 16)))
     with ThreadPoolExecutor(2) as pool:
@@ -285,7 +291,7 @@ def test_ctrl_c_keeps_the_finished_fits(monkeypatch):
     y[10] = np.nan
     with pytest.raises(KeyboardInterrupt) as caught:
         almton.curve_fit_many(decay, T, y, START, loss=loss)
-    assert caught.value.result.status.tolist() == [0] * 8 + [4, 4, Status.ERROR, 4]
+    assert caught.value.result.status.tolist() == [0] * 9 + [4, Status.ERROR, 4]
 
 
 def test_a_problem_that_kills_its_worker_loses_no_other():
@@ -316,7 +322,7 @@ def test_limits_and_other_strategies():
     fits = almton.curve_fit_many(decay, T, y := data(2), START, maxiter=1)
     assert fits.status.tolist() == [Status.MAX_ITERATIONS] * 2
     assert np.isnan(fits.errors).all()
-    fits = almton.curve_fit_many(decay, T, y, START, x_scale=1.0)
+    fits = almton.curve_fit_many(decay, T, y, START, strategy="heuristic")
     assert fits.note.startswith("A loop of single runs")
     assert_same(fits[0], single(decay, T, y[0], START))
     assert almton.curve_fit_many(decay, T, y[:0], START).x.shape == (0, 3)
@@ -360,7 +366,7 @@ def test_every_parameter_may_end_on_a_bound():
     fits = almton.curve_fit_many(decay, T, data(2), bounds=([0.0, 3.0, 0.0], [1.0, 4.0, 0.1]))
     assert fits.x.tolist() == [[1.0, 3.0, 0.1]] * 2
     assert fits.success.all()
-    assert in_lanes(fits)
+    assert in_engine(fits)
 
 
 def test_nist(nist_folder):

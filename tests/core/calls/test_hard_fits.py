@@ -7,7 +7,6 @@ import pytest
 from scipy import integrate, optimize, sparse
 
 import almton_core as almton
-from almton_core.linalg.compiled.fit_steps import rounding_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
 
@@ -162,9 +161,15 @@ def test_zero_residuals_are_a_success(residuals, start):
 
 def test_residuals_that_are_all_a_few_roundings_are_not_zero():
     """Where large terms cancel, they may be the noise of the data, and the fit still far from its best."""
-    eps, one, jacobian = np.finfo(float).eps, np.ones(1), np.ones((1, 30))
-    assert not rounding_of(jacobian, one, np.full(30, 3 * eps), one)[1]
-    assert rounding_of(jacobian, one, 3 * eps * np.eye(30)[0], one)[1]
+    eps = np.finfo(float).eps
+
+    def message(pattern):
+        return almton.least_squares(
+            lambda p: (p - 1) + 3 * eps * pattern, [1], lambda p: np.ones((30, 1))
+        ).message
+
+    assert "zero" not in message((-1.0) ** np.arange(30))
+    assert "zero" in message(np.eye(30)[0])
 
 
 @pytest.mark.parametrize("seed", range(24))

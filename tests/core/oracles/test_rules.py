@@ -368,7 +368,8 @@ def test_every_function_and_operation_has_a_property():
             patches.enter_context(mock.patch.dict(table, watchers))
         functions = [*CASES.values(), *(on_operands(*case, [(2,), (2, 1)]) for case in UFUNC_CASES)]
         traces = [traced(scalar(function), point(0)) for function in functions]
-    assert not unused
+    # Those of scipy.signal are traced for programs alone, and tested with them.
+    assert {owner for owner, _ in unused} <= {"scipy.signal"}
     roots = [each.output for each in traces] + [each.arrays.order(2).nodes[-1] for each in traces]
     reached = {node.op.name for node in ancestry(roots)}
     modules = (elementwise, factorizations, linear, special_rules)

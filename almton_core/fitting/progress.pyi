@@ -1,0 +1,10 @@
+from collections.abc import Callable
+
+from almton_core.taylor.scope import LimitError
+
+class OutOfIterationsError(LimitError): ...
+
+class Progress:
+    iterations: int
+    maxiter: float
+    listener: Callable[..., None] | None

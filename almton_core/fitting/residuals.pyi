@@ -1,0 +1,7 @@
+class Residuals:
+    n: int
+    count: int
+    width: int
+    stride: int
+    has_jacobian: bool
+    has_curvature: bool

@@ -1,0 +1,222 @@
+"""From the nodes of a graph to the machine's operations on flat arrays. Equal values are computed once."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import fft, special
+
+from almton_core.arrays import Array, Indices
+from almton_core.linalg.vectors import EPS
+from almton_core.oracles.graph import linear, program_operations
+from almton_core.oracles.graph.nodes import CONSTANT, Node, ancestry, constant
+from almton_core.oracles.program.listing import Value
+from almton_core.oracles.program.machine import BLOCK_SIZE, VOIGT_PARTS, has_loop
+
+# The graph's elementwise operations that have a loop of the same name. In those of the second kind the order
+# of the inputs is free.
+SAME_NAME = frozenset({
+    "negative", "absolute", "square", "reciprocal", "sqrt", "subtract", "divide", "where", "less",
+    "less_equal", "greater", "greater_equal", "exp", "log", "sin", "cos", "maximum", "minimum",
+})  # fmt: skip
+COMMUTING = frozenset({"add", "multiply", "times", "equal", "not_equal"})
+# Beyond this length of both vectors, a convolution is quicker by the FFT.
+LONG_CONVOLUTION = 1500
+# The ends of a measured response are left out where they are below this share of its peak.
+NEGLIGIBLE = EPS**2
+
+
+class Lowering:
+    def __init__(self) -> None:
+        self._values: dict[Node, Value] = {}
+        self._known: dict[Any, Value] = {}
+        self._by_fft: dict[tuple[int, int], Any] = {}
+
+    def input(self, node: Node, *, varies: bool) -> Value:
+        self._values[node] = Value("input", (), node.size, varies=varies)
+        return self._values[node]
+
+    def __call__(self, node: Any) -> Value:
+        node = constant(node)
+        if node not in self._values:
+            self.prepare([node])
+        return self._values[node]
+
+    def prepare(self, nodes: Sequence[Node]) -> None:
+        """Lower these nodes in one pass."""
+        for each in ancestry(nodes, self._values):
+            self._values[each] = self._lowered(each, [self._values[source] for source in each.inputs])
+
+    def constant(self, numbers: Any) -> Value:
+        flat = np.array(numbers, float).ravel()
+        return self._known.setdefault(flat.tobytes(), Value("constant", (), flat.size, flat))
+
+    def operation(self, name: str, inputs: Sequence[Value], size: int, data: Any = None) -> Value:
+        key = name, *inputs, size, data.tobytes() if isinstance(data, np.ndarray) else data
+        if (value := self._known.get(key)) is None:
+            varies = any(each.varies for each in inputs)
+            value = self._known[key] = Value(name, tuple(inputs), size, data, varies)
+        return value
+
+    def elementwise(self, name: str, *operands: Value | float) -> Value:
+        """The operands have one size, or are single numbers."""
+        inputs = [each if isinstance(each, Value) else self.constant(each) for each in operands]
+        size = max(each.size for each in inputs)
+        if name in COMMUTING and (name, *inputs[::-1], size, None) in self._known:
+            inputs.reverse()
+        value = self.operation(name, inputs, size)
+        value.is_elementwise = True
+        return value
+
+    def gather(self, source: Value, positions: Indices) -> Value:
+        positions = np.ascontiguousarray(positions, np.intp).ravel()
+        if source.name == "constant":
+            return self.constant(source.data[positions])
+        if source.name == "gather":
+            return self.gather(source.inputs[0], source.data[positions])
+        is_range = bool((np.diff(positions) == 1).all())
+        if is_range and positions.size == source.size:
+            return source
+        if is_range and source.name == "convolve":
+            return self.operation("convolve", source.inputs, positions.size, source.data + int(positions[0]))
+        if source.name == "assemble" and positions.size == 1:
+            (entries,) = np.nonzero(source.data == positions[0])
+            if entries.size == 1 and source.data.size == len(source.inputs):
+                return source.inputs[int(entries[0])]
+        return self.operation("gather", [source], positions.size, positions)
+
+    def _assemble(self, parts: Sequence[Value], targets: Sequence[Indices], size: int) -> Value:
+        if size == len(parts) == 1:
+            return self.operation("total", parts, 1)
+        return self.operation("assemble", parts, size, np.concatenate(targets).astype(np.intp))
+
+    def _lowered(self, node: Node, inputs: list[Value]) -> Value:
+        op = node.op
+        if not node.size:
+            raise ValueError("an array is empty")
+        if op is CONSTANT:
+            return self.constant(node.data)
+        if op is linear.RESHAPE:
+            return inputs[0]
+        if op in linear.MOVES:
+            return self.gather(inputs[0], linear.sources(node))
+        if op is linear.SUM or op is linear.ASSEMBLE:
+            targets = linear.targets(node)
+            parts = [self._spread(part, own.size) for part, own in zip(inputs, targets, strict=True)]
+            return self._assemble(parts, targets, node.size)
+        if op is linear.RUNNING_SUM:
+            return self.operation("running_sum", inputs, node.size, node.shape[-1])
+        if op is program_operations.CONVOLUTION:
+            return self._convolution(node, *inputs)
+        if op in (program_operations.RECURSION, program_operations.SEARCH, program_operations.TAKE):
+            return self.operation(op.name, inputs, node.size)
+        if op.tangent is None:
+            return self._entry_by_entry(node, inputs)
+        return self._product_or_extreme(node, inputs) or self._by_numpy(node, inputs)
+
+    def _spread(self, value: Value, size: int) -> Value:
+        return value if value.size == size else self.gather(value, np.arange(size) % value.size)
+
+    def _product_or_extreme(self, node: Node, inputs: list[Value]) -> Value | None:
+        if node.op is linear.MATMUL and all(len(each.shape) == 2 for each in node.inputs):
+            (rows, inner), (_, columns) = (each.shape for each in node.inputs)
+            if columns == 1:
+                return self._combination(inputs[0], np.arange(rows * inner).reshape(rows, inner).T, inputs[1])
+            if rows == 1:
+                return self._combination(
+                    inputs[1], np.arange(inner * columns).reshape(inner, columns), inputs[0]
+                )
+        if node.op is linear.BY_SPARSE and node.data.nnz:
+            entries, across = node.data.tocoo(), np.arange(node.shape[1])
+            taken = self.gather(inputs[0], entries.col[:, None] * across.size + across)
+            terms = self.elementwise("multiply", taken, self.constant(entries.data.repeat(across.size)))
+            return self._assemble([terms], [(entries.row[:, None] * across.size + across).ravel()], node.size)
+        if node.op.name == "extreme" and node.size == 1:
+            if node.data is np.maximum:
+                return self.operation("largest", inputs, 1)
+            lowest = self.operation("largest", [self.elementwise("negative", inputs[0])], 1)
+            return self.elementwise("negative", lowest)
+        return None
+
+    def _combination(self, matrix: Value, positions: Indices, vector: Value) -> Value:
+        """The sum of the rows that `positions` picks from the matrix, each times an entry of the vector."""
+        size = positions.shape[1]
+        strips = self.gather(matrix, np.pad(positions, [(0, 0), (0, -size % BLOCK_SIZE)], "edge"))
+        return self.operation("combination", [strips, vector], size)
+
+    def _convolution(self, node: Node, a: Value, b: Value) -> Value:
+        taps, signal = sorted((a, b), key=lambda each: (each.name != "constant", each.size))
+        first = node.data
+        if taps.name == "constant":
+            kept = np.flatnonzero(~(np.abs(taps.data) < NEGLIGIBLE * np.abs(taps.data).max()))
+            taps = self.constant(taps.data[kept[0] : kept[-1] + 1])
+            first -= int(kept[0])
+        if min(taps.size, signal.size) <= LONG_CONVOLUTION:
+            return self.operation("convolve", [taps, signal], node.size, first)
+        by_fft = self._by_fft.setdefault((first, node.size), partial(_convolved, first, node.size))
+        return self.operation("function", [taps, signal], node.size, by_fft)
+
+    def _entry_by_entry(self, node: Node, given: list[Value]) -> Value:
+        name, size = node.op.name, node.size
+        if node.op.expansion is not None and (expanded := node.op.expansion(*node.inputs)) is not None:
+            return self._spread(self(expanded), size)
+        inputs = [
+            each if each.size in (1, size) else self.gather(each, linear.sources(node, position))
+            for position, each in enumerate(given)
+        ]
+        if name in SAME_NAME or name in COMMUTING:
+            return self.elementwise(name, *inputs)
+        if name in _FORMULAS:
+            return _FORMULAS[name](self.elementwise, *inputs)
+        if name == "voigt":
+            parts = self.operation("voigt", inputs, VOIGT_PARTS * size, special.wofz)
+            return self.gather(parts, node.data * size + np.arange(size))
+        if name == "winners" and given[1].size == 1:
+            wins = self.elementwise("equal", *inputs)
+            return self.elementwise("divide", wins, self.operation("total", [wins], 1))
+        if has_loop(kernel := node.op.kernel(node)):
+            return self.operation("ufunc", inputs, size, kernel)
+        return self._by_numpy(node, given)
+
+    def _by_numpy(self, node: Node, inputs: list[Value]) -> Value:
+        kernel, shapes = node.op.kernel(node), [each.shape for each in node.inputs]
+
+        def function(*arrays: Array) -> Any:
+            shaped = [array.reshape(shape) for array, shape in zip(arrays, shapes, strict=True)]
+            return np.broadcast_to(kernel(*shaped), node.shape)
+
+        return self._known.setdefault(
+            (node.op, id(node.data), node.shape, *inputs),
+            self.operation("function", inputs, node.size, function),
+        )
+
+
+def _convolved(first: int, count: int, a: Array, b: Array) -> Array:
+    length = a.size + b.size - 1
+    padded = fft.next_fast_len(length, real=True)
+    full = fft.irfft(fft.rfft(a, padded) * fft.rfft(b, padded), padded)[:length]
+    before = max(-first, 0)
+    return np.pad(full, (before, max(first + count - length, 0)))[first + before :][:count]
+
+
+def _truth(apply: Any, a: Value) -> Any:
+    return apply("not_equal", a, 0.0)
+
+
+# Other operations in terms of the loops. What is true or false is 1 or 0.
+_FORMULAS: dict[str, Callable[..., Value]] = {
+    "as_number": lambda apply, a: a,
+    "frozen": lambda apply, a: a,
+    "vanishing": lambda apply, a, b: apply("times", a, b),
+    "power": lambda apply, a, b: apply("power", a, b, apply("log", a)),
+    "expit": lambda apply, a: apply("reciprocal", apply("add", apply("exp", apply("negative", a)), 1.0)),
+    "logical_not": lambda apply, a: apply("equal", a, 0.0),
+    "logical_and": lambda apply, a, b: apply("multiply", _truth(apply, a), _truth(apply, b)),
+    "logical_or": lambda apply, a, b: apply("maximum", _truth(apply, a), _truth(apply, b)),
+    "logical_xor": lambda apply, a, b: apply("not_equal", _truth(apply, a), _truth(apply, b)),
+    "isnan": lambda apply, a: apply("not_equal", a, a),
+    "isinf": lambda apply, a: apply("equal", apply("absolute", a), math.inf),
+    "isfinite": lambda apply, a: apply("less", apply("absolute", a), math.inf),
+}

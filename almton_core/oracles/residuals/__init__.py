@@ -1,1 +1,0 @@
-"""Derivatives of half a sum of squares, from the vector of residuals."""
