@@ -32,6 +32,12 @@ GCC_FLAGS = ["-fno-tree-loop-distribute-patterns", "-fno-tree-slp-vectorize"]
 
 
 class Build(build_ext):
+    def run(self) -> None:
+        super().run()
+        # Python that is started in the checkout imports the package from there, and not the installed one.
+        if not self.inplace:
+            self.copy_extensions_to_source()
+
     def build_extensions(self) -> None:
         self.parallel = self.parallel or os.cpu_count()
         flags = ["/std:c11"]

@@ -179,9 +179,6 @@ cdef class Descent:
             self.model.step_in_box(
                 step, self.point.x, self._sizes, INFINITY if is_bold else radius, self._lands
             )
-            if is_bold and step.length > radius and self.model.is_drowned(&self.point, step.move, step.fall):
-                is_bold = False
-                continue
             hopeless = HOPELESS * (self.point.cost - self.goal)
             is_last = (
                 not (step.sigma or step.is_cut) and step.fall <= max(0.5 * last_gain * variance, hopeless)

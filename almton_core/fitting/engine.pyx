@@ -5,7 +5,7 @@ It makes its workspace once, and then takes one problem after another. Nothing o
 
 from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 
-from ..linalg.strips cimport copy, fill, read_array, short_dot
+from ..linalg.strips cimport copy, fill, read_array
 from .derivatives cimport ExactDerivatives
 from .descent cimport BY_EFFECT, ESTIMATED, MEASURED, PLAIN, RELATIVE
 from .differences cimport Differences
@@ -22,7 +22,7 @@ from .endings cimport (
 from .gauss_newton cimport DenseGaussNewton
 from .hessian cimport HessianProducts, WholeHessian
 from .newton cimport CLEAR_MINIMIZER, LOOSE_BOUND, NARROW_MINIMIZER, ZERO
-from .problem cimport Point, gain, has_no_effect, size_of
+from .problem cimport Point, gain, has_no_effect, has_pattern, size_of
 from .profile cimport Profile
 from .roughness cimport Roughness
 from .tolerances cimport LEVEL, MATTERS, NO_EFFECT
@@ -40,8 +40,6 @@ cdef Metric[3] OTHER_METRICS = [BY_EFFECT, RELATIVE, PLAIN]
 cdef Py_ssize_t MOST_ITERATIONS = 1_000_000
 # A descent on the most accurate Jacobians has this many iterations to show that it gains something.
 cdef Py_ssize_t TRIAL_ITERATIONS = 3
-# Residuals have a pattern if neighbours are correlated by this many times what chance gives.
-cdef double PATTERN = 2.0
 # Two descents that end within this share of each parameter leave little hope for a third.
 cdef double SAME_PLACE = 1e-2
 # A start on a bound, where the model is not smooth, moves inside by this share: several steps of a
@@ -234,7 +232,6 @@ cdef class Engine:
     cdef bint _is_poor(self) noexcept nogil:
         """Whether a parameter has lost its effect, or the residuals have a pattern."""
         cdef Py_ssize_t j
-        cdef Py_ssize_t count = self.problem.residuals.count
         cdef Point* point = &self.descent.point
         if self.model.is_zero or sqrt(point.squares) <= self.model.noise / NO_EFFECT:
             return False
@@ -243,7 +240,7 @@ cdef class Engine:
                 self.problem, point, j, self.model.norms[j]
             ):
                 return True
-        return short_dot(point.r + 1, point.r, count - 1) * sqrt(count) > PATTERN * point.squares
+        return has_pattern(self.problem, point)
 
     cdef bint _is_same_place(self) noexcept nogil:
         cdef Py_ssize_t j

@@ -44,7 +44,6 @@ cdef class GaussNewton:
     cdef int step_in_box(
         self, Step* step, const double* x, const double* sizes, double radius, bint lands
     ) except -1 nogil
-    cdef bint is_drowned(self, const Point* point, const double* move, double fall) noexcept nogil
     cdef void mark_movable(self, const double* x, bint* free) noexcept nogil
     cdef double gradient_norm(self, const double* x) noexcept nogil
     cdef int _regularized(

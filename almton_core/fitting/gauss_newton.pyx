@@ -32,8 +32,6 @@ cdef double INDEPENDENT = 1e-6
 # A residual is zero to rounding below this share of the terms that make it up. Few errors of rounding are
 # that large, so the norm of the residuals must also be below one rounding of the norm of their terms.
 cdef double EXACT_FIT = 4.0 * EPS
-# A step means nothing if the rounding of the cost at its end is this share of the fall that it promises.
-cdef double DROWNING = 1e-2
 # A parameter takes part in an undetermined direction if it has this share of the change in r.
 cdef double LEAST_SHARE = 1e-5
 
@@ -110,14 +108,6 @@ cdef class GaussNewton:
             if not fabs(point.r[i]) <= EXACT_FIT * self._terms[i]:
                 return False
         return sqrt(point.squares) <= EPS * norm(self._terms, self.problem.residuals.width)
-
-    cdef bint is_drowned(self, const Point* point, const double* move, double fall) noexcept nogil:
-        """Whether a step's fall is lost in the rounding that it adds, as along an all but null direction."""
-        cdef Py_ssize_t j
-        cdef double added = 0.0
-        for j in range(self.n):
-            added += EPS * fabs(move[j]) * self.plain_norms[j]
-        return added > self.rounding and added * sqrt(point.squares) > DROWNING * fall
 
     cdef void mark_movable(self, const double* x, bint* free) noexcept nogil:
         """The parameters that are not held, and that the gradient does not press against a bound."""

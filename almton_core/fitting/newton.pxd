@@ -41,6 +41,7 @@ cdef class StrictTest:
 
     cdef Outcome run(self) except? UNDEFINED nogil
     cdef bint _is_last(self, double length, double enough, double scale) noexcept nogil
+    cdef bint _is_only_rounding(self, double errors) except -1 nogil
     cdef bint _find_loose_bound(self) noexcept nogil
     cdef double _take_step(self, bint is_last) except? -1.0 nogil
     cdef bint reach_gtol(self) except -1 nogil

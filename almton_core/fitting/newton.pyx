@@ -9,7 +9,7 @@ generic direction the cost rises as H says. Whatever fails this goes to the prof
 
 from libc.math cimport INFINITY, fabs, sqrt
 
-from ..linalg.strips cimport are_equal, combine, dot, norm, short_dot
+from ..linalg.strips cimport EPS, are_equal, combine, dot, norm, short_dot
 from .descent cimport MEASURED, STALE
 from .gauss_newton cimport Step
 from .problem cimport cost_noise, gain, room_of, scatter_at, swap, variance_at
@@ -32,6 +32,9 @@ cdef double QUICK = 0.02
 # A step that raises the cost is cut to this share, at most this often.
 cdef double BACKTRACK = 0.25
 cdef int MAX_BACKTRACKS = 3
+# A step that multiplies the rounding of r by this much counts only if it gains something, and r follows
+# its linear model.
+cdef double MORE_ROUNDING = 10.0
 # A bound holds its parameter if the cost would fall beyond it by this much in chi-square.
 cdef double PRESSED = 1e-8
 # A probe confirms H if the cost misses the predicted rise by less than this share of it.
@@ -101,7 +104,7 @@ cdef class StrictTest:
                 if is_fresh or length <= QUICK * max(last_length, enough):
                     break
                 is_fresh = True
-            if self.model.is_drowned(point, self._move, 0.5 * length * length):
+            if self._is_only_rounding(length / scatter):
                 return INDEFINITE
             if self._is_last(length, enough, scatter * last_length):
                 outcome = self._probe() if count else CLEAR_MINIMIZER
@@ -130,6 +133,27 @@ cdef class StrictTest:
         if length * length <= ACCURACY * scale < INFINITY:
             return self.problem.longest_share(self.descent.point.x, self._move, LAST_STEP) >= 1.0
         return False
+
+    cdef bint _is_only_rounding(self, double errors) except -1 nogil:
+        """Whether the step is a huge one along a null direction, to which J's rounding has given a slope.
+
+        It is so many standard errors long.
+        """
+        cdef Py_ssize_t j
+        cdef Py_ssize_t width = self.problem.residuals.width
+        cdef Point* point = &self.descent.point
+        cdef double added = 0.0
+        for j in range(self.n):
+            added += EPS * fabs(self._move[j]) * self.model.plain_norms[j]
+        if added <= MORE_ROUNDING * self.model.rounding:
+            return False
+        if errors * errors < LEVEL:
+            return True
+        self.problem.evaluate_after(&self._ahead, point.x, 1.0, self._move)
+        self.model.image(self._move, self._slope)
+        combine(self._strip, 1.0, self._ahead.r, -1.0, point.r, width)
+        combine(self._strip, 1.0, self._strip, -1.0, self._slope, width)
+        return not norm(self._strip, width) <= MISMATCH * norm(self._slope, width)
 
     cdef bint _find_loose_bound(self) noexcept nogil:
         cdef Py_ssize_t j

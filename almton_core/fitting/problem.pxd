@@ -1,6 +1,6 @@
 from libc.math cimport fabs, sqrt
 
-from ..linalg.strips cimport EPS, TINY, Workspace
+from ..linalg.strips cimport EPS, TINY, Workspace, short_dot
 from .losses cimport Loss
 from .residuals cimport Residuals
 from .tolerances cimport NO_EFFECT, NOISE_LEVELS
@@ -83,6 +83,12 @@ cdef inline double scatter_at(Problem problem, const Point* point, double noise)
 cdef inline double cost_noise(Problem problem, const Point* point, double noise) noexcept nogil:
     """What that noise in r, if it is spread over the residuals, does to the cost."""
     return noise * (sqrt(point.squares / problem.residuals.count) + noise) + 4.0 * EPS * fabs(point.cost)
+
+
+cdef inline bint has_pattern(Problem problem, const Point* point) noexcept nogil:
+    """Whether neighbouring residuals are correlated by twice what chance gives."""
+    cdef Py_ssize_t count = problem.residuals.count
+    return short_dot(point.r + 1, point.r, count - 1) * sqrt(count) > 2.0 * point.squares
 
 
 cdef inline double gain(Problem problem, double cost_before, const Point* after) noexcept nogil:

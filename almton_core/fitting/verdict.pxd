@@ -44,6 +44,7 @@ cdef class Verdict:
     cdef Ending _profile_one(self, Py_ssize_t j) except? Ending.GOES_ON nogil
     cdef void _note_followers(self) noexcept nogil
     cdef bint _is_dependent(self, Py_ssize_t j, double accuracy) noexcept nogil
+    cdef bint _may_hide_slope(self, Py_ssize_t j) noexcept nogil
     cdef Opening _opening(self, Py_ssize_t j, const Side* side, double sign) noexcept nogil
     cdef bint _is_redundant(self, const Side* sides, Py_ssize_t rank) except -1 nogil
     cdef Ending _judge_closed(self, Py_ssize_t j, const Side* sides) except? Ending.GOES_ON nogil

@@ -33,7 +33,7 @@ from .endings cimport (
     ZERO_RESIDUALS,
 )
 from .newton cimport CLEAR_MINIMIZER, INDEFINITE, LOOSE_BOUND, NARROW_MINIMIZER, UNDEFINED, ZERO
-from .problem cimport Point, has_no_effect, room_of, scatter_at, size_of
+from .problem cimport Point, has_no_effect, has_pattern, room_of, scatter_at, size_of
 from .profile cimport TO_BOUND, TO_CROSSING, TO_FAR_END, TO_FOLD, TO_NOISE, TO_UNDEFINED, TO_WALL, has_risen
 from .tolerances cimport LEVEL, MATTERS, REDUNDANT_ACCURACY, WIDE
 
@@ -80,7 +80,7 @@ cdef class Verdict:
             self.roughness.differences.begin()
 
     cdef Ending of_minimizer(self, Outcome outcome) except? Ending.GOES_ON nogil:
-        """It stands, unless an error dwarfs its parameter, or jumps or a wrong Jacobian hide a lower point."""
+        """It stands, unless an error dwarfs its parameter, or jumps or a wrong J hide a lower point."""
         cdef double softness
         cdef Ending ending
         if outcome == NARROW_MINIMIZER:
@@ -284,7 +284,7 @@ cdef class Verdict:
         if rank >= 0 and self._is_redundant(sides, rank):
             self.openings[j] = NOWHERE
             self.covariance.has_redundancy = True
-            return SINGULAR
+            return ILL_CONDITIONED if self._may_hide_slope(j) else SINGULAR
         if self.openings[j] in (NOWHERE, FOLLOWS):
             return self._judge_closed(j, sides)
         # A lifetime that has run off to minus infinity, say, may have left its best value behind on the other
@@ -315,6 +315,18 @@ cdef class Verdict:
 
     cdef bint _is_dependent(self, Py_ssize_t j, double accuracy) noexcept nogil:
         return self.profile.rank_of(self.model, j, accuracy) >= self.profile.rank_of(self.model, -1, accuracy)
+
+    cdef bint _may_hide_slope(self, Py_ssize_t j) noexcept nogil:
+        """Whether its column may differ from the others by less than can be measured, and to some purpose.
+
+        Powers of a date are each nearer to the earlier ones than the last was. So this is likely if the
+        others are all but dependent already, and the residuals have a pattern that is left to explain.
+        """
+        if not (self.model.plain_norms[j] and has_pattern(self.problem, &self.descent.point)):
+            return False
+        return self.profile.rank_of(self.model, j, ROUGHLY) < self.profile.rank_of(
+            self.model, j, REDUNDANT_ACCURACY
+        )
 
     cdef Opening _opening(self, Py_ssize_t j, const Side* side, double sign) noexcept nogil:
         cdef double centre = self.descent.point.x[j]

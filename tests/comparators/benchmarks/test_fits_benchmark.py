@@ -26,5 +26,5 @@ def test_a_fitter_that_stays_at_its_start_makes_a_false_claim(monkeypatch):
 
 
 def test_the_offset_family_succeeds_as_fits():
-    runs = [verdicts.run_as_fit(draw("offset", seed).as_fit) for seed in range(100)]
+    runs = [verdicts.run_as_fit(draw("offset", seed).as_fit) for seed in (*range(100), 489, 972, 2498)]
     assert not any(run.false_success or run.false_failure for run in runs)
