@@ -1,5 +1,7 @@
 # How the engine's part in a fit ends. `report.py` has the `Finding` of each name.
 cdef enum Ending:
+    # An exception. With a value that is also a result, each caller would take the GIL to tell which it was.
+    RAISED = -1
     # No ending: the fit has moved to a lower point.
     GOES_ON
     STRICT

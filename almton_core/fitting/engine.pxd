@@ -28,15 +28,15 @@ cdef class Engine:
     cdef double _last_gain
     cdef int _other_starts
 
-    cdef Ending run(self) except? Ending.GOES_ON nogil
+    cdef Ending run(self) except Ending.RAISED nogil
     cdef void reset(self) noexcept nogil
-    cdef Ending start(self) except? Ending.GOES_ON nogil
-    cdef Ending finish(self) except? Ending.GOES_ON nogil
+    cdef Ending start(self) except Ending.RAISED nogil
+    cdef Ending finish(self) except Ending.RAISED nogil
     cdef int write_covariance(self, double* out) except -1 nogil
-    cdef Ending _begin_descent(self) except? Ending.GOES_ON nogil
+    cdef Ending _begin_descent(self) except Ending.RAISED nogil
     cdef int _descend(self) except -1 nogil
-    cdef Ending _settle(self) except? Ending.GOES_ON nogil
-    cdef Ending _accept(self, Outcome outcome) except? Ending.GOES_ON nogil
+    cdef Ending _settle(self) except Ending.RAISED nogil
+    cdef Ending _accept(self, Outcome outcome) except Ending.RAISED nogil
     cdef bint _try_other_starts(self, bint is_first) except -1 nogil
     cdef bint _is_soft(self) noexcept nogil
     cdef bint _is_poor(self) noexcept nogil

@@ -81,7 +81,7 @@ cdef class Engine:
             self._x_scale = problem.workspace.doubles(self.n)
             read_array(self._x_scale, x_scale, self.n)
 
-    cdef Ending run(self) except? Ending.GOES_ON nogil:
+    cdef Ending run(self) except Ending.RAISED nogil:
         """Fit the problem that has been set up, after a `reset`.
 
         A limit raises its error, and leaves the best point so far.
@@ -95,7 +95,7 @@ cdef class Engine:
             self._try_other_starts(True)
         return self.finish()
 
-    cdef Ending finish(self) except? Ending.GOES_ON nogil:
+    cdef Ending finish(self) except Ending.RAISED nogil:
         cdef Ending ending
         for _ in range(MAX_ROUNDS):
             ending = self._settle()
@@ -115,7 +115,7 @@ cdef class Engine:
         if self.verdict is not None:
             self.verdict.begin()
 
-    cdef Ending start(self) except? Ending.GOES_ON nogil:
+    cdef Ending start(self) except Ending.RAISED nogil:
         cdef Py_ssize_t j
         cdef double* x = self.problem.start
         cdef double inwards
@@ -142,7 +142,7 @@ cdef class Engine:
         self.descent.record(NAN, NAN, NULL, True)
         return GOES_ON
 
-    cdef Ending _begin_descent(self) except? Ending.GOES_ON nogil:
+    cdef Ending _begin_descent(self) except Ending.RAISED nogil:
         copy(self.descent.point.x, self.problem.start, self.n)
         self.problem.evaluate(&self.descent.point)
         if isnan(self.descent.point.cost):
@@ -152,7 +152,7 @@ cdef class Engine:
     cdef int _descend(self) except -1 nogil:
         return self.descent.run(ESTIMATED, self._last_gain, MOST_ITERATIONS, True)
 
-    cdef Ending _settle(self) except? Ending.GOES_ON nogil:
+    cdef Ending _settle(self) except Ending.RAISED nogil:
         """One round of tests, which ends the fit or leads lower."""
         cdef double before = self.descent.point.cost
         cdef double last_gain = min(self._last_gain, LEVEL * LEVEL)
@@ -182,7 +182,7 @@ cdef class Engine:
             self.verdict.find_softest(&softness)
         return softness > 1.0
 
-    cdef Ending _accept(self, Outcome outcome) except? Ending.GOES_ON nogil:
+    cdef Ending _accept(self, Outcome outcome) except Ending.RAISED nogil:
         cdef Py_ssize_t j
         cdef Ending ending = ZERO_RESIDUALS if outcome == ZERO else STRICT
         if ending == STRICT and self.verdict is not None:

@@ -21,7 +21,7 @@ cdef class Roughness:
     cdef double* _strip
     cdef bint* _free
 
-    cdef Ending cause(self) except? Ending.GOES_ON nogil
+    cdef Ending cause(self) except Ending.RAISED nogil
     cdef bint contradicts_jacobian(self) except -1 nogil
     cdef double search(self, bint is_thorough) except? -1.0 nogil
     cdef bint _look(self, double width) except -1 nogil

@@ -57,7 +57,7 @@ cdef class Roughness:
         self._strip = self.problem.workspace.doubles(self.stride)
         self._free = self.problem.workspace.flags(self.n)
 
-    cdef Ending cause(self) except? Ending.GOES_ON nogil:
+    cdef Ending cause(self) except Ending.RAISED nogil:
         """KINK or JUMPS, if a generic line through the point has either nearby."""
         cdef Py_ssize_t j, k, worst
         cdef Py_ssize_t stride = self.stride, width = self.problem.residuals.width

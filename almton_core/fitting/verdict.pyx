@@ -79,7 +79,7 @@ cdef class Verdict:
         if self.descent.derivatives.is_exact:
             self.roughness.differences.begin()
 
-    cdef Ending of_minimizer(self, Outcome outcome) except? Ending.GOES_ON nogil:
+    cdef Ending of_minimizer(self, Outcome outcome) except Ending.RAISED nogil:
         """It stands, unless an error dwarfs its parameter, or jumps or a wrong J hide a lower point."""
         cdef double softness
         cdef Ending ending
@@ -95,7 +95,7 @@ cdef class Verdict:
         self.problem.residuals.is_lenient = False
         return ending
 
-    cdef Ending _of_rough(self) except? Ending.GOES_ON nogil:
+    cdef Ending _of_rough(self) except Ending.RAISED nogil:
         if self.roughness.search(False) > LEVEL and not self._was_searched:
             self._was_searched = True
             self.descent.move_to(&self.profile.side.point)
@@ -103,14 +103,14 @@ cdef class Verdict:
         self.model.update(&self.descent.point, 0.0)
         return STRICT
 
-    cdef Ending _of_doubted(self) except? Ending.GOES_ON nogil:
+    cdef Ending _of_doubted(self) except Ending.RAISED nogil:
         """A Jacobian that is only approximate may still have led to the minimizer."""
         if self.roughness.contradicts_jacobian() and self.roughness.search(False) > LEVEL:
             return self._among_roughness(WRONG_DERIVATIVES)
         self.model.update(&self.descent.point, 0.0)
         return STRICT
 
-    cdef Ending of_hard_fit(self, Outcome outcome) except? Ending.GOES_ON nogil:
+    cdef Ending of_hard_fit(self, Outcome outcome) except Ending.RAISED nogil:
         cdef Py_ssize_t j
         cdef Ending ending
         self.is_best = True
@@ -131,7 +131,7 @@ cdef class Verdict:
             self.covariance.begin()
         return ending
 
-    cdef Ending _judge(self, Outcome outcome) except? Ending.GOES_ON nogil:
+    cdef Ending _judge(self, Outcome outcome) except Ending.RAISED nogil:
         cdef Py_ssize_t j
         cdef Ending ending
         cdef bint is_in_doubt
@@ -216,7 +216,7 @@ cdef class Verdict:
             outcome = self.test.run()
         return outcome
 
-    cdef Ending _profile_all(self) except? Ending.GOES_ON nogil:
+    cdef Ending _profile_all(self) except Ending.RAISED nogil:
         cdef Py_ssize_t j, k
         cdef Ending ending = STRICT if self._is_strict else SINGULAR
         cdef Ending own
@@ -252,7 +252,7 @@ cdef class Verdict:
             return GOES_ON
         return ending
 
-    cdef Ending _profile_one(self, Py_ssize_t j) except? Ending.GOES_ON nogil:
+    cdef Ending _profile_one(self, Py_ssize_t j) except Ending.RAISED nogil:
         cdef Py_ssize_t k, way
         cdef Py_ssize_t rank = -1
         cdef Side[2] sides
@@ -356,7 +356,7 @@ cdef class Verdict:
             self._rank_at_start = self.profile.rank_at_start()
         return is_level or self._rank_at_start <= rank
 
-    cdef Ending _judge_closed(self, Py_ssize_t j, const Side* sides) except? Ending.GOES_ON nogil:
+    cdef Ending _judge_closed(self, Py_ssize_t j, const Side* sides) except Ending.RAISED nogil:
         """A profile that has no open side is that of a minimizer, unless it has a flat bottom."""
         cdef Py_ssize_t way
         cdef double centre = self.descent.point.x[j]
@@ -404,7 +404,7 @@ cdef class Verdict:
             return STALLED
         return SINGULAR
 
-    cdef Ending _among_roughness(self, Ending cause) except? Ending.GOES_ON nogil:
+    cdef Ending _among_roughness(self, Ending cause) except Ending.RAISED nogil:
         """Go to the lowest point that wide differences find, and on from there if that matters."""
         cdef double fall = self.roughness.search(cause != WRONG_DERIVATIVES)
         if fall > MATTERS and cause == WRONG_DERIVATIVES:
