@@ -192,7 +192,7 @@ class Batch:
         entries = sum(math.prod(each.each) for each in (problems.start, *problems.data, *problems.others))
         size = LARGEST_CHUNK if self._job.is_traced else LOOPED_CHUNK
         pieces = math.ceil(problems.size / max(min(size, CHUNK_ENTRIES // entries), 1))
-        with Workers(self._job, workers, executor) as pool:
+        with Workers(self._job, workers, executor, uses_blas=not self._job.suits_threads) as pool:
             ranges = _cut(
                 0, problems.size, max(pieces, CHUNKS_PER_WORKER * pool.count if pool.count > 1 else 1)
             )

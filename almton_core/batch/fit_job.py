@@ -192,7 +192,8 @@ class FitJob(Job):
                 values = residuals.values_at(x)
                 size = 0.0
                 if program.columns:
-                    size = np.nan_to_num(np.abs(x) @ np.abs(residuals.jacobian_at(x))).max()
+                    terms = np.abs(x) @ np.abs(residuals.jacobian_at(x))
+                    size = terms.max(initial=0.0, where=np.isfinite(terms))
                 is_true = agree(values, self._curves.model.single(x, data), size)
             except (Exception, LeftBranchError):
                 is_true = False

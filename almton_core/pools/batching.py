@@ -14,7 +14,7 @@ from numbers import Integral
 from typing import Any, Self
 
 from almton_core.pools.cluster import Cluster
-from almton_core.pools.worker import Task, run_batch, run_sent_batch, serve
+from almton_core.pools.worker import Task, answers_in_time, run_batch, run_sent_batch, serve
 
 LARGEST_BATCH = 256
 # Batches out at a time for each worker, so that none waits for its next.
@@ -67,10 +67,13 @@ class Workers:
     """A context in which `run` applies one task to items. Each process unpickles the task once.
 
     The task should return its failures: an error that it raises ends the job. An executor that the
-    caller gave is left running.
+    caller gave is left running. Unless the task `uses_blas`, threads of this process leave its limits alone:
+    finding the libraries holds the GIL for milliseconds.
     """
 
-    def __init__(self, task: Task, workers: int | None = None, executor: Any = None) -> None:
+    def __init__(
+        self, task: Task, workers: int | None = None, executor: Any = None, *, uses_blas: bool = True
+    ) -> None:
         count = worker_count(workers)
         if hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
@@ -79,6 +82,7 @@ class Workers:
                 f"executor must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
             )
         self._task = task
+        self._run_here = run_batch if uses_blas else answers_in_time
         self._executor: Any = executor
         self._job, self._tickets = uuid.uuid4().hex, itertools.count()
         client = getattr(executor, "_client", None)
@@ -178,7 +182,7 @@ class Workers:
 
     def _submit(self, batch: list[Any]) -> Any:
         if self._pickled_task is None:
-            return self._executor.submit(run_batch, self._task, batch)
+            return self._executor.submit(self._run_here, self._task, batch)
         if self._executor is None:
             self._open_pool()
         try:

@@ -69,16 +69,20 @@ class _Process:
 PROCESS = _Process()
 
 
-def run_batch(task: Task, items: list[Any]) -> list[Any]:
+def answers_in_time(task: Task, items: list[Any]) -> list[Any]:
     """The answers for as many of the first items as fit in the time, and for at least one."""
     answers = []
-    with PROCESS.single_threaded():
-        deadline = time.perf_counter() + BATCH_SECONDS
-        for item in items:
-            answers.append(task(item))
-            if time.perf_counter() > deadline:
-                break
+    deadline = time.perf_counter() + BATCH_SECONDS
+    for item in items:
+        answers.append(task(item))
+        if time.perf_counter() > deadline:
+            break
     return answers
+
+
+def run_batch(task: Task, items: list[Any]) -> list[Any]:
+    with PROCESS.single_threaded():
+        return answers_in_time(task, items)
 
 
 def run_sent_batch(job: str, pickled_task: bytes | None, ticket: int, items: list[Any]) -> list[Any]:
