@@ -362,6 +362,17 @@ def test_the_first_stored_format_opens_whole():
     assert repr(runs).startswith("2 of 2 runs converged")
 
 
+def test_the_second_stored_format_opens_whole():
+    """The sample is never written again."""
+    fits = pickle.loads((Path(__file__).parent / "format-2.pickle").read_bytes())
+    assert fits.status.tolist() == [Status.CONVERGED, Status.FLAT, Status.ERROR]
+    np.testing.assert_allclose(fits.x[0], [6.0, 2.0], rtol=0.03)
+    assert np.isinf(fits.errors[1]).all()
+    assert (fits[0].strategy, fits[0].derivatives) == ("levenberg-marquardt", "traced")
+    assert 0 < fits[0].njev < fits[0].nfev
+    assert "half" in fits[1].message
+
+
 def test_every_parameter_may_end_on_a_bound():
     fits = almton.curve_fit_many(decay, T, data(2), bounds=([0.0, 3.0, 0.0], [1.0, 4.0, 0.1]))
     assert fits.x.tolist() == [[1.0, 3.0, 0.1]] * 2
