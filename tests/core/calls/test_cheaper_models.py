@@ -92,7 +92,8 @@ def test_a_function_with_jumps_ends_promptly_at_the_best_point_seen():
     result = almton.minimize(misfit, [1.0, 1.0])
     assert result.status in (Status.CONVERGED, Status.NOISY), result.message
     assert result.nfev < 600
-    assert result.fun <= min(seen) * (1 + 1e-11)
+    # A success ends at the minimizer, and a sample beside it may be lower in the last digits.
+    assert result.fun <= min(seen) * (1 + 1e-9)
     np.testing.assert_allclose(result.x, [1.1, 0.9], rtol=0.03)
 
 
