@@ -10,7 +10,7 @@ import numpy as np
 from almton_core.arrays import Array, Indices
 from almton_core.batch.driver import Chunk, Job
 from almton_core.batch.fit_chunks import ChunkOfFits, Curves
-from almton_core.batch.functions import Disagreement, Sample, taken
+from almton_core.batch.functions import CHECKED_ANSWERS, Disagreement, Sample, taken
 from almton_core.batch_results import COUNTS, FROM_MODEL, Table
 from almton_core.calls.arguments import non_negative
 from almton_core.calls.fit_runs import run_fit, settings_from
@@ -33,8 +33,6 @@ OF_THE_ENGINE = {"loss", "f_scale", "maxiter", "maxtime", "gtol", "tol", "x_scal
 # The endings of a row on a program after which it is fitted by calls, which also give an error its words.
 FOR_CALLS = "BAD_VALUES", "BAD_JACOBIAN", "LEFT_BRANCH", "STARTS_OFF_BRANCH"
 CODES = {name: code for code, name in ENDINGS.items()}
-# Answers in each chunk at which the program is compared with the model.
-CHECKED_ANSWERS = 4
 
 
 class FitJob(Job):
