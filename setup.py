@@ -10,6 +10,8 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
+# The folders that hold the packages with compiled modules.
+ROOTS = {".": "almton_core", "backends/direct": "almton_backend_direct", "strategies": "almton_strategies"}
 HEADERS = [path.as_posix() for path in sorted(Path("almton_core").rglob("*.h"))]
 # Cython forks its helpers, which is safe on Linux alone.
 THREADS = (os.cpu_count() or 0) if sys.platform == "linux" else 0
@@ -53,9 +55,9 @@ class Build(build_ext):
         return subprocess.run(command, capture_output=True, check=False).returncode == 0
 
 
-def extension_of(source: Path) -> Extension:
+def extension_of(root: str, source: Path) -> Extension:
     return Extension(
-        ".".join(source.with_suffix("").parts),
+        ".".join(source.relative_to(root).with_suffix("").parts),
         [source.as_posix()],
         include_dirs=[".", np.get_include()],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
@@ -63,10 +65,18 @@ def extension_of(source: Path) -> Extension:
     )
 
 
-extensions = [extension_of(source) for source in sorted(Path("almton_core").rglob("*.pyx"))]
+extensions = [
+    extension_of(root, source)
+    for root, package in ROOTS.items()
+    for source in sorted(Path(root, package).rglob("*.pyx"))
+]
 setup(
     ext_modules=cythonize(
-        extensions, build_dir="build/cython", nthreads=THREADS, compiler_directives=DIRECTIVES
+        extensions,
+        build_dir="build/cython",
+        include_path=list(ROOTS),
+        nthreads=THREADS,
+        compiler_directives=DIRECTIVES,
     ),
     cmdclass={"build_ext": Build},
 )

@@ -1,6 +1,7 @@
 """Sharing a batch's problems out in chunks, and collecting their rows whatever happens to the workers."""
 
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -27,7 +28,7 @@ CHUNKS_PER_WORKER = 4
 PIECES = 8
 # The function is tried on this many problems, from at most this many places in the batch.
 SAMPLE, PLACES = 7, 64
-# Its points differ from their starts by up to this share, so that no two lanes are alike.
+# Its points differ from their starts by up to this share, so that no two are alike.
 SAMPLE_SPREAD = 0.1
 
 
@@ -99,15 +100,39 @@ def _clipped(start: Array, lower: Array, upper: Array) -> Array:
 class Job(ABC):
     """The task of a worker. Each process traces the function for itself, on the same sample."""
 
-    @property
+    def __getstate__(self) -> dict[str, Any]:
+        own = "_lock", "_stop", "_choice"
+        return {name: value for name, value in vars(self).items() if name not in own}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._lock = threading.Lock()
+        self._stop = threading.Event()
+        self._choice: tuple[Any, str] | None = None
+
     @abstractmethod
-    def note(self) -> str:
-        """How the function is evaluated, and why."""
+    def _choose(self) -> tuple[Any, str]:
+        """The function's programs, or None if it has none; and the note."""
+
+    def _chosen(self) -> tuple[Any, str]:
+        with self._lock, np.errstate(all="ignore"):
+            if self._choice is None:
+                self._choice = self._choose()
+            return self._choice
 
     @property
-    @abstractmethod
+    def programs(self) -> Any:
+        return self._chosen()[0]
+
+    @property
+    def note(self) -> str:
+        """How the function is evaluated, and why."""
+        return self._chosen()[1]
+
+    @property
     def is_traced(self) -> bool:
         """Whether the problems are solved without a call of the function for each."""
+        return self.programs is not None
 
     @property
     def suits_threads(self) -> bool:
@@ -122,8 +147,9 @@ class Job(ABC):
     def solve(self, chunk: Chunk, table: Table, *, may_trace: bool) -> None:
         """End each problem in the table. It raises `Disagreement` if a trace proves untrue."""
 
-    def stop(self) -> None:  # noqa: B027
+    def stop(self) -> None:
         """Ask the chunks that are under way on other threads to end."""
+        self._stop.set()
 
     def __call__(self, chunk: Chunk) -> tuple[Table, str]:
         """The chunk's rows, and a remark for the note if it could not be evaluated as the others."""

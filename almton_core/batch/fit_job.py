@@ -1,7 +1,6 @@
 """The task of `curve_fit_many`: the engine, once for each row, on a program or else on calls of the model."""
 
 import math
-import threading
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -46,25 +45,7 @@ class FitJob(Job):
         self._is_plain = options.keys() <= plain and len(curves.names) <= MOST_PROFILED
         self.__setstate__({})
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if name not in ("_lock", "_stop", "_choice")
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._lock = threading.Lock()
-        self._stop = threading.Event()
-        self._choice: tuple[Programs | None, str] | None = None
-
-    def _chosen(self) -> "tuple[Programs | None, str]":
-        with self._lock, np.errstate(all="ignore"):
-            if self._choice is None:
-                self._choice = self._choose()
-            return self._choice
-
     def _choose(self) -> "tuple[Programs | None, str]":
-        """The model's programs if it has any, and the note."""
         from almton_core.batch.fit_programs import Programs
 
         if not self._is_plain:
@@ -81,14 +62,6 @@ class FitJob(Job):
         return programs, f"Traced, and run as a program with {derivatives}."
 
     @property
-    def note(self) -> str:
-        return self._chosen()[1]
-
-    @property
-    def is_traced(self) -> bool:
-        return self._chosen()[0] is not None
-
-    @property
     def suits_threads(self) -> bool:
         loss = self._settings.loss
         return self.is_traced and (loss is None or not callable(loss.rho))
@@ -96,11 +69,8 @@ class FitJob(Job):
     @property
     def labels(self) -> dict[str, str]:
         """Those of a row that has none of its own."""
-        programs = self._chosen()[0]
+        programs = self.programs
         return {"derivatives": _source_of(programs.first if programs else None), **report.ENGINE_LABELS}
-
-    def stop(self) -> None:
-        self._stop.set()
 
     def table(self, count: int) -> Table:
         shape = self._curves.model.shape
@@ -110,7 +80,7 @@ class FitJob(Job):
         fits = ChunkOfFits(self._curves, chunk)
         for message, is_faulty in reversed(fits.faults.items()):
             table.end(is_faulty, Status.ERROR, message)
-        rows, programs = fits.sound_rows(), self._chosen()[0]
+        rows, programs = fits.sound_rows(), self.programs
         if programs is not None and may_trace:
             rows = self._on_programs(programs, fits, rows, table)
             table.columns["alone"][rows] = True

@@ -6,13 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.batch.functions import CurveFunction, Sample, taken
+from almton_core.batch.functions import MOST_BRANCHES, CurveFunction, Sample, taken
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.fitting.programs import Check, ModelProgram, curve_program, verify
 from almton_core.linalg.vectors import agree
-
-# A model with more ways through its branches than this is not worth tracing on each.
-MOST_BRANCHES = 8
 
 
 class Programs:

@@ -31,7 +31,7 @@ class Runs(Sequence[Result]):
     @cached_property
     def _sorted(self) -> tuple[Array, Indices]:
         """The rows of each start together, and where they begin."""
-        blocks = [(first, block) for first, own in self._logs for block in own or ()]
+        blocks = [(first, block) for first, block in self._logs if block is not None]
         starts = np.concatenate([first + block[:, 0] for first, block in blocks])
         order = np.argsort(starts, kind="stable")
         log = np.concatenate([block[:, 1:] for _, block in blocks])[order]

@@ -1,128 +1,164 @@
-"""The task of `minimize_many` and `multistart`: a chunk's runs in lanes, and the rest as single runs."""
+"""The task of `minimize_many` and `multistart`: a chunk's runs on a program, and the rest as single runs."""
 
-import threading
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.optimize import Bounds
 
 from almton_core.arrays import Indices
-from almton_core.batch.driver import Chunk, Job
-from almton_core.batch.functions import Function, Looped, Sample, Traces, evaluator_for, taken
-from almton_core.batch.run_loop import Lanes, Options
+from almton_core.batch.driver import Chunk, Job, Problems
+from almton_core.batch.functions import CHECKED_ANSWERS, Disagreement, Function, Sample, taken
 from almton_core.batch_results import COUNTS, Table
+from almton_core.calls.arguments import gradient_tolerance, whole_number
 from almton_core.calls.minimization import minimize
+from almton_core.errors import UnsupportedObjectiveError
+from almton_core.plugins.derivatives import source_before_tracing
+from almton_core.plugins.registry import resolve
 from almton_core.result import Result, Status
+from almton_core.taylor.compiled import compiled_side
+from almton_core.taylor.objective import Objective
+from almton_core.taylor.scope import MAXITER
+from almton_core.verdict.findings import Finding
+
+if TYPE_CHECKING:
+    from almton_core.batch.run_programs import Programs
 
 # Beyond this many variables the whole third derivative costs more than a single run's overhead.
 MOST_VARIABLES = 12
-# A block's largest array, with its directions, has about this many entries.
-BLOCK_ENTRIES = 400_000
-FEWEST_LANES, MOST_LANES = 16, 8192
+# The options of `minimize` that a program honours or has no need of, and those that it honours at these
+# values.
+ON_A_PROGRAM = {"gtol", "tol", "maxiter", "strategy", "backend", "jac", "hess", "hessp", "third", "method"}
+AS_USUAL = {
+    "derivatives": ("auto", "traced"),
+    "model": ("auto", "full"),
+    "disp": (False,),
+    "return_all": (False,),
+}
 
 UNDEFINED = "fun(x0) is not finite. Check this problem's data, and choose an x0 at which fun is defined."
 BAD_BOUNDS = "A lower bound is above its upper bound."
 
 
 class RunJob(Job):
-    """`single` has the options of a single run, and `in_lanes` says that the lanes can honour them.
+    """`options` are those of a single run.
 
-    If the options keep the history, a chunk's `extra` is the log of its lanes, and what they do not settle is
-    left unfinished.
+    If it `keeps_history`, a chunk's `extra` is the log of its runs, and what they do not settle is left
+    unfinished.
     """
 
     def __init__(
-        self, function: Function, sample: Sample, options: Options, single: dict[str, Any], *, in_lanes: bool
+        self, function: Function, problems: Problems, options: dict[str, Any], *, keeps_history: bool = False
     ) -> None:
-        self.function = function
-        self._sample = sample
-        self._lock = threading.Lock()
-        self._evaluator: Looped | None = None
-        self._options, self._single, self._n = options, single, int(np.prod(function.shape))
-        has_rules = options.strategy._lanes() is not None and options.backend._lanes() is not None
-        self._in_lanes = in_lanes and has_rules and self._n <= MOST_VARIABLES
+        self._function = function
+        self._options = options
+        self._keeps_history = keeps_history
+        self._n = int(np.prod(function.shape))
+        self._strategy = resolve("strategy", options.get("strategy", "valley"))
+        self._backend = resolve("backend", options.get("backend", "direct"))
+        self._sample: Sample | None = None
+        if self._n <= MOST_VARIABLES and self._suits_a_program():
+            with np.errstate(all="ignore"):
+                self._sample = problems.sample(function)
+        self.__setstate__({})
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lock": None, "_evaluator": None}
+    def _suits_a_program(self) -> bool:
+        if compiled_side(self._strategy, self._n) is None or compiled_side(self._backend) is None:
+            return False
+        return all(
+            name in ON_A_PROGRAM or value is None or (name in AS_USUAL and value in AS_USUAL[name])
+            for name, value in self._options.items()
+        )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+    def _choose(self) -> "tuple[Programs | None, str]":
+        from almton_core.batch.run_programs import Programs
+        from almton_core.oracles.base import summary
+
+        sample, looped = self._sample, "Looped, with a call for each problem."
+        if sample is None:
+            return None, f"A loop of single runs, for these options or above {MOST_VARIABLES} variables."
+        if not len(sample.x):
+            return None, "Looped: the function is not finite at the start of any problem that was tried."
+        try:
+            if self._options.get("derivatives") != "traced" and (source := self._earlier_source(sample)):
+                return None, f'{looped} Its derivatives are from "{source}".'
+            return Programs(self._function, sample), "Traced, and run as a program with exact derivatives."
+        except (UnsupportedObjectiveError, Disagreement) as error:
+            return None, f"{looped} Not traced: {str(error).rstrip('.')}."
+        # The tracer leans on details of Python, NumPy and SciPy that may change. A plain call does not.
+        except Exception as error:
+            return None, f"{looped} Not traced: {summary(error)}."
+
+    def _earlier_source(self, sample: Sample) -> str | None:
+        function = self._function
+        x, *args = function.arrange(sample.x[0].copy(), taken(sample.data, 0))
+        objective = Objective(function.fun, x.ravel(), x.shape, tuple(args), function.gives_pair or None)
+        return source_before_tracing(objective)
 
     @property
-    def evaluator(self) -> Looped:
-        with self._lock, np.errstate(all="ignore"):
-            if self._evaluator is None and self._in_lanes:
-                self._evaluator = evaluator_for(self.function, self._sample)
-            elif self._evaluator is None:
-                note = f"A loop of single runs, for these options or above {MOST_VARIABLES} variables."
-                self._evaluator = Looped(self.function, note)
-            return self._evaluator
-
-    @property
-    def note(self) -> str:
-        return self.evaluator.note
-
-    @property
-    def is_traced(self) -> bool:
-        return isinstance(self.evaluator, Traces)
+    def suits_threads(self) -> bool:
+        return self.is_traced
 
     def table(self, count: int) -> Table:
-        shape, square = self.function.shape, (self._n, self._n)
+        shape, square = self._function.shape, (self._n, self._n)
         return Table(count, {"x": shape, "fun": (), "jac": shape, "hess": square, "hess_inv": square})
 
     def solve(self, chunk: Chunk, table: Table, *, may_trace: bool) -> None:
         is_sound = (chunk.lower <= chunk.upper).all(axis=1)
         table.end(~is_sound, Status.ERROR, BAD_BOUNDS)
-        if may_trace and isinstance(evaluator := self.evaluator, Traces):
-            width = min(max(BLOCK_ENTRIES // (evaluator.largest * self._n**2), FEWEST_LANES), MOST_LANES)
-            rows, table.extra = np.flatnonzero(is_sound), []
-            for block in np.array_split(rows, -(-rows.size // width)) if rows.size else ():
-                self._in_block(chunk, block, evaluator, table)
-        if not self._options.keeps_history:
+        if may_trace and (programs := self.programs) is not None:
+            self._on_programs(programs, chunk, np.flatnonzero(is_sound), table)
+        if not self._keeps_history:
             for row in np.flatnonzero(table.columns["status"] == Status.INTERRUPTED):
+                if self._stop.is_set():
+                    raise KeyboardInterrupt
                 self._alone(chunk, int(row), table)
 
-    def _in_block(self, chunk: Chunk, rows: Indices, evaluator: Traces, table: Table) -> None:
-        block = Chunk(chunk.start[rows], chunk.lower[rows], chunk.upper[rows], taken(chunk.data, rows), ())
-        lanes, shape = Lanes(evaluator, block, self._options), (-1, *self.function.shape)
-        lanes.iterate()
-        findings, x = lanes.findings(), lanes.whole.x
-        if (settled := np.concatenate(list(findings.values()))).size:
-            evaluator.check(x[settled], taken(block.data, settled))
-        sides = np.where(x == block.lower, -1, x == block.upper)
-        for finding, own in findings.items():
-            table.end(
-                rows[own], finding.status, finding.message(), x=x[own].reshape(shape), fun=lanes.f[own],
-                jac=lanes.whole.g[own].reshape(shape), hess=lanes.whole.H[own].reshape(-1, self._n, self._n),
-                hess_inv=lanes.inverses[own] if finding.is_minimizer else np.nan, nit=lanes.nit[own],
-                nfev=lanes.nfev[own], active_mask=sides[own].reshape(shape), nsub=lanes.nit[own],
-                **dict.fromkeys(COUNTS[:3], lanes.njev[own]),
-            )  # fmt: skip
-        if self._options.keeps_history:
-            log = np.concatenate(lanes.log)
-            log[:, 0] = rows[log[:, 0].astype(int)]
-            table.extra.append(log)
-        else:
-            table.end(rows[np.isnan(lanes.f) & ~lanes.strays], Status.ERROR, UNDEFINED)
+    def _on_programs(self, programs: "Programs", chunk: Chunk, rows: Indices, table: Table) -> None:
+        from almton_core.batch.run_function import TracedFunction
+        from almton_core.batch.run_rows import ENDINGS, Runner
+
+        options = self._options
+        runner = Runner(
+            TracedFunction(programs, self._n, chunk.data),
+            compiled_side(self._strategy, self._n),
+            compiled_side(self._backend),
+            gradient_tolerance(options.get("gtol"), options.get("tol")),
+            whole_number(options.get("maxiter", MAXITER), "maxiter"),
+            self._stop,
+        )
+        if self._keeps_history:
+            runner.keep_history(rows.size)
+        endings = np.zeros(len(chunk.start), np.int8)
+        try:
+            runner.run(rows, chunk, table.columns, endings)
+        finally:
+            table.extra = runner.log if self._keeps_history else None
+            for code, name in ENDINGS.items():
+                if name in Finding.__members__:
+                    table.end(endings == code, Finding[name].status, Finding[name].message())
+                elif name == "UNDEFINED" and not self._keeps_history:
+                    table.end(endings == code, Status.ERROR, UNDEFINED)
+        settled = np.flatnonzero(~np.isnan(table.columns["fun"]))
+        if (checked := settled[:: -(-settled.size // CHECKED_ANSWERS) or 1]).size:
+            programs.check(table.columns["x"][checked], taken(chunk.data, checked))
 
     def _alone(self, chunk: Chunk, row: int, table: Table) -> None:
         """From its start, since some of a verdict's evidence is the way that the run came."""
         try:
-            start, *args = self.function.arrange(chunk.start[row], taken(chunk.data, row))
+            start, *args = self._function.arrange(chunk.start[row], taken(chunk.data, row))
             bounds = Bounds(chunk.lower[row], chunk.upper[row])
-            result: Result = minimize(self.function.fun, start, tuple(args), bounds=bounds, **self._single)
+            result: Result = minimize(self._function.fun, start, tuple(args), bounds=bounds, **self._options)
             fields = {
                 name: result[name] for name in ("x", "fun", "jac", "active_mask", "nit", "nfev", *COUNTS)
             }
-            for name in ("hess", "hess_inv")[: 1 + result.success]:
-                matrix = result[name]
-                fields[name] = (
-                    np.nan
-                    if matrix is None
-                    else matrix
-                    if type(matrix) is np.ndarray
-                    else matrix @ np.eye(self._n)
-                )
+            fields["hess"] = self._dense(result["hess"])
+            if result.success:
+                fields["hess_inv"] = self._dense(result["hess_inv"])
             table.end(row, result.status, result.message, result, alone=True, **fields)
         except (Exception, SystemExit) as error:
             table.end(row, Status.ERROR, f"{type(error).__name__}: {error}", alone=True)
+
+    def _dense(self, matrix: Any) -> Any:
+        if matrix is None:
+            return np.nan
+        return matrix if type(matrix) is np.ndarray else matrix @ np.eye(self._n)

@@ -25,7 +25,7 @@ from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.objective import starting_point
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import LimitError, OutOfCallsError, OutOfTimeError, Scope
+from almton_core.taylor.scope import MAXITER, LimitError, OutOfCallsError, OutOfTimeError, Scope
 from almton_core.taylor.strategy import Strategy
 from almton_core.verdict.decision import Verdict
 from almton_core.verdict.findings import Finding
@@ -58,7 +58,7 @@ def minimize(
     strategy: str | Strategy = "valley",
     backend: str | CubicLocalMinOracle = "direct",
     gtol: float | None = None,
-    maxiter: int = 1000,
+    maxiter: int = MAXITER,
     maxfev: int | None = None,
     maxtime: float | None = None,
     x_scale: ArrayLike | None = None,

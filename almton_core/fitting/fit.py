@@ -19,10 +19,9 @@ from almton_core.fitting.progress import OutOfIterationsError
 from almton_core.fitting.residuals import Residuals
 from almton_core.result import History, Iteration, Result, Status
 from almton_core.run.archive import Archive
-from almton_core.taylor.scope import OutOfTimeError
+from almton_core.taylor.scope import MAXITER, OutOfTimeError
 from almton_core.verdict.findings import Finding
 
-MAXITER = 1000
 # Beyond this many parameters, a library's factorization of J'J is much faster than the engine's own of J.
 WIDEST = 150
 # A sparse Jacobian of at most this many entries is quicker as a dense one.

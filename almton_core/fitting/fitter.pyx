@@ -6,6 +6,7 @@ from libc.math cimport INFINITY, isnan
 
 import numpy as np
 
+from ..linalg.columns cimport Column, at, column_of
 from ..linalg.strips cimport array_of, copy, fill, matrix_of, read_array
 from .descent cimport ESTIMATED, MEASURED, RELATIVE, STALE
 from .differences cimport Differences
@@ -60,31 +61,9 @@ ENDINGS = {
 }
 
 
-# An array with a row for each problem. All problems share one whose `stride` is 0.
-cdef struct Column:
-    char* data
-    Py_ssize_t stride
-
-
 cdef struct Chunk:
     Column start, lower, upper, xdata, y, weights, kept
     Column x, cost, covariance, nit, nfev, njev, active_mask, ending, openings
-
-
-cdef Column column_of(array, kind, Py_ssize_t count, Py_ssize_t size) except *:
-    if array is None:
-        return Column(NULL, 0)
-    if not (
-        array.dtype == kind and len(array) == count and array[0].size == size and array[:1].flags.c_contiguous
-    ):
-        raise ValueError(
-            f"Expected {count} rows of {size} {np.dtype(kind)}, but got {array.shape} {array.dtype}."
-        )
-    return Column(<char*>cnp.PyArray_DATA(array), array.strides[0])
-
-
-cdef inline void* at(Column column, Py_ssize_t row) noexcept nogil:
-    return NULL if column.data == NULL else column.data + row * column.stride
 
 
 cdef class Fitter(Engine):

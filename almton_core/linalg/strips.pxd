@@ -44,6 +44,17 @@ cdef extern from "almton_core/linalg/vector_loops.h" nogil:
             double* out, Py_ssize_t first, Py_ssize_t width, const double* taps, Py_ssize_t count,
             const double* signal, Py_ssize_t length,
         ) noexcept nogil
+        double inner(const double* a, const double* b, Py_ssize_t count) noexcept nogil
+        void add_multiple(
+            double* out, const double* a, double t, const double* b, Py_ssize_t count
+        ) noexcept nogil
+        void widen(double* out, const double* numbers, const Py_ssize_t* at, Py_ssize_t count) noexcept nogil
+        void gather_blocks(
+            double* out, const double* blocks, const Py_ssize_t* at, Py_ssize_t count
+        ) noexcept nogil
+        void add_blocks(
+            double* out, const double* blocks, const Py_ssize_t* at, Py_ssize_t count
+        ) noexcept nogil
         const NamedLoop* elementwise
 
 

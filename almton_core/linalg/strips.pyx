@@ -54,7 +54,7 @@ cdef class Workspace:
             self._capacity = 2 * self._capacity + 128
         block = calloc(size + ALIGNMENT - 1, 1)
         if block == NULL:
-            raise MemoryError(f"A fit needs an array of {size / 2**30:.1f} GiB, which is not to be had.")
+            raise MemoryError(f"An array of {size / 2**30:.1f} GiB is needed, and is not to be had.")
         self._blocks[self._count] = block
         self._count += 1
         cdef size_t skipped = (ALIGNMENT - <uintptr_t>block % ALIGNMENT) % ALIGNMENT

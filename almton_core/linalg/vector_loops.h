@@ -35,6 +35,11 @@ typedef struct {
     double (*weighted_misfit)(double *, const double *, const double *, const double *, ptrdiff_t);
     void (*weighted_multiple)(double *, const double *, double, const double *, ptrdiff_t);
     void (*convolve)(double *, ptrdiff_t, ptrdiff_t, const double *, ptrdiff_t, const double *, ptrdiff_t);
+    double (*inner)(const double *, const double *, ptrdiff_t);
+    void (*add_multiple)(double *, const double *, double, const double *, ptrdiff_t);
+    void (*widen)(double *, const double *, const ptrdiff_t *, ptrdiff_t);
+    void (*gather_blocks)(double *, const double *, const ptrdiff_t *, ptrdiff_t);
+    void (*add_blocks)(double *, const double *, const ptrdiff_t *, ptrdiff_t);
     /* The last has no name. */
     const NamedLoop *elementwise;
 } Loops;

@@ -119,6 +119,53 @@ LOOP void OWN(convolve)(double *out, ptrdiff_t first, ptrdiff_t width, const dou
     }
 }
 
+/* The next two take any arrays, with no alignment and no padding. */
+LOOP double OWN(inner)(const double *a, const double *b, ptrdiff_t count) {
+    Lanes sums = {0}, u, v;
+    ptrdiff_t i = 0;
+    for (; i + LANES <= count; i += LANES) {
+        memcpy(&u, a + i, sizeof u);
+        memcpy(&v, b + i, sizeof v);
+        sums += u * v;
+    }
+    double sum = OWN(total)(sums);
+    for (; i < count; i++) sum += a[i] * b[i];
+    return sum;
+}
+
+/* out = a + t b. It may be either input. */
+LOOP void OWN(add_multiple)(double *out, const double *a, double t, const double *b, ptrdiff_t count) {
+    SIMD for (ptrdiff_t i = 0; i < count; i++) out[i] = a[i] + t * b[i];
+}
+
+/* Block k is filled with the number at positions[k]. */
+LOOP void OWN(widen)(double *out, const double *numbers, const ptrdiff_t *positions, ptrdiff_t count) {
+    for (ptrdiff_t k = 0; k < count; k++, out += BLOCK) {
+        double number = numbers[positions[k]];
+        SIMD for (int i = 0; i < BLOCK; i++) out[i] = number;
+    }
+}
+
+/* Block k is a copy of the block at positions[k]. */
+LOOP void OWN(gather_blocks)(double *out, const double *blocks, const ptrdiff_t *positions, ptrdiff_t count) {
+    for (ptrdiff_t k = 0; k < count; k++, out += BLOCK) {
+        const double *block = blocks + positions[k] * BLOCK;
+        SIMD for (int i = 0; i < BLOCK; i++) out[i] = block[i];
+    }
+}
+
+/* Block k is added to the block of `out` at targets[k]. A run with one target is summed in registers. */
+LOOP void OWN(add_blocks)(double *out, const double *blocks, const ptrdiff_t *targets, ptrdiff_t count) {
+    for (int i = 0; i < BLOCK; i += LANES) {
+        for (ptrdiff_t k = 0; k < count;) {
+            ptrdiff_t target = targets[k];
+            Lanes sum = AT(out, target * BLOCK + i);
+            for (; k < count && targets[k] == target; k++) sum += AT(blocks, k * BLOCK + i);
+            *(Lanes *)(out + target * BLOCK + i) = sum;
+        }
+    }
+}
+
 #define EACH_ENTRY(simd, statement) do { \
     const double *first = op->inputs[0], *second = op->inputs[1], *third = op->inputs[2]; \
     const ptrdiff_t advance[3] = {op->advance[0], op->advance[1], op->advance[2]}; \
@@ -152,7 +199,8 @@ EACH_MENDED(MENDED)
 static const NamedLoop OWN(elementwise)[] = {EACH_PLAIN(LISTED) EACH_MENDED(LISTED) {NULL, NULL}};
 static const Loops OWN(loops) = {
     NAME_OF(OWN(loops)), OWN(dot), OWN(strong_dot), OWN(gram), OWN(combine), OWN(spread), OWN(weighted_misfit),
-    OWN(weighted_multiple), OWN(convolve), OWN(elementwise),
+    OWN(weighted_multiple), OWN(convolve), OWN(inner), OWN(add_multiple), OWN(widen), OWN(gather_blocks),
+    OWN(add_blocks), OWN(elementwise),
 };
 
 #undef OWN

@@ -19,7 +19,7 @@ from almton_core.models.secant import FirstSecantModel, NewtonModel, Schedule
 from almton_core.taylor.costs import Costs
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.extended import ExtendedOracle
-from almton_core.taylor.model import sizes_at
+from almton_core.taylor.sizes import sizes_at
 from almton_core.taylor.strategy import Strategy
 
 MODELS = ("auto", "full", "newton", "secant", "krylov")

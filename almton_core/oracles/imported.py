@@ -1,7 +1,6 @@
 """Looking at an optional library that is in `sys.modules`, where it may be old, half imported or a stub."""
 
 import sys
-from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -19,12 +18,3 @@ def imported(module: str, name: str) -> Any:
     # A lazy module raises whatever its import does.
     except Exception:
         return None
-
-
-def has_casadi() -> bool:
-    """Whether CasADi can be imported: some platforms have no working build."""
-    try:
-        import_module("casadi")
-    except Exception:
-        return False
-    return all(isinstance(imported("casadi", name), type) for name in ("SX", "MX", "Function"))

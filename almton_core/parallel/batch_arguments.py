@@ -7,21 +7,8 @@ from typing import Any
 import numpy as np
 
 from almton_core.arrays import Array, real_array
-from almton_core.batch.driver import Job, Problems
-from almton_core.batch.functions import Function, Sample
-from almton_core.calls.arguments import box_from_limits, gradient_tolerance, whole_number
-from almton_core.fitting.fit import MAXITER
-from almton_core.linalg.compiled import load
+from almton_core.calls.arguments import box_from_limits
 from almton_core.plugins.registry import resolve
-
-# The options of `minimize` that lanes honour, and those that they honour at these values.
-IN_LANES = {"gtol", "tol", "maxiter", "strategy", "backend"}
-AS_USUAL = {
-    "derivatives": ("auto", "traced"),
-    "model": ("auto", "full"),
-    "disp": (False,),
-    "return_all": (False,),
-}
 
 
 def limits_from(lows: Any, highs: Any, shape: tuple[int, ...], n: int) -> tuple[Array, Array]:
@@ -53,29 +40,3 @@ def check_plugins(options: Mapping[str, Any]) -> dict[str, str]:
         "strategy": resolve("strategy", options.get("strategy", "valley")).name,
         "backend": resolve("backend", options.get("backend", "direct")).name,
     }
-
-
-def in_lanes(options: Mapping[str, Any]) -> bool:
-    """Whether lanes can honour these options of `minimize`."""
-    return all(
-        name in IN_LANES or value is None or (name in AS_USUAL and value in AS_USUAL[name])
-        for name, value in options.items()
-    )
-
-
-def run_job(
-    function: Function, problems: Problems, options: dict[str, Any], *, keeps_history: bool = False
-) -> Job:
-    settings = load("almton_core.batch.run_loop", "Options")(
-        resolve("strategy", options.get("strategy", "valley")),
-        resolve("backend", options.get("backend", "direct")),
-        gradient_tolerance(options.get("gtol"), options.get("tol")),
-        whole_number(options.get("maxiter", MAXITER), "maxiter"),
-        keeps_history,
-    )
-    with np.errstate(all="ignore"):
-        sample = problems.sample(function) if in_lanes(options) else Sample(np.empty(0), ())
-    job: Job = load("almton_core.batch.run_job", "RunJob")(
-        function, sample, settings, options, in_lanes=in_lanes(options)
-    )
-    return job

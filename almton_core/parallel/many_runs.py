@@ -10,9 +10,10 @@ from scipy.optimize import Bounds
 from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, progress_bar
 from almton_core.batch.functions import Function
 from almton_core.batch.rows import Rows, array_like, shared_or_own
+from almton_core.batch.run_job import RunJob
 from almton_core.batch_results import BatchResult
 from almton_core.calls.arguments import unzipped
-from almton_core.parallel.batch_arguments import limits_from, run_job
+from almton_core.parallel.batch_arguments import limits_from
 from almton_core.parallel.run_options import check_options, spread
 from almton_core.pools.batching import worker_count
 
@@ -77,7 +78,9 @@ def minimize_many(
     rows = [Rows(each, shape, numbers=getattr(each.dtype, "kind", "f") == "f") for each in arrays]
     problems = Problems(shape[0], shared_or_own(start, "x0", shape, (n,)), limits[0], limits[1], rows)
     is_packed = isinstance(data, tuple) and not _takes_each(fun, len(arrays), len(args))
-    job = run_job(Function(fun, (n,), args, packing="tuple" if is_packed else "spread"), problems, options)
+    packing = "tuple" if is_packed else "spread"
+    function = Function(fun, (n,), args, packing=packing, gives_pair=options.get("jac") is True)
+    job = RunJob(function, problems, options)
     batch, is_traced = Batch(job, problems), job.is_traced
     known = {"derivatives": "traced" if is_traced else "auto", "model": "full" if is_traced else "auto"}
 

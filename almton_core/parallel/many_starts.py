@@ -13,6 +13,7 @@ from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, prog
 from almton_core.batch.functions import Function
 from almton_core.batch.histories import Runs
 from almton_core.batch.rows import Rows
+from almton_core.batch.run_job import RunJob
 from almton_core.batch_results import BatchResult
 from almton_core.calls.arguments import box_from_pairs
 from almton_core.calls.minimization import minimize
@@ -20,7 +21,6 @@ from almton_core.calls.outcome import result_without_run
 from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError
 from almton_core.many_results import Ends, MultistartResult
-from almton_core.parallel.batch_arguments import in_lanes, run_job
 from almton_core.parallel.run_options import ORACLE_OPTIONS, check_options, spread
 from almton_core.pools.batching import Lost, Workers, worker_count
 from almton_core.result import Result, Status
@@ -29,8 +29,8 @@ from almton_core.taylor.scope import Scope
 
 # Errors that show a mistake in the call, if every start gives one.
 MISTAKES = (BadReturnError, UnsupportedObjectiveError, TypeError)
-# Fewer starts than this take a fraction of a second one by one, which is less than loading the lanes' code.
-FEWEST_IN_LANES = 100
+# Fewer starts than this take a fraction of a second one by one, with all of a single run's tests.
+FEWEST_IN_BATCH = 100
 
 
 def multistart(
@@ -96,7 +96,7 @@ def multistart(
         )
 
     with kept_after_interrupt(collected), progress_bar(len(points), progress, "start") as advance:
-        if (batch := _in_lanes(fun, points, options)) is not None:
+        if (batch := _as_batch(fun, points, options)) is not None:
             batch.run(count, executor, advance)
         if left := unsettled():
             advance(-len(left) * (batch is not None))
@@ -111,10 +111,10 @@ def multistart(
     return collected()
 
 
-def _in_lanes(fun: Any, points: Array, options: dict[str, Any]) -> Batch | None:
-    """The starts as a batch, if there are many, the lanes can honour the options, and fun can be traced."""
+def _as_batch(fun: Any, points: Array, options: dict[str, Any]) -> Batch | None:
+    """The starts as a batch, if there are many, a program can honour the options, and fun can be traced."""
     others = {name: value for name, value in options.items() if name not in ("args", "bounds")}
-    if len(points) < FEWEST_IN_LANES or not (callable(fun) and in_lanes(others)):
+    if len(points) < FEWEST_IN_BATCH or not callable(fun):
         return None
     args, flat, bounds = (
         options.get("args", ()),
@@ -123,9 +123,10 @@ def _in_lanes(fun: Any, points: Array, options: dict[str, Any]) -> Batch | None:
     )
     lower, upper = (Rows(np.broadcast_to(each, flat.shape[1]), ()) for each in (bounds.lb, bounds.ub))
     problems = Problems(len(flat), Rows(flat, flat.shape[:1]), lower, upper, ())
-    function = Function(fun, points.shape[1:], args if isinstance(args, tuple) else (args,))
+    args = args if isinstance(args, tuple) else (args,)
+    function = Function(fun, points.shape[1:], args, gives_pair=options.get("jac") is True)
     try:
-        job = run_job(function, problems, others, keeps_history=True)
+        job = RunJob(function, problems, others, keeps_history=True)
     # The single runs will meet the same error, and report it for each start.
     except (Exception, SystemExit):
         return None

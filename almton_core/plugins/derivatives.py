@@ -2,6 +2,7 @@
 
 import math
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,18 @@ def _best_source(objective: Objective) -> TaylorOracle:
             oracle.note = " ".join([*reasons, oracle.note]).strip()
         return oracle
     raise UnsupportedObjectiveError(" ".join(["No source of derivatives can handle fun.", *reasons]))
+
+
+def source_before_tracing(objective: Objective) -> str | None:
+    """The name of a source that `derivatives="auto"` would take in preference to a trace, if there is one."""
+    objective.automatic = True
+    for source in registry().automatic_sources:
+        if source.name == "traced":
+            break
+        if source.unavailable_reason() is None:
+            with suppress(UnsupportedObjectiveError):
+                return str(source(objective).name)
+    return None
 
 
 def _reuse(objective: Objective, derivatives: str | TaylorOracle, extras: list[str]) -> TaylorOracle:

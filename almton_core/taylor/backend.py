@@ -1,7 +1,6 @@
 """The interface of a solver of the subproblem."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 from almton_core.taylor.cubic import Cubic, CubicSolution
 from almton_core.taylor.plugin import Plugin
@@ -20,11 +19,3 @@ class CubicLocalMinOracle(Plugin, ABC):
 
     def check_size(self, n: int) -> None:
         """Raise MemoryError if cubics in n variables are too large for this backend."""
-
-    def _shortcut(self) -> Any:
-        """For the bundled backend: a function that solves and certifies a model in one call."""
-        return None
-
-    def _lanes(self) -> Any:
-        """The same for a block of lanes. Without it, a batch is a loop of single runs."""
-        return None

@@ -21,6 +21,10 @@ class Box:
     def contains(self, x: Array) -> bool:
         return not ((x < self.lower) | (x > self.upper)).any()
 
+    def admits(self, x: Array, step: Array) -> bool:
+        """Whether the step from x crosses no bound."""
+        return not ((step < self.lower - x) | (step > self.upper - x)).any()
+
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 

@@ -7,16 +7,12 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from almton_core.arrays import Array, real_array
-from almton_core.linalg.compiled import load
 from almton_core.linalg.layouts import Solve
 from almton_core.linalg.third import DenseThird
 from almton_core.linalg.vectors import EPS, generic_direction, norm
 from almton_core.taylor.cubic import Cubic
+from almton_core.taylor.stationarity import check
 
-# The residual, relative to the terms that cancel in it. The paper accepts 1e-7.
-RESIDUAL_TOLERANCE = 1e-8
-# A finite-difference tensor is not exactly linear; allow this many times its stated error.
-ACCURACY_MARGIN = 10.0
 # Half of Kantorovich's bound, and a value so far inside it that a sample of T is proof enough.
 KANTOROVICH, PLAINLY_STRICT = 0.25, 1e-7
 # The share of M, in any direction, that may be rounding.
@@ -35,11 +31,7 @@ def certify(cubic: Cubic, candidate: Array | None) -> Certificate | None:
     """The certificate of a strict local minimizer, or None if the candidate is not one."""
     if candidate is None or (s := real_array(candidate, "The backend's step")).shape != cubic.g.shape:
         return None
-    check = load("almton_core.linalg.compiled.stationarity", "check")
-    passed, decrease, solve = check(
-        cubic.g, cubic.Q, cubic.T, s, RESIDUAL_TOLERANCE + ACCURACY_MARGIN * cubic.T.accuracy
-    )
-    return Certificate(s, decrease, solve) if passed else None
+    return None if (shown := check(cubic, s)) is None else Certificate(s, *shown)
 
 
 def is_clearly_strict(cubic: Cubic, s: Array) -> bool:

@@ -14,6 +14,7 @@ from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric, is_lopsid
 from almton_core.linalg.third import ThirdDerivative, zero_third
 from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.box import Box
+from almton_core.taylor.compiled import StepFinder, compiled_side
 from almton_core.taylor.cubic import Cubic, CubicSolution
 from almton_core.taylor.extended import extended
 from almton_core.taylor.objective import as_third, as_value
@@ -37,7 +38,9 @@ class Evaluator:
     ) -> None:
         self._third_is_supplied = third_is_supplied
         self._take(oracle)
-        self.backend, self.shortcut = backend, backend._shortcut()
+        self.backend = backend
+        compiled = compiled_side(backend)
+        self.step_finder = None if compiled is None else StepFinder(compiled)
         self.x_scale = x_scale
         self.scope = current_scope()
         self.box = self.scope.box

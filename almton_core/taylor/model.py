@@ -1,52 +1,31 @@
 """The Taylor model at an iterate, as strategies see it."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.compiled import load
+from almton_core.linalg.factors import newton_step
 from almton_core.linalg.layouts import Solve
 from almton_core.linalg.matrices import SymmetricMatrix, widened
 from almton_core.linalg.once import once
 from almton_core.linalg.spectrum import lowest_eigenvalue, slice_norms
 from almton_core.linalg.third import DenseThird, LayoutTooNarrowError, ThirdDerivative
-from almton_core.linalg.vectors import dot, largest, norm, symmetrized
+from almton_core.linalg.vectors import dot, norm, symmetrized
 from almton_core.taylor.box import Box
-from almton_core.taylor.certificate import RESIDUAL_TOLERANCE, Certificate, certify
+from almton_core.taylor.certificate import Certificate, certify
 from almton_core.taylor.cubic import Cubic
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.pinning import pinned
+from almton_core.taylor.sizes import sizes_at
 
 # Solves of one model: again after each repair of its data, of which more than one is rare.
 MAX_ATTEMPTS = 4
-# A variable is as good as zero if setting it to zero changes f by less than this share.
-NO_EFFECT = 1e-10
-# Such a variable is taken to be at most this many times the change in it that doubles f.
-REACH = 1e3
 # Asymmetry below this share is far inside the certificate's tolerance.
 HARMLESS_ASYMMETRY = 1e-12
 UNCERTIFIED = "uncertified"
-
-
-def sizes_at(x: Array, value: Any, gradient: Array, curvatures: Array) -> Array:
-    """|x|. A variable that is as good as zero counts as 1, or less if f changes far sooner.
-
-    For a block of lanes, each array has a row for each, and `value` is a column.
-    """
-    size, slopes, curvatures = np.abs(x), np.abs(gradient), np.abs(curvatures)
-    effect = size * (slopes + size * curvatures)
-    least = NO_EFFECT * ((largest(effect) if x.ndim == 1 else effect.max(1, keepdims=True)) + abs(value))
-    if x.ndim == 1 and effect[effect.argmin()] > least:
-        return size
-    reach = REACH * (np.sqrt(abs(value) / curvatures) + slopes / curvatures)
-    # Where f is zero, a slope that is only the rounding of a difference would give a size of next to nothing.
-    is_known = reach > NO_EFFECT * (value == 0.0)
-    return np.asarray(np.maximum(size, (effect <= least) * np.where(is_known, np.minimum(reach, 1.0), 1.0)))
 
 
 @dataclass(slots=True, eq=False)
@@ -108,10 +87,7 @@ class TaylorModel:
 
     @once
     def _newton(self) -> tuple[Solve | None, Array | None]:
-        step: Callable[..., tuple[Solve | None, Array | None]] = load(
-            "almton_core.linalg.compiled.newton_step", "newton_step"
-        )
-        return step(self.hessian, self.gradient)
+        return newton_step(self.hessian, self.gradient)
 
     @property
     def hessian_solver(self) -> Solve | None:
@@ -141,16 +117,12 @@ class TaylorModel:
         `weights` default to 1. With `decide=False`, the backend may give up early with "undecided".
         Under bounds, variables that would cross one are pinned to it.
         """
-        evaluator = self._evaluator
-        if evaluator.shortcut is not None and self.box is None:
-            try:
-                if (
-                    trial := evaluator.shortcut(self, sigma, weights, decide, RESIDUAL_TOLERANCE)
-                ) is not None:
-                    evaluator.nsub += 1
-                    return trial  # type: ignore[no-any-return]
-            except LayoutTooNarrowError:
-                pass
+        finder = self._evaluator.step_finder
+        if finder is not None and (fields := finder.trial_fields(self, sigma, weights, decide)):
+            trial = Trial(sigma, *fields)
+            if self.box is None or trial.step is None or self.box.admits(self.x, trial.step):
+                self._evaluator.nsub += 1
+                return trial
         shift = 2.0 * sigma if weights is None else 2.0 * sigma * weights
         for _ in range(MAX_ATTEMPTS):
             cubic = Cubic(self.gradient, self.hessian.shifted(shift) if sigma else self.hessian, self.third)

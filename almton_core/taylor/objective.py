@@ -74,7 +74,7 @@ class Objective:
         if not self._returned:
             try:
                 returned = self.call(self.fun, self.x0)
-                self._returned.append(type(_pair(returned)[0] if self.jac is True else returned))
+                self._returned.append(type(as_pair(returned)[0] if self.jac is True else returned))
                 if self.jac is True:
                     self._remember(self.x0.tobytes(), returned)
                 elif isinstance(returned, float):
@@ -134,7 +134,7 @@ class Objective:
         return self._remember(key, self.call(self.fun, x))
 
     def _remember(self, key: bytes, returned: Any) -> tuple[float, Array]:
-        first, second = _pair(returned)
+        first, second = as_pair(returned)
         value = as_value(first)
         # Outside the domain, what stands in for the gradient is often None or 0.
         defined = math.isfinite(value)
@@ -190,7 +190,7 @@ def _is_operator(returned: Any) -> bool:
     return hasattr(returned, "matvec")
 
 
-def _pair(returned: Any) -> Any:
+def as_pair(returned: Any) -> Any:
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise BadReturnError("With jac=True, fun must return the pair (value, gradient).")
     return returned

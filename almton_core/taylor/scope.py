@@ -12,6 +12,8 @@ from almton_core.arrays import Array
 from almton_core.linalg.vectors import generic_direction
 from almton_core.taylor.box import Box
 
+# The default limit on the iterations of a run or a fit.
+MAXITER = 1000
 # Work that has begun may go on this long past `maxtime`, so that a small problem's result is complete.
 GRACE_SECONDS = 0.5
 

@@ -51,7 +51,3 @@ class Strategy(Plugin, ABC):
         It is asked for again after each one that does not raise f. Use only `reached.gradient`.
         """
         return None
-
-    def _lanes(self) -> Any:
-        """For the bundled strategy: what makes its state for a block of lanes."""
-        return None

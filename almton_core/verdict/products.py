@@ -16,11 +16,11 @@ from almton_core.arrays import Array
 from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.vectors import dot, generic_direction
 from almton_core.models.model import Model
-from almton_core.verdict.curvature import OVERSHOOT
 from almton_core.verdict.faults import find_fault, gradient_factor
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.scales import CLEARLY, CLOSE, FAINT, FIRST_STRIDE, Scales, free_part, term_size
 from almton_core.verdict.spectrum import SOFT
+from almton_core.verdict.strict import OVERSHOOT
 
 # Multiples of Newton's step at which f must have risen again.
 MULTIPLES = (8.0, 16.0)

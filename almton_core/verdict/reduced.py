@@ -25,10 +25,10 @@ from almton_core.arrays import Array
 from almton_core.linalg.once import once
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.models.model import Model
-from almton_core.verdict.curvature import MISMATCH
 from almton_core.verdict.noise import CLEAR, MARGIN, OFFSETS
 from almton_core.verdict.scales import CLEARLY, FIRST_STRIDE, RIPPLE, X_RESOLUTION, Scales, term_size
 from almton_core.verdict.spectrum import Split
+from almton_core.verdict.strict import MISMATCH
 
 # Caps on the steps down to the floor, and on the values in one line search.
 MAX_STEPS, MAX_VALUES = 16, 8

@@ -95,8 +95,12 @@ class Scales:
 
     @property
     def accuracy(self) -> float:
-        """The relative error to allow for in any Hessian of this oracle, whatever its own estimate says."""
-        return MARGIN * (self.evaluator.oracle.hessian_accuracy + MARGIN * EPS)
+        return accuracy_of(self.evaluator.oracle.hessian_accuracy)
+
+
+def accuracy_of(stated: float) -> float:
+    """The relative error to allow for in any Hessian of an oracle, whatever its own estimate says."""
+    return MARGIN * (stated + MARGIN * EPS)
 
 
 def changes_along(model: Model, step: Array) -> Iterator[float]:

@@ -7,7 +7,6 @@ import almton_core as almton
 from almton_comparators.problems import alternating_start, rosenbrock
 from almton_comparators.problems.verdict_families import draw
 from almton_strategies import Valley
-from almton_strategies.heading import LEG, Heading
 
 
 class Uncorrected(Valley):
@@ -56,15 +55,16 @@ def test_a_long_straight_crawl_is_leapt():
     assert 4 * result.nit < almton.minimize(tails, [0, 0], strategy=Valley(follow=False)).nit
 
 
-def test_only_two_legs_in_line_give_leaps():
-    def leaps(turn):
-        heading, x = Heading(np.zeros(2)), np.zeros(2)
-        for step in np.repeat([[1.0, 0.0], [1.0, turn]], LEG, axis=0):
-            found, x = heading.leaps(x, step, np.ones(2)), x + step
-        return found
+def test_leaps_begin_after_two_legs_in_line():
+    class Watched(Valley):
+        def extensions(self, state, model, trial, rho):
+            steps = list(islice(super().extensions(state, model, trial, rho), 10))
+            counts.append(len(steps))
+            return ()
 
-    assert leaps(1.0) is None
-    assert [step[0] for step in islice(leaps(0.0), 3)] == [1 + LEG, 1 + 2 * LEG, 1 + 4 * LEG]
+    counts = []
+    almton.minimize(lambda x: np.exp(-x[0]), [0.0], strategy=Watched(), maxiter=30)
+    assert [k + 1 for k, count in enumerate(counts) if count == 10] == [20, 30]
 
 
 def test_a_refused_step_far_beyond_the_radius_is_not_repeated():

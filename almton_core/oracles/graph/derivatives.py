@@ -22,9 +22,9 @@ from almton_core.models.costs import (
     dense_factorization,
 )
 from almton_core.oracles.assembly import hessian_filler, third_filler
-from almton_core.oracles.graph.differentiation import Differentiator
+from almton_core.oracles.graph.differentiation import TaylorGraphs
 from almton_core.oracles.graph.limits import Limits
-from almton_core.oracles.graph.nodes import FIRST, SECOND, Node, ancestry, variable
+from almton_core.oracles.graph.nodes import Node, ancestry
 from almton_core.oracles.graph.points import AlongDirections, Gradient
 from almton_core.oracles.graph.sparsity import Colouring, pattern
 from almton_core.taylor.costs import Costs
@@ -58,32 +58,21 @@ class ArrayDerivatives:
     """Each order is built when it is first asked for."""
 
     def __init__(self, x: Node, output: Node, x0: Array) -> None:
-        self._x, self._output, self._x0, self._n = x, output, x0, x0.size
-        self._differentiator = Differentiator(x)
-        self._u, self._v = variable(x.shape, FIRST), variable(x.shape, SECOND)
+        self.graphs = TaylorGraphs(x, output)
+        self._x0 = x0
+        self._n = x0.size
         self._built: dict[tuple[int, bool], Any] = {}
         self.limits = Limits(x, self.order)
-
-    @once
-    def gradient_node(self) -> Node:
-        return self._differentiator.gradient(self._output)
-
-    @once
-    def _product_node(self) -> Node:
-        return self._differentiator.tangent(self.gradient_node, self._u)
 
     def order(self, order: int, strong_zeros: bool = False) -> Any:
         """The program for f and its gradient (1), H u (2), T[u, v] (3), or the gradient alone (0)."""
         if (found := self._built.get(key := (order, strong_zeros))) is None:
+            graphs = self.graphs
             if order < 2:
-                found = Gradient(self._x, [self.gradient_node, self._output][: order + 1], strong_zeros)
+                found = Gradient(graphs.x, [graphs.gradient, graphs.output][: order + 1], strong_zeros)
             else:
-                node = (
-                    self._product_node
-                    if order == 2
-                    else self._differentiator.tangent(self._product_node, self._v)
-                )
-                found = AlongDirections(self._x, [self._u, self._v][: order - 1], node, strong_zeros)
+                node = graphs.product if order == 2 else graphs.third
+                found = AlongDirections(graphs.x, [graphs.u, graphs.v][: order - 1], node, strong_zeros)
             self._built[key] = found
         return found
 
@@ -97,7 +86,7 @@ class ArrayDerivatives:
 
     @once
     def _is_light(self) -> bool:
-        nodes = ancestry([self._output])
+        nodes = ancestry([self.graphs.output])
         return work(nodes) < 2.0 * ARRAY_CALL * len(nodes)
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
@@ -132,7 +121,7 @@ class ArrayDerivatives:
 
     def costs(self, value: float) -> Costs:
         """Predicted from the gradient's graph and three columns, before any pattern is sought."""
-        n, nodes = self._n, ancestry([self.gradient_node])
+        n, nodes = self._n, ancestry([self.graphs.gradient])
         calls = work(nodes, 0.0)
         entries = work(nodes) - calls
         # Each order has about twice the nodes of the one before, and half the entries are found once.
@@ -156,13 +145,16 @@ class ArrayDerivatives:
     @once
     def sampled_columns(self) -> tuple[int, int]:
         """The nonzeros in a typical column of the Hessian, and how far they lie from the diagonal."""
-        x0, n = self._x0, self._n
-        product = self.hessian_product(x0 + generic_step(x0, GENERIC_DISTANCE * typical_size(x0)))
+        n, product = self._n, self.hessian_product(self.generic_point)
         columns = {j: np.flatnonzero(np.abs(product(np.eye(1, n, j)[0])) > 0.0) for j in self._samples}
         counts, widths = zip(
             *((rows.size, np.abs(rows - j).max(initial=0)) for j, rows in columns.items()), strict=True
         )
         return int(np.median(counts)), int(np.median(widths))
+
+    @property
+    def generic_point(self) -> Array:
+        return self._x0 + generic_step(self._x0, GENERIC_DISTANCE * typical_size(self._x0))
 
     @property
     def _samples(self) -> list[int]:
@@ -174,7 +166,9 @@ class ArrayDerivatives:
         n = self._n
         if n <= SMALL or self.sampled_columns[0] > FILLED * n:
             return None
-        nonzeros = pattern(self.gradient_node, self._x, max(PATTERN_ENTRIES, PATTERN_PER_VARIABLE * n))
+        nonzeros = pattern(
+            self.graphs.gradient, self.graphs.x, max(PATTERN_ENTRIES, PATTERN_PER_VARIABLE * n)
+        )
         if nonzeros is None or nonzeros.nnz > FILLED * n * n:
             return None
         return Colouring(nonzeros)

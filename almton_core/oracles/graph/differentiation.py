@@ -4,6 +4,7 @@ from collections import defaultdict
 from functools import reduce
 from typing import Any
 
+from almton_core.linalg.once import once
 from almton_core.oracles.graph.elementwise import add, times
 from almton_core.oracles.graph.linear import (
     RESHAPE,
@@ -15,7 +16,17 @@ from almton_core.oracles.graph.linear import (
     reshape,
     unbroadcast,
 )
-from almton_core.oracles.graph.nodes import AT_X, SMOOTH, Node, Shape, ancestry, constant
+from almton_core.oracles.graph.nodes import (
+    AT_X,
+    FIRST,
+    SECOND,
+    SMOOTH,
+    Node,
+    Shape,
+    ancestry,
+    constant,
+    variable,
+)
 from almton_core.taylor.scope import check_deadline
 
 # A tangent stays a sum of at most this many terms, each a factor times an earlier tangent.
@@ -120,6 +131,29 @@ class Differentiator:
             if output in terms
             else broadcast(times(0.0, unbroadcast(direction, ())), output.shape)
         )
+
+
+class TaylorGraphs:
+    """The graphs of f's gradient, of H u and of T[u, v]. Each is built when it is first asked for."""
+
+    def __init__(self, x: Node, output: Node) -> None:
+        self.x = x
+        self.output = output
+        self.u = variable(x.shape, FIRST)
+        self.v = variable(x.shape, SECOND)
+        self._rules = Differentiator(x)
+
+    @once
+    def gradient(self) -> Node:
+        return self._rules.gradient(self.output)
+
+    @once
+    def product(self) -> Node:
+        return self._rules.tangent(self.gradient, self.u)
+
+    @once
+    def third(self) -> Node:
+        return self._rules.tangent(self.product, self.v)
 
 
 def _pulled(node: Node, shape: Shape, bar: Any, slope: Any) -> Any:

@@ -145,7 +145,7 @@ def _is_singular(condition: Any) -> Any:
 
 
 def _undefined_if_singular(condition: Any, stays_singular: Any) -> Any:
-    return np.where(_is_singular(condition) & ~stays_singular, np.nan, 1.0)
+    return np.where(_is_singular(condition) & np.logical_not(stays_singular), np.nan, 1.0)
 
 
 _SINGULAR = Op("singular", fixed(_is_singular), tied=fixed(_is_singular))

@@ -16,7 +16,7 @@ def _counting(node: Node) -> Kernel:
 _TIES = Op("ties", _counting)
 
 
-def _can_tie(node: Node) -> bool:
+def can_tie(node: Node) -> bool:
     """A decision on the outcomes of others has no ties of its own."""
     return node.op.tied is not None and any(source.depends & SMOOTH for source in node.inputs)
 
@@ -36,7 +36,7 @@ class Program:
         counts_ties: bool = False,
     ) -> None:
         nodes = ancestry(outputs, inputs)
-        self.decisions = [node for node in nodes if _can_tie(node)] if counts_ties else []
+        self.decisions = [node for node in nodes if can_tie(node)] if counts_ties else []
         if self.decisions:
             counts = {each: Node(_TIES, each.inputs, (), each.op.tied(each)) for each in self.decisions}  # type: ignore[misc]
             # Each count follows its decision at once, so that no array is kept waiting for it.
@@ -64,7 +64,7 @@ class Program:
                 self._start.append(None)
             slots[node] = free.pop()
             kernel = ((strong_zeros and node.op.with_strong_zeros) or node.op.kernel)(node)
-            if self.decisions and _can_tie(node):
+            if self.decisions and can_tie(node):
                 self._decided[len(self._code)] = len(self._decided)
             # One input is marked by -1, and more than two by -2.
             first, second = reads if len(reads) == 2 else (reads[0], -1) if len(reads) == 1 else (reads, -2)

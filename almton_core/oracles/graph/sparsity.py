@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from almton_core.arrays import Array, Indices
-from almton_core.linalg.compiled import load
+from almton_core.linalg.colouring import colours
 from almton_core.oracles.graph.linear import (
     ASSEMBLE,
     BY_SPARSE,
@@ -163,9 +163,7 @@ class Colouring:
         degrees = np.diff(nonzeros.indptr)
         is_hub = degrees > HUB * np.median(degrees)
         starts, neighbours = nonzeros.indptr.astype(np.intp), nonzeros.indices.astype(np.intp)
-        self.colours: Indices = load("almton_core.linalg.compiled.colouring", "colours")(
-            starts, neighbours, is_hub
-        )
+        self.colours = colours(starts, neighbours, is_hub)
         self.count, self.has_hubs = int(self.colours.max()) + 1, bool(is_hub.any())
         rows = np.repeat(np.arange(degrees.size), degrees)
         kept = np.where(is_hub[rows] == is_hub[neighbours], rows >= neighbours, is_hub[neighbours])

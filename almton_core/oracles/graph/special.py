@@ -28,6 +28,7 @@ from almton_core.oracles.graph.elementwise import (
 )  # fmt: skip
 from almton_core.oracles.graph.linear import total
 from almton_core.oracles.graph.nodes import Kernel, Node, Op, fixed
+from almton_core.oracles.graph.polygamma import polygamma
 
 # The work for one entry, in multiplications.
 WEIGHT = 30.0
@@ -62,20 +63,6 @@ def _gap(a: Any) -> Any:
 
 def _expanded_gap(a: Node) -> Node:
     return where(less(a, -TAIL), _gap_in_tail(-a), a + mills(a))
-
-
-def _polygamma(order: int, a: Any) -> Any:
-    if order == 0:
-        return special.digamma(a)
-    factor = (-1.0) ** (order + 1) * math.factorial(order)
-    if not np.any(a < 0.0):
-        return factor * special.zeta(order + 1, a)
-    # Hurwitz's series is slow far below zero, so the terms left of zero come from two that start near it.
-    whole = np.ceil(np.maximum(-a, 0.0))
-    left = special.zeta(order + 1, 1.0 - a - whole) - special.zeta(order + 1, 1.0 - a)
-    return factor * (
-        special.zeta(order + 1, a + whole) + np.where(a < 0.0, (-1.0) ** (order + 1) * left, 0.0)
-    )
 
 
 def _with_series(a: Any, order: int, far: Kernel, term: Callable[[int], float]) -> Any:
@@ -138,7 +125,7 @@ def _family(kernel: Any, order: int) -> Any:
     """The function of this order in a family in which each is the derivative of the one before."""
     slope = (lambda y, a: _family(kernel, order + 1)(a),)
     own = _UFUNCS.get((kernel, order)) or partial(kernel, order)
-    return partial(elementwise, Op(kernel.__name__, fixed(own), slope, weight=5 * WEIGHT))
+    return partial(elementwise, Op(kernel.__name__, fixed(own), slope, weight=5 * WEIGHT), data=order)
 
 
 def _bessel_i(order: int, a: Any) -> Any:
@@ -151,7 +138,7 @@ def _bessel_j(order: int, a: Any) -> Any:
 
 # The members of families that are ufuncs, whose loops a program can borrow.
 _UFUNCS: dict[tuple[Any, int], Kernel] = {
-    (_polygamma, 0): special.digamma,
+    (polygamma, 0): special.digamma,
     (_exprel, 0): special.exprel,
     (_bessel_i, 0): special.i0,
     (_bessel_i, 1): special.i1,
@@ -173,7 +160,7 @@ def _times_log(name: str, logarithm: Any, shift: float) -> Any:
     )
 
 
-digamma, exprel, sinc = _family(_polygamma, 0), _family(_exprel, 0), _family(_sinc, 0)
+digamma, exprel, sinc = _family(polygamma, 0), _family(_exprel, 0), _family(_sinc, 0)
 expit: Kernel = rule("expit", special.expit, lambda y, a: y * expit(negative(a)), weight=10.0)
 logaddexp = _special("logaddexp", np.logaddexp, lambda y, a, b: expit(a - b), lambda y, a, b: expit(b - a))
 gap = _special("gap", _gap, lambda y, a: 1.0 - mills(a) * y, expansion=_expanded_gap)
@@ -258,7 +245,7 @@ def interpolated(a: Node, knots: Any, values: Any, left: Any, right: Any) -> Nod
 
 def extreme(a: Node, axes: tuple[int, ...], ufunc: Any) -> Node:
     """The largest or smallest entry along the axes, which are kept with length 1."""
-    # Counted from the end, they also serve a block of lanes.
+    # Counted from the end, they also serve leading axes of directions.
     rank = len(a.shape)
     axes = tuple(i - rank for i in axes)
 

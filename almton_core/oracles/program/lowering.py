@@ -11,8 +11,8 @@ from scipy import fft, special
 from almton_core.arrays import Array, Indices
 from almton_core.linalg.vectors import EPS
 from almton_core.oracles.graph import linear, program_operations
-from almton_core.oracles.graph.nodes import CONSTANT, Node, ancestry, constant
-from almton_core.oracles.program.listing import Value
+from almton_core.oracles.graph.nodes import CONSTANT, DIRECTIONS, Node, Shape, ancestry, constant
+from almton_core.oracles.program.listing import WITH_DIRECTION, Value
 from almton_core.oracles.program.machine import BLOCK_SIZE, VOIGT_PARTS, has_loop
 
 # The graph's elementwise operations that have a loop of the same name. In those of the second kind the order
@@ -26,16 +26,21 @@ COMMUTING = frozenset({"add", "multiply", "times", "equal", "not_equal"})
 LONG_CONVOLUTION = 1500
 # The ends of a measured response are left out where they are below this share of its peak.
 NEGLIGIBLE = EPS**2
+# A product of matrices with more multiplications than this is left to BLAS.
+LARGEST_WRITTEN_OUT = 50_000
 
 
 class Lowering:
-    def __init__(self) -> None:
+    """With `strong_zeros`, zero times anything is zero in the chain rule."""
+
+    def __init__(self, *, strong_zeros: bool = True) -> None:
+        self._product = "times" if strong_zeros else "multiply"
         self._values: dict[Node, Value] = {}
         self._known: dict[Any, Value] = {}
         self._by_fft: dict[tuple[int, int], Any] = {}
 
-    def input(self, node: Node, *, varies: bool) -> Value:
-        self._values[node] = Value("input", (), node.size, varies=varies)
+    def input(self, node: Node, varies: int) -> Value:
+        self._values[node] = Value("input", (), node.size, varies=varies, is_wide=varies == WITH_DIRECTION)
         return self._values[node]
 
     def __call__(self, node: Any) -> Value:
@@ -56,19 +61,27 @@ class Lowering:
     def operation(self, name: str, inputs: Sequence[Value], size: int, data: Any = None) -> Value:
         key = name, *inputs, size, data.tobytes() if isinstance(data, np.ndarray) else data
         if (value := self._known.get(key)) is None:
-            varies = any(each.varies for each in inputs)
-            value = self._known[key] = Value(name, tuple(inputs), size, data, varies)
+            varies = max([each.varies for each in inputs])
+            is_wide = varies == WITH_DIRECTION or name == "widen"
+            value = self._known[key] = Value(name, tuple(inputs), size, data, varies, is_wide)
         return value
 
     def elementwise(self, name: str, *operands: Value | float) -> Value:
         """The operands have one size, or are single numbers."""
         inputs = [each if isinstance(each, Value) else self.constant(each) for each in operands]
-        size = max(each.size for each in inputs)
+        size = max([each.size for each in inputs])
+        if size > 1 and any(each.is_wide for each in inputs):
+            inputs = [each if each.is_wide or each.size == 1 else self._widened(each) for each in inputs]
         if name in COMMUTING and (name, *inputs[::-1], size, None) in self._known:
             inputs.reverse()
         value = self.operation(name, inputs, size)
         value.is_elementwise = True
         return value
+
+    def _widened(self, value: Value) -> Value:
+        if value.name == "gather":
+            return self.operation("widen", value.inputs, value.size, value.data)
+        return self.operation("widen", [value], value.size, np.arange(value.size))
 
     def gather(self, source: Value, positions: Indices) -> Value:
         positions = np.ascontiguousarray(positions, np.intp).ravel()
@@ -76,7 +89,7 @@ class Lowering:
             return self.constant(source.data[positions])
         if source.name == "gather":
             return self.gather(source.inputs[0], source.data[positions])
-        is_range = bool((np.diff(positions) == 1).all())
+        is_range = positions.size == 1 or bool((positions[1:] - positions[:-1] == 1).all())
         if is_range and positions.size == source.size:
             return source
         if is_range and source.name == "convolve":
@@ -88,7 +101,7 @@ class Lowering:
         return self.operation("gather", [source], positions.size, positions)
 
     def _assemble(self, parts: Sequence[Value], targets: Sequence[Indices], size: int) -> Value:
-        if size == len(parts) == 1:
+        if size == len(parts) == 1 and not parts[0].is_wide:
             return self.operation("total", parts, 1)
         return self.operation("assemble", parts, size, np.concatenate(targets).astype(np.intp))
 
@@ -106,15 +119,33 @@ class Lowering:
             targets = linear.targets(node)
             parts = [self._spread(part, own.size) for part, own in zip(inputs, targets, strict=True)]
             return self._assemble(parts, targets, node.size)
+        if op is program_operations.SEARCH:
+            return self.operation(op.name, inputs, node.size)
+        if op.tangent is None:
+            return self._entry_by_entry(node, inputs)
+        if node.depends & DIRECTIONS:
+            return self._written_out(node, inputs) or self._by_numpy(node, inputs)
         if op is linear.RUNNING_SUM:
             return self.operation("running_sum", inputs, node.size, node.shape[-1])
         if op is program_operations.CONVOLUTION:
             return self._convolution(node, *inputs)
-        if op in (program_operations.RECURSION, program_operations.SEARCH, program_operations.TAKE):
+        if op in (program_operations.RECURSION, program_operations.TAKE):
             return self.operation(op.name, inputs, node.size)
-        if op.tangent is None:
-            return self._entry_by_entry(node, inputs)
-        return self._product_or_extreme(node, inputs) or self._by_numpy(node, inputs)
+        found = self._product_or_extreme(node, inputs) or self._written_out(node, inputs)
+        return found or self._by_numpy(node, inputs)
+
+    def off_branch(self, guards: Sequence[Node]) -> Value:
+        """Not zero where the function would decide otherwise than it did when it was traced."""
+        found = self.constant(0.0)
+        for guard in guards:
+            (source,) = guard.inputs
+            if is_plain_condition(guard):
+                taken = 0.0 if guard.data(np.ones(source.shape, bool)) else 1.0
+                differs = self.elementwise("not_equal", self(source), taken)
+            else:
+                differs = self._by_numpy(guard, [self(source)])
+            found = self.elementwise("maximum", found, differs)
+        return found
 
     def _spread(self, value: Value, size: int) -> Value:
         return value if value.size == size else self.gather(value, np.arange(size) % value.size)
@@ -128,17 +159,28 @@ class Lowering:
                 return self._combination(
                     inputs[1], np.arange(inner * columns).reshape(inner, columns), inputs[0]
                 )
-        if node.op is linear.BY_SPARSE and node.data.nnz:
-            entries, across = node.data.tocoo(), np.arange(node.shape[1])
-            taken = self.gather(inputs[0], entries.col[:, None] * across.size + across)
-            terms = self.elementwise("multiply", taken, self.constant(entries.data.repeat(across.size)))
-            return self._assemble([terms], [(entries.row[:, None] * across.size + across).ravel()], node.size)
         if node.op.name == "extreme" and node.size == 1:
             if node.data is np.maximum:
                 return self.operation("largest", inputs, 1)
             lowest = self.operation("largest", [self.elementwise("negative", inputs[0])], 1)
             return self.elementwise("negative", lowest)
         return None
+
+    def _written_out(self, node: Node, inputs: list[Value]) -> Value | None:
+        """A product of matrices, as a sum of products of entries."""
+        if node.op is linear.BY_SPARSE and node.data.nnz:
+            entries, across = node.data.tocoo(), np.arange(node.shape[1])
+            taken = self.gather(inputs[0], entries.col[:, None] * across.size + across)
+            terms = self.elementwise("multiply", taken, self.constant(entries.data.repeat(across.size)))
+            return self._assemble([terms], [(entries.row[:, None] * across.size + across).ravel()], node.size)
+        if node.op is not linear.MATMUL or node.size * node.inputs[0].shape[-1] > LARGEST_WRITTEN_OUT:
+            return None
+        a, b = (np.arange(each.size).reshape(each.shape) for each in node.inputs)
+        left, right = np.broadcast_arrays(a[..., None, :], b.swapaxes(-1, -2)[..., None, :, :])
+        terms = self.elementwise("multiply", self.gather(inputs[0], left), self.gather(inputs[1], right))
+        if left.shape[-1] == 1:
+            return terms
+        return self._assemble([terms], [np.arange(left.size) // left.shape[-1]], node.size)
 
     def _combination(self, matrix: Value, positions: Indices, vector: Value) -> Value:
         """The sum of the rows that `positions` picks from the matrix, each times an entry of the vector."""
@@ -162,21 +204,25 @@ class Lowering:
         name, size = node.op.name, node.size
         if node.op.expansion is not None and (expanded := node.op.expansion(*node.inputs)) is not None:
             return self._spread(self(expanded), size)
+        if not all(_broadcasts(each.shape, node.shape) for each in node.inputs):
+            return self._by_numpy(node, given)
         inputs = [
             each if each.size in (1, size) else self.gather(each, linear.sources(node, position))
             for position, each in enumerate(given)
         ]
         if name in SAME_NAME or name in COMMUTING:
-            return self.elementwise(name, *inputs)
+            return self.elementwise(self._product if name == "times" else name, *inputs)
         if name in _FORMULAS:
             return _FORMULAS[name](self.elementwise, *inputs)
+        if name == "polygamma" and node.data:
+            return self.operation(name, inputs, size, node.data)
         if name == "voigt":
             parts = self.operation("voigt", inputs, VOIGT_PARTS * size, special.wofz)
             return self.gather(parts, node.data * size + np.arange(size))
         if name == "winners" and given[1].size == 1:
             wins = self.elementwise("equal", *inputs)
             return self.elementwise("divide", wins, self.operation("total", [wins], 1))
-        if has_loop(kernel := node.op.kernel(node)):
+        if not node.depends & DIRECTIONS and has_loop(kernel := node.op.kernel(node)):
             return self.operation("ufunc", inputs, size, kernel)
         return self._by_numpy(node, given)
 
@@ -184,13 +230,33 @@ class Lowering:
         kernel, shapes = node.op.kernel(node), [each.shape for each in node.inputs]
 
         def function(*arrays: Array) -> Any:
-            shaped = [array.reshape(shape) for array, shape in zip(arrays, shapes, strict=True)]
-            return np.broadcast_to(kernel(*shaped), node.shape)
+            # The kernels take directions along a leading axis.
+            shaped = [
+                array.reshape(-1, BLOCK_SIZE).T.reshape(-1, *shape) if each.is_wide else array.reshape(shape)
+                for array, shape, each in zip(arrays, shapes, inputs, strict=True)
+            ]
+            if not node.depends & DIRECTIONS:
+                return np.broadcast_to(kernel(*shaped), node.shape)
+            return np.broadcast_to(kernel(*shaped), (BLOCK_SIZE, *node.shape)).reshape(BLOCK_SIZE, -1).T
 
         return self._known.setdefault(
             (node.op, id(node.data), node.shape, *inputs),
             self.operation("function", inputs, node.size, function),
         )
+
+
+def is_plain_condition(guard: Node) -> bool:
+    """Whether the guard is that of a Python `if`."""
+    (source,) = guard.inputs
+    return source.op.name == "as_number" and source.size == 1
+
+
+def _broadcasts(shape: Shape, whole: Shape) -> bool:
+    if not shape or shape == whole:
+        return True
+    return len(shape) <= len(whole) and all(
+        a in (1, b) for a, b in zip(shape[::-1], whole[::-1], strict=False)
+    )
 
 
 def _convolved(first: int, count: int, a: Array, b: Array) -> Array:

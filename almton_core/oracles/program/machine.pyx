@@ -1,6 +1,7 @@
 """Running a `Listing`. A machine has registers of its own, so each thread needs one.
 
 A register is a strip. Its padding holds harmless numbers, and a single number fills its whole block.
+A wide value has a whole block for each of its entries.
 """
 
 cimport numpy as cnp
@@ -9,12 +10,12 @@ from libc.math cimport M_PI, M_SQRT1_2, isnan, sqrt
 import numpy as np
 
 from ...linalg.strips cimport BLOCK, SPAN, array_of, clear, combine, copy, fill, loops, padded, read_array
+from ..graph.polygamma cimport polygamma_at
 
 cnp.import_array()
 cnp.import_ufunc()
 
 ctypedef void (*UfuncLoop)(char**, const Py_ssize_t*, const Py_ssize_t*, void*) noexcept nogil
-ctypedef int (*Run)(const Operation*) except -1 nogil
 
 
 # What an operation needs beyond its registers. `size` is that of its result, without padding.
@@ -28,7 +29,7 @@ cdef struct Details:
     double* scratch
     UfuncLoop loop
     void* loop_data
-    void* function
+    void* value
 
 # A Voigt profile's derivatives come from a series beyond this many Gaussian widths, with this many terms.
 cdef double VOIGT_TAIL = 12.0
@@ -72,15 +73,42 @@ cdef int run_assemble(const Operation* operation) except -1 nogil:
     return pad(operation)
 
 
+cdef int run_widen(const Operation* operation) except -1 nogil:
+    cdef Details* details = details_of(operation)
+    loops.widen(operation.out, operation.inputs[0], details.indices, details.size)
+    return 0
+
+
+cdef int run_gather_blocks(const Operation* operation) except -1 nogil:
+    cdef Details* details = details_of(operation)
+    loops.gather_blocks(operation.out, operation.inputs[0], details.indices, details.size)
+    return 0
+
+
+cdef int run_assemble_blocks(const Operation* operation) except -1 nogil:
+    cdef Details* details = details_of(operation)
+    cdef const Py_ssize_t* targets = details.indices
+    cdef Py_ssize_t k
+    clear(operation.out, operation.width)
+    for k in range(details.input_count):
+        loops.add_blocks(operation.out, details.inputs[k], targets, details.sizes[k])
+        targets += details.sizes[k]
+    return 0
+
+
 cdef int run_total(const Operation* operation) except -1 nogil:
     cdef Py_ssize_t i
     cdef double[BLOCK] sums
     clear(sums, BLOCK)
-    for i in range(details_of(operation).sizes[0]):
-        sums[i % BLOCK] += operation.inputs[0][i]
+    cdef Py_ssize_t k, count = details_of(operation).sizes[0]
+    for k in range(count // BLOCK):
+        for i in range(BLOCK):
+            sums[i] += operation.inputs[0][k * BLOCK + i]
+    for i in range(count % BLOCK):
+        sums[i] += operation.inputs[0][count - count % BLOCK + i]
     for i in range(1, BLOCK):
         sums[0] += sums[i]
-    fill(operation.out, sums[0], BLOCK)
+    loops.spread(<double**>&operation.out, sums, 1)
     return 0
 
 
@@ -200,6 +228,14 @@ cdef int run_ufunc(const Operation* operation) except -1 nogil:
     return pad(operation)
 
 
+cdef int run_polygamma(const Operation* operation) except -1 nogil:
+    """Of the order `number`."""
+    cdef Py_ssize_t i
+    for i in range(details_of(operation).size):
+        operation.out[i] = polygamma_at(details_of(operation).number, operation.inputs[0][i])
+    return pad(operation)
+
+
 cdef int run_voigt(const Operation* operation) except -1 nogil:
     """The real and imaginary parts of F and its first derivatives in x, one block after another.
 
@@ -269,18 +305,24 @@ cdef int run_function(const Operation* operation) except -1 nogil:
     cdef Details* details = details_of(operation)
     cdef Py_ssize_t k
     with gil:
-        arrays = [array_of(details.inputs[k], details.sizes[k]) for k in range(details.input_count)]
-        read_array(operation.out, (<object>details.function)(*arrays), details.size)
+        value = <object>details.value
+        arrays = [array_of(details.inputs[k], value.inputs[k].length) for k in range(details.input_count)]
+        read_array(operation.out, value.data(*arrays), value.length)
+        if value.is_wide:
+            return 0
     return pad(operation)
 
 
-cdef Run loop_named(str name) except NULL:
+cdef dict find_loop_numbers():
     cdef Py_ssize_t k = 0
+    numbers = {}
     while loops.elementwise[k].name != NULL:
-        if loops.elementwise[k].name.decode() == name:
-            return loops.elementwise[k].run
+        numbers[loops.elementwise[k].name.decode()] = k
         k += 1
-    raise KeyError(name)
+    return numbers
+
+
+cdef dict LOOP_NUMBERS = find_loop_numbers()
 
 
 cdef Py_ssize_t position_of_loop(cnp.ufunc ufunc, str types) noexcept:
@@ -345,13 +387,13 @@ cdef class Machine:
         cdef Details* details
         cdef str name = value.name
         operation.out = self.register(value)
-        operation.width = padded(value.size)
+        operation.width = padded(value.length)
         for k in range(3):
             source = value.inputs[min(k, count - 1)]
             operation.inputs[k] = self.register(source)
             operation.advance[k] = BLOCK if source.size > 1 else 0
         if value.is_elementwise:
-            operation.run = loop_named(name)
+            operation.run = loops.elementwise[<Py_ssize_t>LOOP_NUMBERS[name]].run
             return 0
         details = <Details*>self._workspace.memory(sizeof(Details))
         operation.data = details
@@ -362,9 +404,16 @@ cdef class Machine:
         for k in range(count):
             details.inputs[k] = self.register(value.inputs[k])
             details.sizes[k] = value.inputs[k].size
-        if name == "gather" or name == "assemble":
-            operation.run = run_gather if name == "gather" else run_assemble
+        if name in ("gather", "assemble", "widen"):
             details.indices = <Py_ssize_t*>cnp.PyArray_DATA(value.data)
+        if name == "gather" and value.is_wide:
+            operation.run = run_gather_blocks
+        elif name == "widen" or (name == "gather" and value.size == 1):
+            operation.run = run_widen
+        elif name == "gather":
+            operation.run = run_gather
+        elif name == "assemble":
+            operation.run = run_assemble_blocks if value.is_wide else run_assemble
         elif name == "total":
             operation.run = run_total
         elif name == "largest":
@@ -387,10 +436,13 @@ cdef class Machine:
         elif name == "ufunc":
             operation.run = run_ufunc
             borrow(details, value.data, "d" * count + "->d")
+        elif name == "polygamma":
+            operation.run = run_polygamma
+            details.number = value.data
         elif name == "voigt":
             operation.run = run_voigt
             borrow(details, value.data, "D->D")
         else:
             operation.run = run_function
-            details.function = <void*>value.data
+            details.value = <void*>value
         return 0

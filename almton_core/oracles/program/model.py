@@ -1,9 +1,7 @@
 """A fit's model as a program: its values, and its first and second derivatives in each parameter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
@@ -12,8 +10,8 @@ from almton_core.oracles.graph.linear import broadcast, reshape
 from almton_core.oracles.graph.nodes import AT_X, SMOOTH, Node, ancestry, constant, variable
 from almton_core.oracles.graph.program_operations import NoDerivativeError
 from almton_core.oracles.program.columns import Column, column
-from almton_core.oracles.program.listing import Listing, Value
-from almton_core.oracles.program.lowering import Lowering
+from almton_core.oracles.program.listing import WITH_DATA, WITH_POINT, Listing, Value
+from almton_core.oracles.program.lowering import Lowering, is_plain_condition
 from almton_core.oracles.tracing.recording import record
 from almton_core.oracles.tracing.tape import Tape
 from almton_core.oracles.tracing.traced import Traced
@@ -59,7 +57,7 @@ class ModelProgram(NamedTuple):
     def mixes_points(self) -> bool:
         """Whether a value may depend on what the parameters give at other points."""
         for value in self.listing.stages[1]:
-            if value.is_elementwise or value.name in ("ufunc", "voigt"):
+            if value.is_elementwise or value.name in ("ufunc", "polygamma", "voigt"):
                 continue
             # A table is looked up at each point by itself, and the parts of a Voigt profile are taken whole.
             sources = value.inputs[:1] if value.name in ("search", "take") else value.inputs
@@ -89,9 +87,11 @@ def model_program(
         raise UnsupportedObjectiveError(f"fun returns {output.size} values in place of {points}.")
     if any(node in tape.roundings for node in ancestry([output])):
         raise UnsupportedObjectiveError("fun computes in less than double precision.")
+    if not all(map(is_plain_condition, tape.guards)):
+        raise UnsupportedObjectiveError("fun sorts, searches or indexes by values that vary.")
     lower = Lowering()
-    inputs = [lower.input(each, varies=True) for each in parameters]
-    data_input = None if own is None else lower.input(own, varies=False)
+    inputs = [lower.input(each, WITH_POINT) for each in parameters]
+    data_input = None if own is None else lower.input(own, WITH_DATA)
 
     def spread(node: Any) -> Value:
         whole = broadcast(constant(node), output.shape)
@@ -103,7 +103,7 @@ def model_program(
         lower.prepare([constant(factor) for each in found.values() for factor in each])
         return [Term(j, k, lower(each.number), spread(each.array)) for (j, k), each in found.items()]
 
-    values, is_off_branch = spread(output), _off_branch(tape.guards, lower)
+    values, is_off_branch = spread(output), lower.off_branch(tape.guards)
     columns, pairs = map(terms, _derivatives(output, parameters))
     stages = [[each for term in found or () for each in term[2:]] for found in (columns, pairs)]
     listing = Listing([*inputs, *filter(None, [data_input])], [[values, is_off_branch], *stages])
@@ -133,15 +133,3 @@ def _derivatives(output: Node, parameters: list[Node]) -> list[dict[tuple[int, i
     except NoDerivativeError:
         return [columns, None]
     return [columns, pairs]
-
-
-def _off_branch(guards: Sequence[Node], lower: Lowering) -> Value:
-    """Each guard is a Python `if` on a condition."""
-    found = lower.constant(0.0)
-    for guard in guards:
-        (condition,) = guard.inputs
-        if condition.op.name != "as_number" or condition.size > 1:
-            raise UnsupportedObjectiveError("fun sorts, searches or indexes by values that vary.")
-        taken = 0.0 if guard.data(np.ones(condition.shape, bool)) else 1.0
-        found = lower.elementwise("maximum", found, lower.elementwise("not_equal", lower(condition), taken))
-    return found

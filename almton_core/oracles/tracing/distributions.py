@@ -56,17 +56,21 @@ class Distribution:
         if (tape := tape_in([*args, *options.values()])) is None:
             return on_numbers(real, "", args, options)
         tape.add_overhead(CHECKING)
-        formula = self._checked_formula if tape.is_for_program else self._formula
+        formula = self._checked_formula if tape.gives_values else self._formula
         return traced_call(partial(formula, name), real, args, options)
 
     def _checked_formula(self, name: str, x: Any, /, *args: Any, **options: Any) -> Any:
-        """NaN for the arguments that SciPy refuses. No call of the function follows a program's steps."""
+        """NaN for the arguments that SciPy refuses."""
         shapes, _, scale = self._family._parse_args(*args, **options)
         shapes = [as_array(each) for each in shapes]
         if type(self._family)._argcheck.__module__ in FORMULA_MODULES:
             conditions = [self._rebind.proxy(self._family)._argcheck(*shapes)]
         else:
             conditions = [each > 0.0 for each in shapes]
+        if name in ("ppf", "isf"):
+            conditions += [as_array(x) >= 0.0, as_array(x) <= 1.0]
+        elif not hasattr(self._family, "pdf"):
+            conditions.append(~np.isnan(as_array(x)))
         result = self._formula(name, x, *args, **options)
         for condition in (*conditions, as_array(scale) > 0.0):
             result = np.where(condition, result, np.nan)

@@ -166,7 +166,7 @@ class TracedOracle(ObjectiveOracle):
             return ""
         if (trace := self._at(x)) is None:
             return "fun takes a branch that cannot be traced"
-        problem = self._fault or self._disagreement(x, f, may_kink=not trace.scalars or trace.guard_count > 0)
+        problem = self._fault or self._disagreement(x, f, may_kink=not trace.program or trace.guard_count > 0)
         last = self._last_hessian
         if problem or last is None or not np.allclose(last[0], x, rtol=CARRIED, atol=0.0):
             return problem

@@ -32,9 +32,13 @@ def record(
     arguments: Arguments | None = None,
     is_for_program: bool = False,
 ) -> tuple[Tape, Node]:
-    """The tape of fun at x, and the node that it returns. Tries fun as it is, and then its rebound copy."""
+    """The tape of fun at x, and the node that it returns. Tries fun as it is, and then its rebound copy.
+
+    With `arguments`, the trace will stand in for the function's values too.
+    """
     for rebound in (rebound_first, not rebound_first):
         tape = Tape(x, rebound=rebound, saves_calls=saves_calls, is_for_program=is_for_program)
+        tape.gives_values = arguments is not None
         scope = current_scope()
         scope.spend(1)
         scope.count(1, tape.x)

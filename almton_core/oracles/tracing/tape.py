@@ -50,12 +50,14 @@ class Tape:
     """`guards` are nodes that are zero for as long as the function would make the same decisions.
 
     `fallible` are those whose errors it may catch. `roundings` has the precision of those in a narrower type.
-    If it `is_for_program`, it may record operations that only a program can run.
+    If it `is_for_program`, it may record operations that only a program can run. If it `gives_values`, no
+    call of the function follows its steps, so it must itself fail wherever the function does.
     `stand_ins` has all that the function was given, and `originals` what those other than arrays stand for.
     """
 
     def __init__(self, x0: Array, *, rebound: bool, saves_calls: bool, is_for_program: bool = False) -> None:
         self.is_for_program = is_for_program
+        self.gives_values = False
         self.x, self.rebound, self.input = x0.copy(), rebound, variable(x0.shape, AT_X | SMOOTH)
         self.guards: list[Node] = []
         self.fallible: list[Node] = []

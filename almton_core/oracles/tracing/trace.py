@@ -1,7 +1,6 @@
 """One trace of fun: where it holds, and its derivatives by the route that suits its graph."""
 
 import math
-from functools import partial
 from typing import Any
 
 from almton_core.arrays import Array
@@ -9,20 +8,13 @@ from almton_core.linalg.once import once
 from almton_core.linalg.third import MatrixFreeThird, ThirdDerivative
 from almton_core.linalg.vectors import EPS, all_finite
 from almton_core.oracles.graph.derivatives import ArrayDerivatives
-from almton_core.oracles.graph.linear import MATMUL, reshape
+from almton_core.oracles.graph.linear import reshape
 from almton_core.oracles.graph.nodes import Node, ancestry
 from almton_core.oracles.graph.points import AtPoint, beside, count_undefined
 from almton_core.oracles.graph.program import Program
-from almton_core.oracles.imported import has_casadi
-from almton_core.oracles.scalars.elements import NotElementalError, split
-from almton_core.oracles.scalars.operations import is_translatable
+from almton_core.oracles.program.derivatives import ProgramDerivatives, program_derivatives
 from almton_core.oracles.tracing.tape import Tape
 from almton_core.taylor.costs import Costs
-
-# CasADi tabulates elements of up to this many steps over all rows. Beyond it, NumPy's long loops win.
-MOST_ELEMENT_STEPS = 40_000
-# It takes a whole graph that has at most this many scalar operations for each node.
-SHORT_VECTORS = 6
 
 
 def _is_finite(result: Any) -> bool:
@@ -57,44 +49,25 @@ class Trace:
         return self._failed == (self._failures(beside(x)) if any(failures) else failures)
 
     @once
-    def scalars(self) -> Any:
-        """CasADi's derivatives, if it wins on this graph."""
-        nodes = self.nodes
-        entries = sum(node.size * (node.inputs[0].shape[-1] if node.op is MATMUL else 1) for node in nodes)
-        if not all(map(is_translatable, nodes)) or len(nodes) <= 2:
-            return None
-        try:
-            elements = split(self.output) if entries <= MOST_ELEMENT_STEPS else []
-        except (NotElementalError, RecursionError):
-            elements = []
-        if not elements and entries > SHORT_VECTORS * len(nodes):
-            return None
-        # Only now, so that other functions do not wait for CasADi to load.
-        if not has_casadi():
-            return None
-        from almton_core.oracles.casadi_calls import built
-        from almton_core.oracles.scalars.sums import SumDerivatives
-        from almton_core.oracles.scalars.translation import graph_derivatives
-
-        if elements:
-            return built(partial(SumDerivatives, self.x.size, elements))
-        return built(partial(graph_derivatives, self.x, self.output, self._x0))
+    def program(self) -> ProgramDerivatives | None:
+        """The derivatives from a program, if the graph is small enough for one to win."""
+        return program_derivatives(self.arrays, self.nodes)
 
     def derivative(self, name: str, x: Array) -> Any:
         """The gradient, value_and_gradient, hessian, hessian_product or third."""
-        if name != "hessian_product" and (scalars := self.scalars) is not None:
-            result = getattr(scalars, name)(x)
-            # Of a T that is not stored, only the gradient shows whether CasADi's formulas hold at x.
-            if _is_finite(scalars.gradient(x) if isinstance(result, MatrixFreeThird) else result):
+        if name != "hessian_product" and (program := self.program) is not None:
+            result = getattr(program, name)(x)
+            # Of a T that is not stored, only the gradient shows whether the formulas hold at x.
+            if _is_finite(program.gradient(x) if isinstance(result, MatrixFreeThird) else result):
                 return result
         found = getattr(self.arrays, name)(x)
-        # CasADi has no strong zeros, so it would fail at every point.
+        # This program has no strong zeros, so it would fail at every point.
         if self.arrays.limits.strong_zeros:
-            self.scalars = None
+            self.program = None
         return found
 
     def costs(self) -> Costs | None:
-        """None where CasADi has made every order cheap."""
-        return None if self.scalars else self.arrays.costs(self.work)
+        """None where a program has made every order cheap."""
+        return None if self.program else self.arrays.costs(self.work)
 
     moved_off = property(lambda self: self.arrays.limits.moved_off)

@@ -1,9 +1,9 @@
-"""The plugin class. It loads Numba only when it first solves."""
+"""The plugin class."""
 
-from typing import Any
-
+from almton_backend_direct.newton import NewtonBackend
+from almton_backend_direct.stages import local_min
 from almton_core import Cubic, CubicLocalMinOracle, CubicSolution
-from almton_core.linalg.compiled import load
+from almton_core.taylor.compiled import offer_compiled
 
 
 class DirectBackend(CubicLocalMinOracle):
@@ -15,16 +15,12 @@ class DirectBackend(CubicLocalMinOracle):
     name = "direct"
 
     def solve(self, cubic: Cubic, *, decide: bool = True) -> CubicSolution:
-        solution: CubicSolution = load("almton_backend_direct.stages", "local_min")(cubic, decide)
-        return solution
-
-    def _shortcut(self) -> Any:
-        is_own_solve = getattr(self.solve, "__func__", None) is _OWN_SOLVE
-        return load("almton_backend_direct.fused", "trial") if is_own_solve else None
-
-    def _lanes(self) -> Any:
-        return self._shortcut() and load("almton_backend_direct.lanes", "solve_block")
+        return local_min(cubic, decide)
 
 
-# A subclass that brings its own `solve` must see every cubic.
-_OWN_SOLVE = DirectBackend.solve
+def _compiled(backend: DirectBackend, own_solve: object = DirectBackend.solve) -> NewtonBackend | None:
+    """A `solve` that has been put in the place of ours must see every cubic."""
+    return NewtonBackend() if getattr(backend.solve, "__func__", None) is own_solve else None
+
+
+offer_compiled(DirectBackend, _compiled)

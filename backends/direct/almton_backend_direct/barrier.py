@@ -2,20 +2,15 @@
 
 import numpy as np
 
-from almton_backend_direct.centring import CENTRED, CENTRED_DECREMENT, MOVING, STUCK, centre
+from almton_backend_direct.centring import CENTRED, CENTRED_DECREMENT, MOVING, STUCK, Barrier
 from almton_backend_direct.newton import FOUND, JAMMED, NONE, newton
 from almton_core import Array, Cubic, SparseThird
-from almton_core.linalg.compiled.kernels import Packed
-from almton_core.linalg.compiled.library import NO_ENTRIES, NO_SLICES
-from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.memory import memory_budget
 from almton_core.linalg.vectors import EPS, norm
 
 # mu falls by this from one centre to the next; this many centres take it below rounding.
 MU_FACTOR, MAX_CENTRES = 8.0, 20
 MAX_CENTRING_STEPS = 60
-# One compiled call does about this many multiplications at most, so that Ctrl-C gets through.
-WORK_PER_CALL = 1e9
 # The sum over pairs of nonzeros runs at about this share of the speed of the matrix products.
 PAIRWISE_SPEED = 0.05
 # A first point is sought with the penalty |s|^2 / (2 RADIUS^2), in variables that make the data about 1.
@@ -34,37 +29,27 @@ def is_affordable(cubic: Cubic, *, from_inside: bool) -> bool:
     return (80.0 * cubic.n**2 if pairwise else 40.0 * cubic.n**3) <= memory_budget()
 
 
-def _packed(cubic: Cubic) -> Packed:
-    """The cubic with Q dense, and T in the form whose barrier terms cost less."""
-    n, T, Q = cubic.n, cubic.T, cubic.Q.toarray().ravel()
-    if isinstance(T, SparseThird) and T.values.size**2 <= PAIRWISE_SPEED * n**4:
-        return Packed(Q, n, n, n - 1, NO_SLICES, *T.entries(dense_layout(n)))
-    return Packed(Q, n, n, n - 1, T.toarray().reshape(n, -1), *NO_ENTRIES)
+def _barrier(cubic: Cubic) -> Barrier:
+    """With T in the form whose terms cost less."""
+    T, Q = cubic.T, cubic.Q.toarray()
+    if type(T) is SparseThird and T.values.size**2 <= PAIRWISE_SPEED * cubic.n**4:
+        return Barrier(Q, T)
+    return Barrier(Q, T.toarray())
 
 
-def _centre(packed: Packed, g: Array, z: Array, mu: float, ridge: float) -> tuple[int, Array, float]:
-    work = packed.n**4 if len(packed.slices) else packed.n**3 + packed.slots.size**2
-    batch = max(1, min(MAX_CENTRING_STEPS, int(WORK_PER_CALL / work)))
-    state, decrement = MOVING, 0.0
-    for _ in range(MAX_CENTRING_STEPS // batch):
-        state, z, decrement = centre(*packed, g, z, mu, ridge, batch)
-        if state != MOVING:
-            break
-    return state, z, decrement
-
-
-def follow_path(cubic: Cubic, s: Array, bound: float, tolerance: float) -> tuple[int, Array]:
+def follow_path(cubic: Cubic, s: Array, bound: float) -> tuple[int, Array]:
     """Follow the centres from a point s of C, trying stage 2 from each."""
-    n, packed = cubic.n, _packed(cubic)
+    n = cubic.n
+    barrier = _barrier(cubic)
     solve, residual = cubic.hessian(s).factorize(), cubic.gradient(s)
     if solve is None:
         return JAMMED, s
     mu = float(residual.dot(solve(residual))) / n
     for _ in range(MAX_CENTRES):
-        state, s, decrement = _centre(packed, cubic.g, s, mu, 0.0)
+        state, s, decrement = barrier.centre(cubic.g, s, mu, 0.0, MAX_CENTRING_STEPS)
         if state == CENTRED and decrement > (n + 1) ** 2 * mu / 4.0:
             return NONE, s
-        outcome, reached, bound = newton(cubic, s, bound, tolerance)
+        outcome, reached, bound = newton(cubic, s, bound)
         if outcome in (FOUND, NONE):
             return outcome, reached
         if state == STUCK:
@@ -79,13 +64,13 @@ def first_point(cubic: Cubic) -> tuple[int, Array]:
     units, Q, T = _equilibrated(*cubic.toarrays())
     if _never_definite(Q, T):
         return NONE, units
-    packed = Packed(Q.ravel(), n, n, n - 1, np.vstack([T.reshape(n, -1), np.eye(n).ravel()]), *NO_ENTRIES)
+    barrier = Barrier(Q, np.concatenate([T, np.eye(n)[None]]))
     objective = np.append(np.zeros(n), 1.0)
     z, mu, excluded = (n + 1.0) * objective, 1.0, 0.0
     for _ in range(MAX_CENTRES):
         # Step by step, because the first point with t < 0 is enough and the centre may be far away.
         for _ in range(MAX_CENTRING_STEPS):
-            state, z, _ = centre(*packed, objective, z, mu, RADIUS**-2, 1)
+            state, z, _ = barrier.centre(objective, z, mu, RADIUS**-2, 1)
             if z[n] < 0.0:
                 return FOUND, _pulled_in(cubic, units * z[:n])
             if state != MOVING:

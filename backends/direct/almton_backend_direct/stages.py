@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from almton_backend_direct import barrier
 from almton_backend_direct.fixed_point import fixed_point
-from almton_backend_direct.newton import FOUND, JAMMED, NEWTON_TOLERANCE, NONE, OUTSIDE, newton
+from almton_backend_direct.newton import FOUND, JAMMED, NONE, OUTSIDE, newton
 from almton_core import Array, Cubic, CubicSolution, MatrixFreeThird, SparseThird
-from almton_core.linalg.compiled.library import kernel_shape
+from almton_core.linalg.factors import has_compiled_factor
 
 # The fixed-point map gains a constant factor in its last step, so it stops later.
 FIXED_POINT_TOLERANCE = 1e-19
@@ -21,16 +22,13 @@ def local_min(cubic: Cubic, decide: bool) -> CubicSolution:
         step = fixed_point(cubic, max(FIXED_POINT_TOLERANCE, T.accuracy**2))
         if step is not None:
             return CubicSolution("found", step, {"stage": "fixed point"})
-    tolerance = max(NEWTON_TOLERANCE, T.accuracy**2)
     start = np.zeros(cubic.n)
-    outcome, step, bound = newton(cubic, start, -math.inf, tolerance)
+    outcome, step, bound = newton(cubic, start, -math.inf)
     if outcome in (FOUND, NONE) or not decide:
         return _solution(outcome, step, "newton")
 
-    from almton_backend_direct import barrier
-
     if outcome == JAMMED and barrier.is_affordable(cubic, from_inside=True):
-        outcome, step = barrier.follow_path(cubic, start, bound, tolerance)
+        outcome, step = barrier.follow_path(cubic, start, bound)
         # A singular Q can pass for definite by rounding. Then zero was no start for the barrier.
         if outcome != JAMMED:
             return _solution(outcome, step, "barrier")
@@ -42,10 +40,10 @@ def local_min(cubic: Cubic, decide: bool) -> CubicSolution:
     entry, start = barrier.first_point(cubic)
     if entry != FOUND:
         return _solution(entry if outcome == OUTSIDE else JAMMED, start, "first point")
-    outcome, step, bound = newton(cubic, start, -math.inf, tolerance)
+    outcome, step, bound = newton(cubic, start, -math.inf)
     if outcome != JAMMED:
         return _solution(outcome, step, "newton")
-    return _solution(*barrier.follow_path(cubic, start, bound, tolerance), "barrier")
+    return _solution(*barrier.follow_path(cubic, start, bound), "barrier")
 
 
 def _products_are_cheap(cubic: Cubic) -> bool:
@@ -53,7 +51,7 @@ def _products_are_cheap(cubic: Cubic) -> bool:
     T = cubic.T
     if type(T) is MatrixFreeThird:
         return T.has_cheap_vector
-    return type(T) is SparseThird and T.n > DEAR_FACTORIZATION and kernel_shape(cubic.Q.layout) is None
+    return type(T) is SparseThird and T.n > DEAR_FACTORIZATION and not has_compiled_factor(cubic.Q.layout)
 
 
 def _solution(outcome: int, step: Array, stage: str) -> CubicSolution:

@@ -25,8 +25,8 @@ from almton_comparators.markdown import table
 from almton_comparators.problems import LANDSCAPES
 from almton_comparators.problems.batches import FUNCTIONS, MODELS, Model, draw
 from almton_core import Array
-from almton_core.batch.lane_trace import LaneTrace
 from almton_core.linalg.vectors import SEED
+from almton_core.oracles.graph.differentiation import TaylorGraphs
 
 T = TypeVar("T")
 FITS, STARTS, MILLION = 20_000, 10_000, 1_000_000
@@ -169,7 +169,7 @@ def starts(count: int, *, quick: bool) -> str:
             batch_peers.starts(FUNCTIONS[problem.name], points), is_solved
         )
         on_grid, grid_seconds = timed(partial(almton.multistart, fun, grid), 3)
-        with mock.patch.object(LaneTrace, "derivatives", _without_third):
+        with mock.patch.object(TaylorGraphs, "third", property(_zero_third)):
             without = almton.multistart(fun, grid)
         rows.append([
             problem.name, f"{1e6 * seconds / count:.1f}", f"{solved:.1%}",
@@ -179,10 +179,9 @@ def starts(count: int, *, quick: bool) -> str:
     return f"{table(rows)}\n\n{count:,} random starts each, and the 900 of Experiment 1's grid."
 
 
-def _without_third(*arguments: Any, derivatives: Any = LaneTrace.derivatives) -> list[Array]:
-    """The same lanes and strategy then take regularized Newton steps."""
-    gradient, hessian, third = derivatives(*arguments)
-    return [gradient, hessian, 0.0 * third]
+def _zero_third(graphs: TaylorGraphs) -> Any:
+    """The same loop and strategy then take regularized Newton steps."""
+    return 0.0 * graphs.v
 
 
 def _counts(results: almton.MultistartResult) -> list[str]:

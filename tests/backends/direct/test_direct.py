@@ -1,14 +1,7 @@
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import almton_backend_direct
 import almton_core as almton
 from almton_backend_direct import DirectBackend
 from almton_core.calls.subproblem import make_cubic
@@ -187,28 +180,3 @@ def test_the_barrier_gives_the_same_answers_on_a_sparse_tensor():
 def test_bad_input_is_named(g, Q, T, named):
     with pytest.raises(ValueError, match=named):
         almton.cubic_local_min(g, Q, T)
-
-
-@pytest.mark.parametrize("home_is_writable", [True, False])
-def test_a_read_only_installation(tmp_path, home_is_writable):
-    # A file where the cache folder should be makes it unwritable, even for the superuser.
-    package = tmp_path / "site" / "almton_backend_direct"
-    shutil.copytree(
-        Path(almton_backend_direct.__file__).parent, package, ignore=shutil.ignore_patterns("__py*")
-    )
-    (package / "__pycache__").touch()
-    home = tmp_path / "home"
-    home.mkdir() if home_is_writable else home.touch()
-    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    environment |= {
-        "PYTHONPATH": str(package.parent),
-        "HOME": str(home),
-        "XDG_CACHE_HOME": str(home / "cache"),
-    }
-    code = "import almton_core as a, almton_backend_direct as d\n"
-    code += "print(a.cubic_local_min(-2, 1, 0).step, d.__file__)"
-    run = subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
-    )
-    assert run.stdout.startswith(f"[2.] {package}")
-    assert bool(list(tmp_path.rglob("*.nbc"))) == home_is_writable

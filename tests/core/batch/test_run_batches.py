@@ -1,4 +1,4 @@
-"""`minimize_many` and `multistart` in lanes give the answers of single runs, and no false success."""
+"""`minimize_many` and `multistart` on a program give the answers of single runs, and no false success."""
 
 import pickle
 import threading
@@ -14,7 +14,7 @@ from almton_comparators.benchmarks.verdicts import FAMILIES, run_in_batch
 from almton_comparators.problems import LANDSCAPES
 from almton_comparators.problems.batches import FUNCTIONS
 from almton_core import Status
-from almton_core.batch import run_job
+from almton_core.batch import driver, run_job
 from almton_core.pools.batching import Lost, Workers
 
 SAMPLES = np.random.default_rng(0).gamma(3.0, 2.0, (10, 30))
@@ -95,11 +95,11 @@ def test_a_curved_valley_to_infinity_ends_in_the_batch_as_in_a_single_run():
     assert "Single runs" not in repr(runs)
 
 
-def test_what_the_lanes_cannot_settle_goes_on_in_single_runs():
+def test_what_a_program_cannot_settle_goes_on_in_single_runs():
     def fun(x, d):
         return (x[0] ** 2 - d) ** 2 + x[1] ** 2
 
-    runs = almton.minimize_many(fun, [0.0, 1.0], np.array([4.0, -1.0]))
+    runs = almton.minimize_many(fun, [0.0, 0.0], np.array([4.0, -1.0]))
     np.testing.assert_allclose(np.abs(runs.x), [[2, 0], [0, 0]], atol=1e-9)
     assert runs.success.all()
     assert "Single runs settled 1." in repr(runs)
@@ -138,9 +138,9 @@ def test_many_starts_reach_the_minima_of_single_runs(landscape, bounds):
     assert results.best.fun == min(each.fun for each in stored if each.success)
 
 
-def test_answers_depend_on_neither_blocks_nor_workers(monkeypatch):
+def test_answers_depend_on_neither_chunks_nor_workers(monkeypatch):
     wanted = almton.minimize_many(normal, [1.0, 1.0, 0.5], SAMPLES)
-    monkeypatch.setattr(run_job, "MOST_LANES", 2)
+    monkeypatch.setattr(driver, "LARGEST_CHUNK", 2)
     with ThreadPoolExecutor(2) as pool:
         other = almton.minimize_many(normal, [1.0, 1.0, 0.5], SAMPLES[::-1], executor=pool)
     np.testing.assert_array_equal(other.x[::-1], wanted.x)

@@ -111,7 +111,7 @@ def test_the_third_derivative_whole_and_by_products(names, n):
 
     x, u, v = np.random.default_rng(0).uniform(0.5, 1.0, (3, n))
     exact = taylor_oracle(f, x)
-    given = {"jac": exact.gradient, "hess": lambda x: exact.hessian(x).toarray()}
+    given = {"jac": exact.gradient, "hess": exact.hessian}
     given["hessp"] = lambda x, p: exact.hessian(x) @ p
     oracle = taylor_oracle(f, x, derivatives=NAME, **{name: given[name] for name in names})
     third, expected = as_third(oracle.third(x), x.shape, "third"), exact.third(x).toarray() @ u

@@ -21,7 +21,8 @@ from almton_core.oracles.graph import elementwise, factorizations, linear
 from almton_core.oracles.graph import special as special_rules
 from almton_core.oracles.graph.elementwise import BUILDERS
 from almton_core.oracles.graph.nodes import Op, ancestry
-from almton_core.oracles.scalars.operations import CODES
+from almton_core.oracles.program.expansion import Expansion
+from almton_core.oracles.program.taylor import Pairs, taylor_program
 from almton_core.oracles.tracing import trace
 from almton_core.oracles.tracing.recording import record
 from almton_core.oracles.tracing.replacements import REPLACEMENTS
@@ -31,8 +32,6 @@ from almton_core.taylor.objective import Objective
 # Differences of sixth order over this step are good to about 1e-10 of the terms, and the test allows more.
 STEP, TOLERANCE = 3e-4, 2e-8
 LEVELS = np.array([0.23, 0.41, 0.62, 0.84, 1.17, 1.39])
-# The limits on elements and on scalar graphs that force each route.
-ROUTES = {"arrays": (0, 0), "elements": (math.inf, 0), "scalar graph": (0, math.inf)}
 few = settings(max_examples=4, phases=[Phase.generate], suppress_health_check=[HealthCheck.filter_too_much])
 seeds = st.integers(0, 2**16)
 
@@ -77,15 +76,27 @@ def check(f, seed):
     assert math.isfinite(along)
     # No kink lies within reach of the differences.
     assume(abs(along - slope(f, x, u, 2 * STEP)) < TOLERANCE * (1 + abs(along)))
-    used = []
-    for route, (steps, vectors) in ROUTES.items():
-        with mock.patch.multiple(trace, MOST_ELEMENT_STEPS=steps, SHORT_VECTORS=vectors):
-            if (found := traced(f, x)).scalars is not None or route == "arrays":
-                check_trace(found, f(x), along, x, u, v)
-                used.append(route)
-        if not all(map(trace.is_translatable, found.nodes)):
-            break
-    return used
+    arrays, chosen = traced(f, x), traced(f, x)
+    arrays.program = None
+    check_trace(arrays, f(x), along, x, u, v)
+    check_program(arrays, x)
+    if chosen.program is None:
+        return ["arrays"]
+    check_trace(chosen, f(x), along, x, u, v)
+    return ["arrays", "program"]
+
+
+def check_program(found, x):
+    """A batch's program takes every graph, and must give what the arrays do."""
+    expansion, pairs = (
+        Expansion(taylor_program(found.arrays.graphs, strong_zeros=True)),
+        Pairs(np.eye(x.size)),
+    )
+    products = expansion.products(x, pairs.u, pairs.v)
+    ours = *expansion.value_and_gradient(x), *map(np.take, products, pairs.dense_places())
+    H, T = dense(found.derivative("hessian", x)), found.derivative("third", x).toarray()
+    for own, wanted in zip(ours, (*found.derivative("value_and_gradient", x), H.ravel(), T), strict=True):
+        np.testing.assert_allclose(own, wanted, rtol=0, atol=TOLERANCE * (1 + np.abs(wanted).max()))
 
 
 def check_trace(found, value, along, x, u, v):
@@ -159,7 +170,7 @@ def test_ufunc(name, domains, seed, shapes, fixed):
     function = on_operands(name, domains, shapes.input_shapes, fixed if len(domains) == 2 else None)
     routes = check(scalar(function), seed)
     assert "arrays" in routes
-    assert "scalar graph" in routes or name not in CODES
+    assert "program" in routes or name not in ("add", "divide", "exp", "power", "arctan2", "erf", "gammaln")
 
 
 def M(x):

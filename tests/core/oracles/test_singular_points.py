@@ -1,6 +1,5 @@
 """Derivatives where a formula is 0 / 0 or its parts leave the range of floats, and the check of a Hessian."""
 
-import math
 
 import numpy as np
 import pytest
@@ -12,11 +11,10 @@ from almton_core.oracles.tracing import trace
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
-@pytest.fixture(params=["as chosen", "scalar graph", "arrays"])
+@pytest.fixture(params=["as chosen", "arrays"])
 def route(request, monkeypatch):
     if request.param != "as chosen":
-        monkeypatch.setattr(trace, "MOST_ELEMENT_STEPS", 0)
-        monkeypatch.setattr(trace, "SHORT_VECTORS", 0 if request.param == "arrays" else math.inf)
+        monkeypatch.setattr(trace, "program_derivatives", lambda *_: None)
 
 
 def derivatives(f, x, start=None):

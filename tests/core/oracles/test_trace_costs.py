@@ -54,6 +54,8 @@ def test_with_jac_a_trace_is_tried_once_differences_have_cost_as_much(is_traceab
 
 
 def test_the_pattern_of_a_loop_takes_work_in_proportion(monkeypatch):
+    monkeypatch.setattr("almton_core.oracles.tracing.trace.program_derivatives", lambda *_: None)
+
     def work(n):
         def f(x):
             return sum((x[i + 1] - x[i]) ** 2 + np.logaddexp(0, x[i]) for i in range(n - 1))

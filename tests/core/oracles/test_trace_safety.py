@@ -221,7 +221,7 @@ class Shifted:
     ids=["globals", "functions", "frames", "import", "no formula", "another formula", "the Hessian"],
 )
 def test_a_change_in_private_ground_leads_to_differences(change, monkeypatch):
-    monkeypatch.setattr(trace, "has_casadi", lambda: False)
+    monkeypatch.setattr(trace, "program_derivatives", lambda *_: None)
     assert minimize(Shifted().cost, [0.0, 1.0]).derivatives == "traced"
     change(monkeypatch)
     result = minimize(Shifted().cost, [0.0, 1.0])
@@ -234,6 +234,8 @@ def test_a_change_in_private_ground_leads_to_differences(change, monkeypatch):
 def test_ctrl_c_inside_casadi_stops_the_run(monkeypatch):
     """CasADi discards what its Python helpers raise, so the signal is sent from inside one."""
     casadi, main = pytest.importorskip("casadi"), threading.main_thread().ident
+    z = casadi.SX.sym("z", 2)
+    function = casadi.Function("f", [z], [(z[0] - 1) ** 2 + casadi.cosh(z[1] - z[0])])
     helper, pressed = casadi.casadi.DM_from_array, []
 
     def press(*args, **options):
@@ -247,7 +249,7 @@ def test_ctrl_c_inside_casadi_stops_the_run(monkeypatch):
     before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            minimize(lambda x: (x[0] - 1) ** 2 + np.cosh(x[1] - x[0]), [0.0, 0.0])
+            minimize(function, [0.0, 0.0])
     finally:
         signal.signal(signal.SIGUSR1, before)
     assert minimize(bowl, [0.0, 0.0]).success

@@ -219,11 +219,10 @@ UNARY = [getattr(np, name) for name in IN_NUMPY.split()]
 UNARY += [getattr(special, name) for name in IN_SCIPY.split()]
 
 
-@pytest.fixture(params=["as chosen", "one scalar graph", "arrays"])
+@pytest.fixture(params=["as chosen", "arrays"])
 def route(request, monkeypatch):
     if request.param != "as chosen":
-        monkeypatch.setattr(trace, "MOST_ELEMENT_STEPS", 0)
-        monkeypatch.setattr(trace, "SHORT_VECTORS", np.inf if "scalar" in request.param else 0)
+        monkeypatch.setattr(trace, "program_derivatives", lambda *_: None)
 
 
 @pytest.mark.filterwarnings("error")

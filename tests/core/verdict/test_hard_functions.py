@@ -212,7 +212,7 @@ def test_a_flat_minimum_with_an_offset(minimize, offset, x0, powers):
 
 def test_an_interval_of_minima():
     result = almton.minimize(lambda x: np.sum(huber(1, np.array([1, 2, 10, 11]) - x[0])), 0)
-    assert (result.success, result.fun) == (True, 16)
+    assert (result.success, result.fun) == (True, pytest.approx(16, rel=1e-14))
 
 
 UNBOUNDED = {

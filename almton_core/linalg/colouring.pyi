@@ -1,0 +1,3 @@
+from almton_core.arrays import Indices, Mask
+
+def colours(row_starts: Indices, columns: Indices, hubs: Mask) -> Indices: ...

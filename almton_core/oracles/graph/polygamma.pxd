@@ -1,0 +1,1 @@
+cdef double polygamma_at(int order, double a) noexcept nogil

@@ -1,0 +1,3 @@
+from typing import Any
+
+def polygamma(order: int, a: Any) -> Any: ...

@@ -1,0 +1,3 @@
+from almton_core.arrays import Array
+
+def sizes_at(x: Array, value: float, gradient: Array, curvatures: Array) -> Array: ...
