@@ -1,1 +1,1 @@
-"""Many small problems as one batch: NumPy evaluates a block of lanes, and compiled rules step each."""
+"""Chunks of problems on threads, processes or a cluster, and the compiled loop for their minimizations."""

@@ -13,9 +13,9 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.batch.functions import Data, Disagreement, Function, Sample, taken
 from almton_core.batch.rows import Rows
+from almton_core.batch.workers import Fatal, Lost, Workers
 from almton_core.batch_results import Table
 from almton_core.linalg.vectors import SEED, typical_size
-from almton_core.pools.batching import Fatal, Lost, Workers
 from almton_core.result import Status
 
 # A chunk has at most this many problems, and this many numbers of data. It then takes about a quarter second.

@@ -14,7 +14,7 @@ import numpy as np
 
 from almton_core.arrays import Array, real_array
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
-from almton_core.taylor.objective import as_pair
+from almton_core.problem.objective import as_pair
 
 # A function with more ways through its branches than this is not worth tracing on each.
 MOST_BRANCHES = 12

@@ -13,13 +13,14 @@ from almton_core.errors import UnsupportedObjectiveError
 from almton_core.linalg.vectors import agree
 from almton_core.oracles.graph.differentiation import TaylorGraphs
 from almton_core.oracles.graph.linear import reshape
-from almton_core.oracles.graph.nodes import AT_X, ancestry, variable
+from almton_core.oracles.graph.nodes import ancestry, variable
+from almton_core.oracles.graph.operations import AT_X
 from almton_core.oracles.program.taylor import TaylorProgram, taylor_program
 from almton_core.oracles.tracing.recording import record
 from almton_core.oracles.tracing.tape import Tape
 from almton_core.oracles.tracing.traced import Traced
-from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import Scope
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import Scope
 
 # With longer arrays than this, a program takes much memory and gains little over single runs.
 LONGEST_ARRAY = 100_000
@@ -35,7 +36,7 @@ class Programs:
         self._lock = threading.Lock()
         self._found = [self._traced(sample.x[0], taken(sample.data, 0))]
         self._attempts = 1
-        self.check(sample.x, sample.data)
+        self.check(sample.x, sample.data, np.zeros(len(sample.x)))
         if 2 * self._attempts > max(len(sample.x), 2) and sample.data:
             raise UnsupportedObjectiveError("fun branches in another way for the data of each problem.")
 
@@ -51,14 +52,18 @@ class Programs:
                 self._found.append(self._traced(x, data))
             return self._found[number]
 
-    def check(self, points: Array, data: Data) -> None:
-        """Raise `Disagreement` unless the values at these points, one for each problem, are true."""
+    def check(self, points: Array, data: Data, sizes: Array) -> None:
+        """Raise `Disagreement` unless the values at these points, one for each problem, are true.
+
+        `sizes` are those of the terms that may cancel in each value.
+        """
         traced = TracedFunction(self, points[0].size, data)
         for row, x in enumerate(points):
             if (value := traced.value_at(row, x)) is None:
                 continue
             try:
-                is_true = agree(np.array([value]), self._function.single(x.ravel(), taken(data, row)))
+                wanted = self._function.single(x.ravel(), taken(data, row))
+                is_true = agree(np.array([value]), wanted, sizes[row])
             except Exception:
                 is_true = False
             if not is_true:

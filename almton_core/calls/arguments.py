@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, OptimizeWarning
 from almton_core.arrays import Array, real_array
 from almton_core.calls.scipy_settings import MINIMIZE_TUNING
 from almton_core.linalg.vectors import all_finite
-from almton_core.taylor.box import Box
+from almton_core.problem.box import Box
 
 # Other names that SciPy has for our keywords.
 ALIASES = {"maxfun": "maxfev"}

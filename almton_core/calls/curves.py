@@ -24,8 +24,8 @@ from almton_core.fit_result import FitResult
 from almton_core.fitting.fit import Fit
 from almton_core.fitting.functions import Curve, curve_functions
 from almton_core.linalg.vectors import all_finite
+from almton_core.problem.box import Box
 from almton_core.result import Status
-from almton_core.taylor.box import Box
 
 # SciPy's `ier` is 1 to 4 for a success.
 FOUND = 1

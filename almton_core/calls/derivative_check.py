@@ -16,9 +16,9 @@ from almton_core.errors import unless_undefined
 from almton_core.linalg.matrices import SymmetricMatrix
 from almton_core.linalg.vectors import typical_size
 from almton_core.plugins.derivatives import supplied_derivatives
-from almton_core.taylor.objective import as_third, starting_point
+from almton_core.problem.objective import as_third, starting_point
+from almton_core.problem.scope import generic_step
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import generic_step
 
 ORDERS = {"jac": 1, "hess": 2, "hessp": 2, "third": 3}
 # Relative distances to a second point, tried until f is defined. Zeros in x0 hide many mistakes.

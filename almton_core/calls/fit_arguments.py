@@ -12,9 +12,9 @@ from scipy.optimize import Bounds
 from almton_core.calls.arguments import box_from_limits, non_negative
 from almton_core.calls.minimization import minimize
 from almton_core.calls.scipy_settings import method_name
-from almton_core.fitting.losses import LOSSES, Loss
 from almton_core.plugins.derivatives import SCIPY_SCHEMES
-from almton_core.taylor.box import Box
+from almton_core.problem.box import Box
+from almton_core.problem.losses import LOSSES, Loss
 
 METHODS = ("trf", "dogbox", "lm")
 # SciPy's settings that only tune its own methods.

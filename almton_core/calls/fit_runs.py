@@ -22,13 +22,13 @@ from almton_core.fitting import report
 from almton_core.fitting.engine import MOST_PROFILED
 from almton_core.fitting.fit import Fit, Settings, first_residuals
 from almton_core.fitting.functions import Functions
-from almton_core.fitting.losses import Loss, cost_of
 from almton_core.fitting.oracle import ResidualOracle
 from almton_core.fitting.traced import LeftBranchError, TracedResiduals
 from almton_core.linalg.vectors import EPS, agree
 from almton_core.plugins.registry import resolve
+from almton_core.problem.losses import Loss, cost_of
+from almton_core.problem.scope import MAXITER, Scope
 from almton_core.result import Iteration, Result, Status
-from almton_core.taylor.scope import MAXITER, Scope
 from almton_core.verdict.findings import Finding
 from almton_core.views.live_table import live_table
 

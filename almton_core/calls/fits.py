@@ -13,7 +13,7 @@ from almton_core.calls.fit_runs import run_fit
 from almton_core.fit_result import FitResult
 from almton_core.fitting.functions import Functions
 from almton_core.plugins.derivatives import SCIPY_SCHEMES
-from almton_core.taylor.objective import starting_point
+from almton_core.problem.objective import starting_point
 
 # What follows `jac` in SciPy's function, in its order.
 SCIPY_ORDER = (

@@ -17,15 +17,15 @@ from almton_core.models.choice import MODELS, ModelFactory
 from almton_core.models.krylov import DIMENSION
 from almton_core.plugins.derivatives import build_oracle, supplied_derivatives
 from almton_core.plugins.registry import resolve
+from almton_core.problem.objective import starting_point
+from almton_core.problem.scope import MAXITER, LimitError, OutOfCallsError, OutOfTimeError, Scope
 from almton_core.result import Result
 from almton_core.run.course import run_to_end
 from almton_core.run.loop import Run
 from almton_core.run.start import OnlyNoiseError, start_at
 from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.objective import starting_point
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import MAXITER, LimitError, OutOfCallsError, OutOfTimeError, Scope
 from almton_core.taylor.strategy import Strategy
 from almton_core.verdict.decision import Verdict
 from almton_core.verdict.findings import Finding

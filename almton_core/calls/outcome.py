@@ -14,11 +14,11 @@ from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.spectrum import lowest_eigenvalue
 from almton_core.models.choice import Choice
 from almton_core.models.model import Model
+from almton_core.problem.scope import LimitError
 from almton_core.result import History, Result, Status
 from almton_core.result_text import COUNTS
 from almton_core.run.loop import Run
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.scope import LimitError
 from almton_core.verdict.decision import Verdict
 
 # Up to this size the result's Hessian is always a NumPy array (8 MB), however it was stored.

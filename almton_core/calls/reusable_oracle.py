@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from almton_core.plugins.derivatives import build_oracle, supplied_derivatives
-from almton_core.taylor.objective import starting_point
+from almton_core.problem.objective import starting_point
 from almton_core.taylor.oracle import TaylorOracle
 
 

@@ -10,8 +10,8 @@ from almton_core.calls.arguments import box_from_pairs, known_options, non_negat
 from almton_core.calls.minimization import minimize
 from almton_core.calls.outcome import result_without_run
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError, BadStartError, UnsupportedObjectiveError
+from almton_core.problem.objective import Objective, starting_point
 from almton_core.result import Result, Status
-from almton_core.taylor.objective import Objective, starting_point
 from almton_core.taylor.oracle import TaylorOracle
 
 

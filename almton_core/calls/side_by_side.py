@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.pools.batching import Lost, Workers, worker_count
-from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import SCOPE, Scope
+from almton_core.batch.workers import Lost, Workers, worker_count
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import SCOPE, Scope
 
 
 def calls_on(workers: Any, scope: Scope) -> AbstractContextManager[None]:

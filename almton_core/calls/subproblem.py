@@ -10,10 +10,10 @@ from almton_core.linalg.matrices import as_symmetric, is_lopsided
 from almton_core.linalg.third import DenseThird
 from almton_core.linalg.vectors import all_finite
 from almton_core.plugins.registry import resolve
+from almton_core.problem.objective import as_hessian, as_third
 from almton_core.taylor.backend import CubicLocalMinOracle
 from almton_core.taylor.certificate import certify, is_clearly_strict
 from almton_core.taylor.cubic import Cubic, CubicSolution
-from almton_core.taylor.objective import as_hessian, as_third
 
 # Asymmetry above this share of the entries is a mistake, not rounding.
 ASYMMETRY = 1e-9

@@ -80,7 +80,7 @@ def _many_runs(
 ) -> tuple[Result, report.Search, bool]:
     """The best run, all of them, and whether Ctrl-C cut them short."""
     # Its libraries for parallel work would slow every other use of the command.
-    from almton_core.parallel.many_starts import multistart
+    from almton_core.calls.many.starts import multistart
 
     assert problem.box is not None
     given = [] if problem.x0 is None else [problem.x0]

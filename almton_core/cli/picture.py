@@ -10,8 +10,8 @@ from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.cli.console import InputError
 from almton_core.cli.problem import Problem
 from almton_core.errors import import_extra
+from almton_core.problem.box import Box
 from almton_core.result import Result
-from almton_core.taylor.box import Box
 from almton_core.taylor.oracle import TaylorOracle
 from almton_core.views.plotting import plot_convergence, plot_path
 

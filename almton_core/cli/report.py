@@ -10,9 +10,9 @@ import numpy as np
 from almton_core.cli.console import print_json
 from almton_core.cli.problem import Problem
 from almton_core.linalg.vectors import norm
+from almton_core.problem.box import Box
 from almton_core.result import Result
 from almton_core.result_text import COUNTS, WIDTH
-from almton_core.taylor.box import Box
 
 # The text lists this many minima, and this many variables of each. JSON has all.
 MOST_MINIMA, MOST_COLUMNS = 20, 6

@@ -13,13 +13,13 @@ from almton_core.fitting import report
 from almton_core.fitting.called import CalledResiduals
 from almton_core.fitting.fitter import Fitter
 from almton_core.fitting.functions import Functions
-from almton_core.fitting.losses import Loss
 from almton_core.fitting.problem import Problem
 from almton_core.fitting.progress import OutOfIterationsError
 from almton_core.fitting.residuals import Residuals
+from almton_core.problem.losses import Loss
+from almton_core.problem.scope import MAXITER, OutOfTimeError
 from almton_core.result import History, Iteration, Result, Status
 from almton_core.run.archive import Archive
-from almton_core.taylor.scope import MAXITER, OutOfTimeError
 from almton_core.verdict.findings import Finding
 
 # Beyond this many parameters, a library's factorization of J'J is much faster than the engine's own of J.

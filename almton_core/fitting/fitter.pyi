@@ -3,7 +3,7 @@ from typing import Any
 
 from almton_core.arrays import Array, Indices
 from almton_core.fitting.engine import Engine
-from almton_core.taylor.box import Box
+from almton_core.problem.box import Box
 
 ENDINGS: dict[int, str]
 

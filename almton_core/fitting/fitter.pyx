@@ -37,7 +37,7 @@ from .tolerances cimport MATTERS
 from .traced cimport TracedResiduals
 from .wide cimport WideGaussNewton
 
-from almton_core.taylor.scope import OutOfTimeError
+from almton_core.problem.scope import OutOfTimeError
 
 from .progress import OutOfIterationsError
 from .traced import LeftBranchError

@@ -13,9 +13,9 @@ from almton_core.arrays import FLOAT64, Array, Mask, is_labelled, real_array
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.fitting import grouped
 from almton_core.linalg.vectors import EPS
-from almton_core.taylor.box import Box
-from almton_core.taylor.objective import OutsideBoundsError
-from almton_core.taylor.scope import check_deadline, current_scope
+from almton_core.problem.box import Box
+from almton_core.problem.objective import OutsideBoundsError
+from almton_core.problem.scope import check_deadline, current_scope
 
 # A run tries at most this many further points before it comes back to one.
 REMEMBERED = 8

@@ -15,16 +15,16 @@ from almton_core.arrays import Array
 from almton_core.errors import unless_undefined
 from almton_core.fitting.fitter import Fitter
 from almton_core.fitting.functions import Functions
-from almton_core.fitting.losses import Loss, cost_of
 from almton_core.fitting.report import in_parameters
 from almton_core.fitting.wide import weighted
 from almton_core.linalg.third import zero_third
 from almton_core.linalg.vectors import EPS, TINY, dot, norm, typical_size
 from almton_core.models.model import Model
 from almton_core.models.sum_of_squares import TrueFitModel
+from almton_core.problem.losses import Loss, cost_of
+from almton_core.problem.scope import current_scope
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.taylor.extended import ExtendedOracle
-from almton_core.taylor.scope import current_scope
 
 # Residuals below this many noise levels add nothing to the Hessian.
 NO_CURVATURE = 10.0

@@ -1,7 +1,7 @@
 from libc.math cimport fabs, sqrt
 
 from ..linalg.strips cimport EPS, TINY, Workspace, short_dot
-from .losses cimport Loss
+from ..problem.losses cimport Loss
 from .residuals cimport Residuals
 from .tolerances cimport NO_EFFECT, NOISE_LEVELS
 

@@ -1,7 +1,7 @@
 from threading import Event
 
-from almton_core.fitting.losses import Loss
 from almton_core.fitting.residuals import Residuals
+from almton_core.problem.losses import Loss
 
 class Problem:
     residuals: Residuals

@@ -4,7 +4,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from cpython.time cimport perf_counter
 from libc.math cimport INFINITY, NAN
 
-from almton_core.taylor.scope import GRACE_SECONDS, OutOfTimeError
+from almton_core.problem.scope import GRACE_SECONDS, OutOfTimeError
 
 from ..linalg.strips cimport clear, clipped, copy, dot, fill, fill_generic
 

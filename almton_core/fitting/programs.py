@@ -15,7 +15,7 @@ from almton_core.fitting.functions import Functions
 from almton_core.fitting.traced import LeftBranchError, TracedResiduals
 from almton_core.linalg.vectors import EPS, agree, typical_size
 from almton_core.oracles.base import summary
-from almton_core.oracles.program.model import ModelProgram, model_program
+from almton_core.oracles.model_program import ModelProgram, model_program
 
 __all__ = ["Check", "ModelProgram", "curve_program", "residuals_program", "verify"]
 

@@ -1,6 +1,6 @@
 from collections.abc import Callable
 
-from almton_core.taylor.scope import LimitError
+from almton_core.problem.scope import LimitError
 
 class OutOfIterationsError(LimitError): ...
 

@@ -2,7 +2,7 @@
 
 from libc.math cimport isnan
 
-from almton_core.taylor.scope import LimitError
+from almton_core.problem.scope import LimitError
 
 from ..linalg.strips cimport array_of
 

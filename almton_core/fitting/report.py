@@ -17,7 +17,7 @@ from almton_core.linalg.covariance import of_jacobian
 from almton_core.linalg.matrices import as_symmetric
 from almton_core.linalg.spectrum import lowest_eigenvalue
 from almton_core.linalg.vectors import EPS, largest
-from almton_core.taylor.box import Box
+from almton_core.problem.box import Box
 from almton_core.verdict.findings import Finding
 
 # What a result says of a fit that the engine has made by itself. It solves no cubic subproblem.

@@ -1,7 +1,7 @@
 from almton_core.arrays import Array
 from almton_core.fitting.residuals import Residuals
-from almton_core.oracles.program.model import ModelProgram
-from almton_core.taylor.scope import LimitError
+from almton_core.oracles.model_program import ModelProgram
+from almton_core.problem.scope import LimitError
 
 class LeftBranchError(LimitError): ...
 

@@ -4,7 +4,7 @@ cimport numpy as cnp
 
 import numpy as np
 
-from almton_core.taylor.scope import LimitError
+from almton_core.problem.scope import LimitError
 
 from ..linalg.strips cimport (
     EPS,

@@ -7,11 +7,11 @@ from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.linalg.once import once
 from almton_core.models.costs import FEW, STEP_MATRICES, by_calls
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import current_scope
 from almton_core.taylor.costs import Costs
 from almton_core.taylor.extended import ExtendedOracle
-from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import current_scope
 
 # Up to this size a whole third derivative costs less than the few products that a step needs.
 WHOLE_THIRD = 8

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.taylor.scope import current_scope
+from almton_core.problem.scope import current_scope
 
 # CasADi's expressions share nodes and caches between threads.
 _BUILDING = threading.Lock()

@@ -14,7 +14,7 @@ from almton_core.linalg.vectors import generic_direction, symmetrized, typical_s
 from almton_core.oracles.assembly import hessian_filler, third_filler
 from almton_core.oracles.base import WHOLE_THIRD
 from almton_core.oracles.casadi_calls import Compiled
-from almton_core.taylor.scope import check_deadline
+from almton_core.problem.scope import check_deadline
 
 # All of T is formed if no variable meets more others than this: it then takes few sweeps of the graph.
 FEW_NEIGHBOURS = 16

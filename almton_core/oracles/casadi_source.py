@@ -10,7 +10,7 @@ from almton_core.errors import BadReturnError
 from almton_core.oracles.base import ObjectiveOracle, unsuited
 from almton_core.oracles.casadi_calls import Compiled, built
 from almton_core.oracles.imported import comes_from
-from almton_core.taylor.objective import Objective
+from almton_core.problem.objective import Objective
 from almton_core.taylor.oracle import TaylorOracle
 
 if TYPE_CHECKING:

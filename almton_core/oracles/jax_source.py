@@ -16,7 +16,7 @@ from almton_core.oracles.base import WHOLE_THIRD, require_function, summary
 from almton_core.oracles.imported import comes_from, imported
 from almton_core.oracles.library_oracle import ORDERS, LibraryOracle
 from almton_core.oracles.precision import local_noise
-from almton_core.taylor.objective import Objective, as_value
+from almton_core.problem.objective import Objective, as_value
 from almton_core.taylor.oracle import TaylorOracle
 
 # Compiled and plain code differ by up to this many rounding errors.

@@ -8,8 +8,8 @@ from almton_core.errors import UnsupportedObjectiveError
 from almton_core.models.costs import FEW, STEP_MATRICES, by_calls
 from almton_core.oracles.base import ObjectiveOracle
 from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
+from almton_core.problem.objective import Objective
 from almton_core.taylor.costs import Costs
-from almton_core.taylor.objective import Objective
 
 ORDERS = {1: "gradient", 2: "Hessian", 3: "third derivative"}
 # A column of a Hessian costs this many times less than a gradient on its own.

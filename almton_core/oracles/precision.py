@@ -8,8 +8,8 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.errors import unless_undefined
 from almton_core.linalg.vectors import EPS, TINY, norm, typical_size
-from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import generic_step
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import generic_step
 from almton_core.verdict.noise import measure_noise
 
 SINGLE = float(np.finfo(np.float32).eps)

@@ -1,7 +1,7 @@
 """Derivatives written by the user."""
 
 from almton_core.oracles.base import ObjectiveOracle, require_function, unsuited
-from almton_core.taylor.objective import Objective
+from almton_core.problem.objective import Objective
 
 
 class SuppliedOracle(ObjectiveOracle):

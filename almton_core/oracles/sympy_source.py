@@ -14,7 +14,7 @@ from almton_core.oracles.assembly import hessian_filler, third_filler
 from almton_core.oracles.base import unsuited
 from almton_core.oracles.imported import comes_from
 from almton_core.oracles.library_oracle import ORDERS, LibraryOracle
-from almton_core.taylor.objective import Objective, as_value
+from almton_core.problem.objective import Objective, as_value
 from almton_core.views.names import natural_order
 
 # The nonzero derivatives of one order, each under its variables' indices in descending order.

@@ -16,7 +16,7 @@ from almton_core.oracles.base import require_function, summary
 from almton_core.oracles.imported import comes_from, imported
 from almton_core.oracles.library_oracle import ORDERS, LibraryOracle
 from almton_core.oracles.slope_check import contradicts
-from almton_core.taylor.objective import Objective, as_value
+from almton_core.problem.objective import Objective, as_value
 
 # The rows of a matrix that are found in one backward pass.
 BATCH = 256

@@ -12,9 +12,9 @@ from almton_core.errors import UnsupportedObjectiveError
 from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
 from almton_core.oracles.tracing.oracle import TracedOracle
 from almton_core.plugins.registry import registry
-from almton_core.taylor.objective import Objective
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import current_scope
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import current_scope
 
 # To record a function, check the record and build its Hessian takes about as long as this many calls of jac.
 TRACE_CALLS = 100

@@ -8,8 +8,8 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, TINY, all_finite, dot, generic_direction, typical_size
 from almton_core.oracles.precision import local_noise
-from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import current_scope, generic_step
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import current_scope, generic_step
 
 # Relative distances to the second point. Each later one is for an f that is undefined, or too curved
 # for the test of its slope, at the one before.

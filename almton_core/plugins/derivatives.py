@@ -11,7 +11,7 @@ from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.linalg.vectors import typical_size
 from almton_core.plugins.registry import registry, require_available
-from almton_core.taylor.objective import Objective, as_value
+from almton_core.problem.objective import Objective, as_value
 from almton_core.taylor.oracle import TaylorOracle
 
 # What SciPy accepts in place of a derivative, to ask for an approximation.

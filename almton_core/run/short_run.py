@@ -6,10 +6,10 @@ from almton_core.arrays import Array
 from almton_core.models.model import Model
 from almton_core.models.secant import estimates_from
 from almton_core.plugins.registry import registry
+from almton_core.problem.scope import OutOfBudgetError
 from almton_core.result import Iteration
 from almton_core.run.loop import Run
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.scope import OutOfBudgetError
 from almton_core.taylor.strategy import Strategy
 
 # The default strategy is used whatever the run's own: the paper's take tiny steps where f is flat.

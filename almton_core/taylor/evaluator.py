@@ -12,14 +12,14 @@ from almton_core.errors import BadReturnError, Value, unless_undefined
 from almton_core.linalg.layouts import Layout, dense_layout
 from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric, is_lopsided, is_symmetric
 from almton_core.linalg.third import ThirdDerivative, zero_third
+from almton_core.problem.box import Box
+from almton_core.problem.objective import as_third, as_value
+from almton_core.problem.scope import OutOfCallsError, check_deadline, current_scope
 from almton_core.taylor.backend import CubicLocalMinOracle
-from almton_core.taylor.box import Box
 from almton_core.taylor.compiled import StepFinder, compiled_side
 from almton_core.taylor.cubic import Cubic, CubicSolution
 from almton_core.taylor.extended import extended
-from almton_core.taylor.objective import as_third, as_value
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import OutOfCallsError, check_deadline, current_scope
 
 # A Hessian from differences is asymmetric by less than this share of its norm, and is averaged.
 ASYMMETRY = 1e-2

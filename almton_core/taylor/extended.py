@@ -7,8 +7,8 @@ from typing import Any
 
 from almton_core.arrays import Array
 from almton_core.linalg.matrices import SymmetricMatrix, as_symmetric
+from almton_core.problem.objective import Objective, as_derivative, as_hessian, as_third
 from almton_core.taylor.costs import Costs
-from almton_core.taylor.objective import Objective, as_derivative, as_hessian, as_third
 from almton_core.taylor.oracle import TaylorOracle
 
 

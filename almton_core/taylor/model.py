@@ -14,7 +14,7 @@ from almton_core.linalg.once import once
 from almton_core.linalg.spectrum import lowest_eigenvalue, slice_norms
 from almton_core.linalg.third import DenseThird, LayoutTooNarrowError, ThirdDerivative
 from almton_core.linalg.vectors import dot, norm, symmetrized
-from almton_core.taylor.box import Box
+from almton_core.problem.box import Box
 from almton_core.taylor.certificate import Certificate, certify
 from almton_core.taylor.cubic import Cubic
 from almton_core.taylor.evaluator import Evaluator

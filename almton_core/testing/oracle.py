@@ -15,7 +15,7 @@ from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError, UnsupportedObjectiveError
 from almton_core.linalg.matrices import SymmetricMatrix
 from almton_core.linalg.vectors import norm
-from almton_core.taylor.objective import Objective, as_third
+from almton_core.problem.objective import Objective, as_third
 from almton_core.taylor.oracle import TaylorOracle
 from almton_core.testing.checks import Check, require, require_close, run_all
 from almton_core.testing.problems import FUNCTIONS, NONCONVEX, WITH_DOMAIN, KnownFunction

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.models.model import FaceModel, Model
+from almton_core.problem.scope import OutOfBudgetError
 from almton_core.result import Iteration
-from almton_core.taylor.scope import OutOfBudgetError
 from almton_core.verdict.bounds import ActiveBounds
 from almton_core.verdict.curvature import is_confirmed, is_stationary
 from almton_core.verdict.faults import find_fault, gradient_factor, is_noisy

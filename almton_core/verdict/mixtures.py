@@ -20,7 +20,7 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, generic_direction, norm
 from almton_core.models.model import Model
-from almton_core.taylor.scope import OutOfBudgetError
+from almton_core.problem.scope import OutOfBudgetError
 from almton_core.verdict.reduced import ReducedFunction
 from almton_core.verdict.scales import FAINT, FIRST_STRIDE, NEARBY
 

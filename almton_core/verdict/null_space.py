@@ -18,8 +18,8 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import dot, generic_direction, norm
 from almton_core.models.model import Model
+from almton_core.problem.scope import OutOfBudgetError
 from almton_core.result import Iteration
-from almton_core.taylor.scope import OutOfBudgetError
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.mixtures import ShortRun, lower_in_sections, rises_as_parabola
 from almton_core.verdict.plateau import (

@@ -16,8 +16,8 @@ import numpy as np
 from almton_core.arrays import Array, Mask
 from almton_core.linalg.vectors import EPS, generic_direction, typical_size
 from almton_core.models.model import Model
+from almton_core.problem.scope import generic_step
 from almton_core.result import Iteration
-from almton_core.taylor.scope import generic_step
 from almton_core.verdict.curvature import hessian_errors
 from almton_core.verdict.noise import OFFSETS, measure_noise, stands_out
 from almton_core.verdict.reduced import ReducedFunction

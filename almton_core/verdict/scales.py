@@ -16,8 +16,8 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, TINY, dot, largest
 from almton_core.models.model import Model
+from almton_core.problem.scope import generic_step
 from almton_core.taylor.evaluator import Evaluator
-from almton_core.taylor.scope import generic_step
 from almton_core.verdict.noise import MARGIN, OFFSETS, measure_noise, stands_out
 
 # Lengths of steps, as shares of the size of x.

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.models.model import Model
-from almton_core.taylor.scope import OutOfBudgetError
+from almton_core.problem.scope import OutOfBudgetError
 from almton_core.verdict.noise import MARGIN, OFFSETS, stands_out
 from almton_core.verdict.reduced import ReducedFunction
 from almton_core.verdict.scales import CLEARLY, FAINT, FIRST_STRIDE, NEARBY, term_size

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from almton_core.arrays import Array, real_array
 from almton_core.errors import import_extra, unless_undefined
 from almton_core.linalg.vectors import all_finite
+from almton_core.problem.objective import as_value
 from almton_core.result import Result
-from almton_core.taylor.objective import as_value
 from almton_core.taylor.oracle import TaylorOracle
 
 if TYPE_CHECKING:

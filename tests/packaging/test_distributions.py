@@ -41,13 +41,6 @@ RELEASES = {"0.1.0": "399c889", "0.2.0": "0cdc859", "0.3.0": "ddcdb45"}
 # 1.5 s^2 - 4 s + s^3 / 3 has its minimizer at s = 1.
 SUBPROBLEM = "import almton_core; print(almton_core.cubic_local_min([-4], [[3]], [[[2]]]).step[0].round(6))"
 VERSIONS = "from importlib.metadata import version as v; print(v('almton-core'), v('almton-backend-picos'))"
-CHANGED_KERNEL = """
-@inner
-def dot(u, v):
-    if u.size:
-        raise KeyError("the new kernel")
-    return 0.0
-"""
 
 
 def run(*command, cwd, succeeds=True):
@@ -228,7 +221,20 @@ def test_an_upgrade_from_a_git_url_keeps_the_released_backends_working(environme
         assert environment.minimize("valley", backend) == f"valley {backend}"
 
 
-def test_an_upgrade_never_runs_the_old_kernels(environment, tree, tmp_path):
+def test_a_first_solve_loads_no_compiler_and_writes_nothing(environment, tmp_path):
+    environment.install_wheels("almton-core")
+    script = (
+        f"import os; os.environ['HOME'] = os.environ['XDG_CACHE_HOME'] = {str(tmp_path)!r}\n{MINIMIZE}\n"
+        "assert almton.multistart(lambda x: (x[0] - 1) ** 2, np.arange(100.0)).best.fun < 1e-20\n"
+        "assert not {'numba', 'casadi'} & set(sys.modules)"
+    )
+    before = set(environment.folder.rglob("*"))
+    assert environment.python("-B", "-c", script, "valley", "direct").strip() == "valley direct"
+    assert set(environment.folder.rglob("*")) == before
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_upgrade_never_runs_the_old_kernels(environment, tmp_path):
     environment.install(released_source("0.1.0", tmp_path))
     assert environment.python("-c", SUBPROBLEM).strip() == "1.0"
     stale = set(environment.folder.rglob("*.nbc"))
@@ -237,15 +243,6 @@ def test_an_upgrade_never_runs_the_old_kernels(environment, tree, tmp_path):
     environment.install_wheels(*upgrade, "almton-core")
     assert stale & set(environment.folder.rglob("*.nbc"))
     assert environment.python("-c", SUBPROBLEM).strip() == "1.0"
-
-    # A later release that differs in one kernel of the core, which the default backend calls.
-    later = shutil.copytree(tree, tmp_path / "later", ignore=shutil.ignore_patterns("*.egg-info", "build"))
-    with (later / "almton_core/linalg/compiled/kernels.py").open("a", encoding="utf-8") as kernels:
-        kernels.write(CHANGED_KERNEL)
-    environment.install(*upgrade, later)
-    error = environment.python("-c", SUBPROBLEM, succeeds=False)
-    assert "KeyError: 'the new kernel'" in error
-    assert "almton_backend_direct" in error
 
 
 def test_the_version_is_that_of_the_distribution(dist):

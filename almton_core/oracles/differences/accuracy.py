@@ -1,6 +1,6 @@
 """How exact f is, and so how exact its differences can be."""
 
-from almton_core.taylor.objective import Objective
+from almton_core.problem.objective import Objective
 
 # The step search accepts errors this many times the least that the precision allows.
 ERROR_FACTOR = 8.0

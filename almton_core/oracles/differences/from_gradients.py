@@ -16,7 +16,7 @@ from almton_core.oracles.differences.stencils import (
     moved,
 )
 from almton_core.oracles.differences.supplied import first_difference
-from almton_core.taylor.scope import current_scope
+from almton_core.problem.scope import current_scope
 
 # T needs a step this much longer where the Hessian's only just cleared the rounding of the gradient.
 FAINT_WIDENING = 16.0

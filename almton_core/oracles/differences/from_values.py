@@ -23,7 +23,7 @@ from almton_core.oracles.differences.steps import (
     find_stencil,
     first_step,
 )
-from almton_core.taylor.scope import current_scope
+from almton_core.problem.scope import current_scope
 
 # Up to this size a Hessian from values is taken at two steps and extrapolated, at twice the cost.
 EXTRAPOLATED = 30

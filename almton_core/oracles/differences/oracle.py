@@ -31,10 +31,10 @@ from almton_core.oracles.precision import (
     ordinary_rounding,
     value_precision,
 )
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import current_scope, generic_step
 from almton_core.taylor.costs import Costs
-from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import current_scope, generic_step
 
 # Over this relative distance a smooth f is nearly a cubic, and an adaptive solver changes its steps.
 JUMP_SPREAD = 1e-3

@@ -9,7 +9,7 @@ from almton_core.arrays import Array, Indices
 from almton_core.linalg.vectors import EPS, TINY, dot, typical_size
 from almton_core.oracles.differences.edges import JUMP
 from almton_core.oracles.differences.steps import first_step
-from almton_core.taylor.scope import current_scope
+from almton_core.problem.scope import current_scope
 
 # f at each of some points, which may be computed side by side.
 Values = Callable[[list[Array]], Array]

@@ -14,8 +14,8 @@ from almton_core.linalg.vectors import all_finite, typical_size
 from almton_core.oracles.differences.stencils import (
     Sampler,
 )
-from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import current_scope
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import current_scope
 
 
 class Samples(threading.local):

@@ -27,8 +27,8 @@ from almton_core.oracles.graph.limits import Limits
 from almton_core.oracles.graph.nodes import Node, ancestry
 from almton_core.oracles.graph.points import AlongDirections, Gradient
 from almton_core.oracles.graph.sparsity import Colouring, pattern
+from almton_core.problem.scope import generic_step
 from almton_core.taylor.costs import Costs
-from almton_core.taylor.scope import generic_step
 
 # The relative distance to a generic point, at which no entry is zero by chance.
 GENERIC_DISTANCE = 1e-3

@@ -8,18 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.oracles.graph.linear import padded
-from almton_core.oracles.graph.nodes import (
-    ARITHMETIC,
-    CONSTANT,
-    DIRECTIONS,
-    Kernel,
-    Node,
-    Op,
-    constant,
-    fixed,
-    folded,
-)
+from almton_core.oracles.graph.arithmetic import TIMES, elementwise, plain_number, times, zero_wins
+from almton_core.oracles.graph.nodes import CONSTANT, Node, constant
+from almton_core.oracles.graph.operations import ARITHMETIC, Kernel, Op, fixed
 
 # The builder of each operation, under the name of its ufunc.
 BUILDERS: dict[str, Callable[..., Node]] = {}
@@ -27,19 +18,6 @@ BUILDERS: dict[str, Callable[..., Node]] = {}
 EXPONENTIAL, TRIGONOMETRIC = 6.0, 15.0
 # Up to this, a whole power is formed by squaring.
 LARGEST_PRODUCT = 12
-
-
-def elementwise(op: Op, *operands: Any, data: Any = None) -> Node:
-    """A node with NumPy's broadcasting."""
-    inputs = tuple([each if type(each) is Node else constant(each) for each in operands])
-    shape = inputs[0].shape
-    for each in inputs[1:]:
-        if each.shape != shape and each.shape:
-            shape = np.broadcast_shapes(shape, each.shape) if shape else each.shape
-    node = Node(op, inputs, shape, data)
-    if node.depends & DIRECTIONS:
-        return Node(op, tuple([padded(each, len(shape)) for each in inputs]), shape, data)
-    return node if node.depends else folded(node)
 
 
 def rule(name: str, kernel: Kernel, *partials: Kernel, **options: Any) -> Callable[..., Node]:
@@ -65,38 +43,13 @@ def truth(operand: Any) -> Any:
     return operand.inputs[0] if type(operand) is Node and operand.op.name == "as_number" else operand
 
 
-def zero_wins(a: Any, b: Any) -> Any:
-    """a * b, which is zero where either is."""
-    product = a * b
-    return np.where((a == 0.0) | (b == 0.0), 0.0, product) if np.isnan(product).any() else product
-
-
-def _number(operand: Any) -> float | None:
-    if type(operand) is not Node:
-        return operand if isinstance(operand, float) else None
-    return float(operand.data) if operand.op is CONSTANT and not operand.shape else None
-
-
-def times(a: Any, b: Any) -> Any:
-    """A product in the chain rule. Numbers are multiplied out, as each left in would cost a pass."""
-    first, second = _number(a), _number(b)
-    if first is None and second is None:
-        return elementwise(TIMES, a, b)
-    if first is not None and second is not None:
-        return first * second
-    number, other = (second, constant(a)) if first is None else (first, constant(b))
-    if other.op is TIMES and (inner := _number(other.inputs[0])) is not None and number is not None:
-        number, other = number * inner, other.inputs[1]
-    return other if number == 1.0 else elementwise(TIMES, number, other)
-
-
 def where(test: Any, a: Any, b: Any) -> Node:
     return elementwise(_WHERE, truth(test), a, b)
 
 
 def power(base: Any, exponent: Any) -> Any:
     """Small whole powers are products: a tenth of the cost, and no 0 * inf in their derivatives."""
-    number = _number(exponent)
+    number = plain_number(exponent)
     if number is None or not (number.is_integer() and abs(number) <= LARGEST_PRODUCT):
         return sqrt(base) if number == 0.5 else _power(base, exponent)
     if number < 0.0:
@@ -150,8 +103,6 @@ def _one_less_square(a: Node) -> Any:
     return (1.0 - a) * (1.0 + a)
 
 
-_PRODUCT = (lambda y, a, b: b, lambda y, a, b: a)
-TIMES = Op("times", fixed(operator.mul), _PRODUCT, with_strong_zeros=fixed(zero_wins))
 _WHERE = Op(
     "where",
     fixed(_choose),
@@ -177,7 +128,7 @@ frozen = decision("frozen", lambda a: a)
 
 add = rule("add", operator.add, lambda *_: 1.0, lambda *_: 1.0)
 subtract = rule("subtract", operator.sub, lambda *_: 1.0, lambda *_: -1.0)
-multiply = rule("multiply", operator.mul, *_PRODUCT)
+multiply = rule("multiply", operator.mul, *TIMES.partials)
 negative = rule("negative", operator.neg, lambda *_: -1.0)
 square = rule("square", lambda a: a * a, lambda y, a: 2.0 * a)
 reciprocal = rule("reciprocal", lambda a: 1.0 / a, lambda y, a: (-y, y), weight=2.0)
@@ -199,7 +150,7 @@ log = _exponential("log", np.log, lambda y, a: (1.0, _inverse(a)))
 _exponential("expm1", np.expm1, lambda y, a: exp(a))
 log1p = _exponential("log1p", np.log1p, lambda y, a: (1.0, reciprocal(1.0 + a)))
 # y log(base), which is zero at a base of zero.
-_vanishing = rule("vanishing", zero_wins, *_PRODUCT)
+_vanishing = rule("vanishing", zero_wins, *TIMES.partials)
 _power = _trigonometric("power", operator.pow, _power_by_base, _power_by_exponent)
 # The power in the slope of one whose exponent varies.
 _slope_power: Kernel = partial(

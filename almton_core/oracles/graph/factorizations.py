@@ -11,9 +11,11 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 
 from almton_core.linalg.vectors import EPS
-from almton_core.oracles.graph.elementwise import absolute, elementwise, square
+from almton_core.oracles.graph.arithmetic import elementwise
+from almton_core.oracles.graph.elementwise import absolute, square
 from almton_core.oracles.graph.linear import TRANSPOSE, reshape, total, transpose, unbroadcast
-from almton_core.oracles.graph.nodes import Kernel, Node, Op, constant, fixed, folded
+from almton_core.oracles.graph.nodes import Node, constant, folded
+from almton_core.oracles.graph.operations import Kernel, Op, fixed
 
 # Which part of a matrix is read: all of it, or one triangle.
 WHOLE, LOWER, UPPER = None, True, False

@@ -16,7 +16,7 @@ from almton_core.arrays import Array
 from almton_core.linalg.vectors import all_finite, generic_direction, typical_size
 from almton_core.oracles.graph.nodes import Node, ancestry
 from almton_core.oracles.graph.points import AtPoint, beside, count_undefined
-from almton_core.taylor.scope import current_scope, generic_step
+from almton_core.problem.scope import current_scope, generic_step
 
 # The relative lengths h that are tried in turn, and the one for a derivative that has no limit.
 LENGTHS, USUAL = [1e-2 / 7.0**k for k in range(10)], 1e-4

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from almton_core.arrays import Indices
-from almton_core.oracles.graph.nodes import ARITHMETIC, DIRECTIONS, Kernel, Node, Op, Shape, constant, folded
+from almton_core.oracles.graph.nodes import Node, constant, folded
+from almton_core.oracles.graph.operations import ARITHMETIC, DIRECTIONS, Kernel, Op, Shape
 
 # Integers, slices and None, with one integer or slice for each axis.
 Index: TypeAlias = tuple[Any, ...]

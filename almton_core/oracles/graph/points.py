@@ -8,9 +8,10 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.linalg.once import once
 from almton_core.linalg.vectors import typical_size
-from almton_core.oracles.graph.nodes import CONSTANT, DIRECTIONS, Node, Op, ancestry, fixed
+from almton_core.oracles.graph.nodes import CONSTANT, Node, ancestry
+from almton_core.oracles.graph.operations import DIRECTIONS, Op, fixed
 from almton_core.oracles.graph.program import Program
-from almton_core.taylor.scope import check_deadline, generic_step
+from almton_core.problem.scope import check_deadline, generic_step
 
 # The relative distance to the generic point at which ties are decided.
 TIE_DISTANCE = 1e-6

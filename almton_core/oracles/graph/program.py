@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.oracles.graph.nodes import CONSTANT, SMOOTH, Kernel, Node, Op, ancestry
+from almton_core.oracles.graph.nodes import CONSTANT, Node, ancestry
+from almton_core.oracles.graph.operations import SMOOTH, Kernel, Op
 
 
 def _counting(node: Node) -> Kernel:

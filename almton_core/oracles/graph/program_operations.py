@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from almton_core.oracles.graph.elementwise import BUILDERS, add, elementwise, exp, negative, sign, subtract
+from almton_core.oracles.graph.arithmetic import elementwise
+from almton_core.oracles.graph.elementwise import BUILDERS, add, exp, negative, sign, subtract
 from almton_core.oracles.graph.linear import gather
-from almton_core.oracles.graph.nodes import CONSTANT, Kernel, Node, Op, constant, fixed, folded
+from almton_core.oracles.graph.nodes import CONSTANT, Node, constant, folded
+from almton_core.oracles.graph.operations import Kernel, Op, fixed
 from almton_core.oracles.graph.special import WEIGHT
 
 

@@ -21,8 +21,9 @@ from almton_core.oracles.graph.linear import (
     sources,
     targets,
 )
-from almton_core.oracles.graph.nodes import CONSTANT, SMOOTH, Node, ancestry
-from almton_core.taylor.scope import check_deadline
+from almton_core.oracles.graph.nodes import CONSTANT, Node, ancestry
+from almton_core.oracles.graph.operations import SMOOTH
+from almton_core.problem.scope import check_deadline
 
 # A variable that meets more others than this many times the median gets a product of its own.
 HUB = 16

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from almton_core.oracles.graph.arithmetic import elementwise
 from almton_core.oracles.graph.elementwise import (
     BUILDERS,
     absolute,
     divide,
-    elementwise,
     exp,
     less,
     less_equal,
@@ -25,9 +25,10 @@ from almton_core.oracles.graph.elementwise import (
     sqrt,
     square,
     where,
-)  # fmt: skip
+)
 from almton_core.oracles.graph.linear import total
-from almton_core.oracles.graph.nodes import Kernel, Node, Op, fixed
+from almton_core.oracles.graph.nodes import Node
+from almton_core.oracles.graph.operations import Kernel, Op, fixed
 from almton_core.oracles.graph.polygamma import polygamma
 
 # The work for one entry, in multiplications.

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from almton_core.oracles.graph.arithmetic import times
 from almton_core.oracles.graph.differentiation import Differentiator
-from almton_core.oracles.graph.elementwise import add, times
+from almton_core.oracles.graph.elementwise import add
 from almton_core.oracles.graph.linear import broadcast, reshape
-from almton_core.oracles.graph.nodes import CONSTANT, SMOOTH, Node, constant, folded
+from almton_core.oracles.graph.nodes import CONSTANT, Node, constant, folded
+from almton_core.oracles.graph.operations import SMOOTH
 
 
 class Column(NamedTuple):

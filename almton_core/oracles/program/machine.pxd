@@ -1,4 +1,5 @@
 from ...linalg.strips cimport Operation, Workspace
+from .listing cimport Value
 
 
 cdef class Machine:
@@ -10,6 +11,6 @@ cdef class Machine:
     # Where each stage begins, and where the last ends.
     cdef Py_ssize_t* _starts
 
-    cdef double* register(self, value) except NULL
+    cdef double* register(self, Value value) except NULL
     cdef int run(self, int stage) except -1 nogil
-    cdef int _set_up(self, Operation* operation, value) except -1
+    cdef int _set_up(self, Operation* operation, Value value) except -1

@@ -370,8 +370,8 @@ cdef class Machine:
                 count += 1
             self._starts[k + 1] = count
 
-    cdef double* register(self, value) except NULL:
-        return self._registers[<Py_ssize_t>self._listing.registers[value]]
+    cdef double* register(self, Value value) except NULL:
+        return self._registers[value.register]
 
     cdef int run(self, int stage) except -1 nogil:
         cdef Operation* operation = self._operations + self._starts[stage]
@@ -381,10 +381,11 @@ cdef class Machine:
             operation += 1
         return 0
 
-    cdef int _set_up(self, Operation* operation, value) except -1:
+    cdef int _set_up(self, Operation* operation, Value value) except -1:
         cdef Py_ssize_t k
         cdef Py_ssize_t count = len(value.inputs)
         cdef Details* details
+        cdef Value source
         cdef str name = value.name
         operation.out = self.register(value)
         operation.width = padded(value.length)

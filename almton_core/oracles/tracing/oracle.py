@@ -17,10 +17,10 @@ from almton_core.oracles.base import ObjectiveOracle, leave_to_differences, requ
 from almton_core.oracles.differences.from_values import EXTRAPOLATED
 from almton_core.oracles.differences.oracle import FiniteDifferenceOracle
 from almton_core.oracles.verification import WRONG_HESSIAN, disagreement, has_wrong_hessian, sample_points
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import current_scope
 from almton_core.taylor.costs import Costs
-from almton_core.taylor.objective import Objective
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import current_scope
 
 if TYPE_CHECKING:
     from almton_core.oracles.tracing.trace import Trace

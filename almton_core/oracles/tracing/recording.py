@@ -16,8 +16,8 @@ from almton_core.oracles.tracing.rebinding import Rebinder
 from almton_core.oracles.tracing.survivors import replace_survivors
 from almton_core.oracles.tracing.tape import Tape
 from almton_core.oracles.tracing.traced import Traced, lift
-from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import check_deadline, current_scope
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import check_deadline, current_scope
 
 # Makes the arguments of fun from the tape, and from the function that rebinds those that are not traced.
 Arguments = Callable[[Tape, Callable[[Any], Any]], tuple[Any, ...]]

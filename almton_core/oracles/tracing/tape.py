@@ -15,9 +15,10 @@ from almton_core.arrays import Array, Indices
 from almton_core.linalg.memory import memory_budget
 from almton_core.models.costs import ARRAY_CALL, FLOP, SCALAR_CALL, secant_iterations
 from almton_core.oracles.graph.linear import assemble, gather, reshape, view
-from almton_core.oracles.graph.nodes import AT_X, SMOOTH, Kernel, Node, Op, constant, fixed, variable
+from almton_core.oracles.graph.nodes import Node, constant, variable
+from almton_core.oracles.graph.operations import AT_X, SMOOTH, Kernel, Op, fixed
 from almton_core.oracles.tracing.callers import culprit, may_be_caught
-from almton_core.taylor.scope import SCOPE, OutOfTimeError, check_deadline, current_scope
+from almton_core.problem.scope import SCOPE, OutOfTimeError, check_deadline, current_scope
 
 # Beyond this many operations, building derivatives takes longer than differencing would. Each variable
 # adds an allowance, since a loop over many variables makes differences costlier still.

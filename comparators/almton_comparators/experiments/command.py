@@ -103,7 +103,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from almton_comparators.experiments.report import report
     from almton_comparators.experiments.store import StoreError, open_store
     from almton_core import PluginUnavailableError
-    from almton_core.pools.batching import worker_count
+    from almton_core.batch.workers import worker_count
 
     experiment, folder = protocols.experiment(arguments.experiment), arguments.out.expanduser()
     try:

@@ -17,8 +17,8 @@ from almton_comparators.methods import Limits, Measurement, Method, find_method,
 from almton_comparators.methods.catalogue import plugin_versions
 from almton_comparators.problems import Problem
 from almton_core.arrays import Array
-from almton_core.pools.batching import Lost, Workers
-from almton_core.pools.worker import PROCESS
+from almton_core.batch.worker_side import PROCESS
+from almton_core.batch.workers import Lost, Workers
 
 WARM_UP = Limits(gtol=1e-8, maxiter=10)
 # Seconds between updates of the progress bar, on a terminal and in a log.

@@ -15,7 +15,7 @@ from almton_core import ThirdDerivative
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.vectors import EPS, all_finite, norm
-from almton_core.taylor.objective import as_third
+from almton_core.problem.objective import as_third
 
 # The paper's first sigma for AR2, and its tolerance for AR3's subproblem.
 SIGMA_0, INNER_TOLERANCE = 1.0, 1e-9

@@ -28,7 +28,7 @@ def cells(output):
     [
         ("grid", "125/125"),
         ("speed", "CONVERGED"),
-        ("startup", "import and solve"),
+        ("startup", "Import and solve"),
         ("tracing", "| ets "),
         ("batch", "| decay "),
     ],

@@ -14,8 +14,9 @@ from almton_comparators.benchmarks.verdicts import FAMILIES, run_in_batch
 from almton_comparators.problems import LANDSCAPES
 from almton_comparators.problems.batches import FUNCTIONS
 from almton_core import Status
-from almton_core.batch import driver, run_job
-from almton_core.pools.batching import Lost, Workers
+from almton_core.batch import driver
+from almton_core.batch.workers import Lost, Workers
+from almton_core.calls.many import run_job
 
 SAMPLES = np.random.default_rng(0).gamma(3.0, 2.0, (10, 30))
 

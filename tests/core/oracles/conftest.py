@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from almton_core.taylor.objective import as_third
+from almton_core.problem.objective import as_third
 
 
 def dense(matrix):

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from almton_core.oracles.graph.derivatives import ArrayDerivatives
 from almton_core.oracles.tracing.recording import record
-from almton_core.taylor.objective import Objective
+from almton_core.problem.objective import Objective
 
 N = 120
 RANDOM = np.random.default_rng(0)

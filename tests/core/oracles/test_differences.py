@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 from almton_core import minimize, taylor_oracle
-from almton_core.taylor.objective import as_third
+from almton_core.problem.objective import as_third
 
 NAME = "finite-differences"
 SINGLE = np.finfo(np.float32).eps

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from almton_core import taylor_oracle
-from almton_core.taylor.objective import as_third
+from almton_core.problem.objective import as_third
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.parametrize("supplied", [0, 1, 2])]
 

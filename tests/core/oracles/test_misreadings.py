@@ -9,6 +9,7 @@ from scipy.spatial import distance
 from scipy.spatial.transform import Rotation
 
 from almton_core import UnsupportedObjectiveError, minimize, taylor_oracle
+from almton_core.oracles.graph.polygamma import polygamma
 
 X0 = np.array([0.7, 1.3, 0.4])
 y = np.array([-1.0, 0.2, 0.9, 1.5, 4.0])
@@ -153,3 +154,12 @@ def test_the_note_names_the_call(name, f, capfd):
     assert name in oracle.note
     assert "math" not in oracle.note
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4])
+def test_polygamma_is_scipys(order):
+    a = np.r_[np.geomspace(1e-8, 1e12, 200), -np.linspace(0.013, 30.213, 40)]
+    wanted = (-1.0) ** (order + 1) * special.factorial(order) * special.zeta(order + 1, a)
+    np.testing.assert_allclose(polygamma(order, a[:200]), wanted[:200], rtol=1e-14)
+    np.testing.assert_allclose(polygamma(order, a[200:]), wanted[200:], rtol=1e-9)
+    assert np.isinf(polygamma(order, [0.0, -3.0])).all()

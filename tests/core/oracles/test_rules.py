@@ -20,14 +20,15 @@ from scipy.spatial import distance
 from almton_core.oracles.graph import elementwise, factorizations, linear
 from almton_core.oracles.graph import special as special_rules
 from almton_core.oracles.graph.elementwise import BUILDERS
-from almton_core.oracles.graph.nodes import Op, ancestry
+from almton_core.oracles.graph.nodes import ancestry
+from almton_core.oracles.graph.operations import Op
 from almton_core.oracles.program.expansion import Expansion
 from almton_core.oracles.program.taylor import Pairs, taylor_program
 from almton_core.oracles.tracing import trace
 from almton_core.oracles.tracing.recording import record
 from almton_core.oracles.tracing.replacements import REPLACEMENTS
 from almton_core.oracles.tracing.traced import FUNCTIONS, UFUNCS
-from almton_core.taylor.objective import Objective
+from almton_core.problem.objective import Objective
 
 # Differences of sixth order over this step are good to about 1e-10 of the terms, and the test allows more.
 STEP, TOLERANCE = 3e-4, 2e-8

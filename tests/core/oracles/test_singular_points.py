@@ -1,6 +1,5 @@
 """Derivatives where a formula is 0 / 0 or its parts leave the range of floats, and the check of a Hessian."""
 
-
 import numpy as np
 import pytest
 from scipy import special

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 from almton_core import UnsupportedObjectiveError, minimize, taylor_oracle
 from almton_core.oracles.graph import elementwise
-from almton_core.oracles.graph.nodes import Op, fixed
+from almton_core.oracles.graph.operations import Op, fixed
 from almton_core.oracles.tracing import rebinding, recording, tape, trace
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -10,12 +10,12 @@ from scipy.optimize import Bounds
 from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, progress_bar
 from almton_core.batch.functions import Function
 from almton_core.batch.rows import Rows, array_like, shared_or_own
-from almton_core.batch.run_job import RunJob
+from almton_core.batch.workers import worker_count
 from almton_core.batch_results import BatchResult
 from almton_core.calls.arguments import unzipped
-from almton_core.parallel.batch_arguments import limits_from
-from almton_core.parallel.run_options import check_options, spread
-from almton_core.pools.batching import worker_count
+from almton_core.calls.many.arguments import limits_from
+from almton_core.calls.many.options import check_options, spread
+from almton_core.calls.many.run_job import RunJob
 
 
 def minimize_many(

@@ -13,8 +13,8 @@ from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
-from almton_core.pools.cluster import Cluster
-from almton_core.pools.worker import Task, answers_in_time, run_batch, run_sent_batch, serve
+from almton_core.batch.cluster import Cluster
+from almton_core.batch.worker_side import Task, answers_in_time, run_batch, run_sent_batch, serve
 
 LARGEST_BATCH = 256
 # Batches out at a time for each worker, so that none waits for its next.

@@ -14,7 +14,7 @@ from almton_core.errors import BadReturnError, unless_undefined
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.third import DenseThird, MatrixFreeThird, SparseThird, ThirdDerivative
 from almton_core.linalg.vectors import all_finite
-from almton_core.taylor.scope import SCOPE, check_deadline, current_scope
+from almton_core.problem.scope import SCOPE, check_deadline, current_scope
 
 # With jac=True: a run may try this many further points before it asks for the gradient at one.
 REMEMBERED_PAIRS = 16

@@ -9,17 +9,17 @@ from scipy.optimize import Bounds
 
 from almton_core.arrays import Array, real_array
 from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, progress_bar
-from almton_core.batch.fit_chunks import Curves
-from almton_core.batch.fit_job import FitJob
 from almton_core.batch.functions import CurveFunction
 from almton_core.batch.rows import Rows, array_like, shared_or_own, unmasked
+from almton_core.batch.workers import worker_count
 from almton_core.batch_results import BatchFitResult
 from almton_core.calls.curve_data import as_floats
 from almton_core.calls.curves import curve_jacobian, default_start, parameter_names
 from almton_core.calls.fit_arguments import fit_options
+from almton_core.calls.many.arguments import check_plugins, limits_from
+from almton_core.calls.many.fit_chunks import Curves
+from almton_core.calls.many.fit_job import FitJob
 from almton_core.fitting.report import parameter_labels
-from almton_core.parallel.batch_arguments import check_plugins, limits_from
-from almton_core.pools.batching import worker_count
 
 
 def curve_fit_many(

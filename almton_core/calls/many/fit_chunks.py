@@ -13,7 +13,7 @@ from almton_core.batch.functions import CurveFunction
 from almton_core.calls.curve_data import prepared, weights_from
 from almton_core.calls.curves import usable_xdata
 from almton_core.fitting.functions import Curve, Functions, curve_functions
-from almton_core.taylor.box import Box
+from almton_core.problem.box import Box
 
 NOT_FINITE = 'The data contain NaN or infinity. To drop the points with NaN, pass nan_policy="omit".'
 EMPTY = "No point is left once those with NaN are dropped."

@@ -13,19 +13,19 @@ from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, prog
 from almton_core.batch.functions import Function
 from almton_core.batch.histories import Runs
 from almton_core.batch.rows import Rows
-from almton_core.batch.run_job import RunJob
+from almton_core.batch.workers import Lost, Workers, worker_count
 from almton_core.batch_results import BatchResult
 from almton_core.calls.arguments import box_from_pairs
+from almton_core.calls.many.options import ORACLE_OPTIONS, check_options, spread
+from almton_core.calls.many.run_job import RunJob
 from almton_core.calls.minimization import minimize
 from almton_core.calls.outcome import result_without_run
 from almton_core.calls.reusable_oracle import taylor_oracle
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError
 from almton_core.many_results import Ends, MultistartResult
-from almton_core.parallel.run_options import ORACLE_OPTIONS, check_options, spread
-from almton_core.pools.batching import Lost, Workers, worker_count
+from almton_core.problem.scope import Scope
 from almton_core.result import Result, Status
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.taylor.scope import Scope
 
 # Errors that show a mistake in the call, if every start gives one.
 MISTAKES = (BadReturnError, UnsupportedObjectiveError, TypeError)

@@ -7,7 +7,8 @@ from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.oracles.graph.differentiation import Differentiator
 from almton_core.oracles.graph.linear import broadcast, reshape
-from almton_core.oracles.graph.nodes import AT_X, SMOOTH, Node, ancestry, constant, variable
+from almton_core.oracles.graph.nodes import Node, ancestry, constant, variable
+from almton_core.oracles.graph.operations import AT_X, SMOOTH
 from almton_core.oracles.graph.program_operations import NoDerivativeError
 from almton_core.oracles.program.columns import Column, column
 from almton_core.oracles.program.listing import WITH_DATA, WITH_POINT, Listing, Value
@@ -15,8 +16,8 @@ from almton_core.oracles.program.lowering import Lowering, is_plain_condition
 from almton_core.oracles.tracing.recording import record
 from almton_core.oracles.tracing.tape import Tape
 from almton_core.oracles.tracing.traced import Traced
-from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import Scope
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import Scope
 
 # Building a derivative visits each node once for each parameter. Beyond this many visits, which take some
 # tenths of a second, differences of the order below take its place.

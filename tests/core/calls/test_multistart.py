@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import almton_core as almton
 from almton_comparators.problems import LANDSCAPES
 from almton_core import Status
-from almton_core.parallel import many_starts
-from almton_core.pools import cluster
-from almton_core.pools.batching import Workers
+from almton_core.batch import cluster
+from almton_core.batch.workers import Workers
+from almton_core.calls.many import starts as many_starts
 
 HIMMELBLAU = LANDSCAPES[1].problem
 EXACT = {"jac": HIMMELBLAU.jac, "hess": HIMMELBLAU.hess, "third": HIMMELBLAU.third}

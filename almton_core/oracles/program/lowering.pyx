@@ -1,19 +1,22 @@
+# cython: boundscheck=True, wraparound=True, cdivision=False
 """From the nodes of a graph to the machine's operations on flat arrays. Equal values are computed once."""
 
 import math
-from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import fft, special
 
-from almton_core.arrays import Array, Indices
 from almton_core.linalg.vectors import EPS
-from almton_core.oracles.graph import linear, program_operations
-from almton_core.oracles.graph.nodes import CONSTANT, DIRECTIONS, Node, Shape, ancestry, constant
-from almton_core.oracles.program.listing import WITH_DIRECTION, Value
+from almton_core.oracles.graph import linear, operations, program_operations
+from almton_core.oracles.graph.nodes import CONSTANT
+from almton_core.oracles.program.listing import WITH_DIRECTION
 from almton_core.oracles.program.machine import BLOCK_SIZE, VOIGT_PARTS, has_loop
+
+from ..graph.nodes cimport Node, ancestry, constant
+from .listing cimport Value, new_value
+
+cdef int DIRECTIONS = operations.DIRECTIONS
 
 # The graph's elementwise operations that have a loop of the same name. In those of the second kind the order
 # of the inputs is free.
@@ -30,60 +33,78 @@ NEGLIGIBLE = EPS**2
 LARGEST_WRITTEN_OUT = 50_000
 
 
-class Lowering:
+cdef class Lowering:
     """With `strong_zeros`, zero times anything is zero in the chain rule."""
 
-    def __init__(self, *, strong_zeros: bool = True) -> None:
-        self._product = "times" if strong_zeros else "multiply"
-        self._values: dict[Node, Value] = {}
-        self._known: dict[Any, Value] = {}
-        self._by_fft: dict[tuple[int, int], Any] = {}
+    cdef str _product
+    cdef dict _values, _known, _by_fft
 
-    def input(self, node: Node, varies: int) -> Value:
-        self._values[node] = Value("input", (), node.size, varies=varies, is_wide=varies == WITH_DIRECTION)
+    def __init__(self, *, strong_zeros=True):
+        self._product = "times" if strong_zeros else "multiply"
+        self._values = {}
+        self._known = {}
+        self._by_fft = {}
+
+    def input(self, Node node, varies):
+        self._values[node] = new_value("input", (), node.size, None, varies)
         return self._values[node]
 
-    def __call__(self, node: Any) -> Value:
+    def __call__(self, node):
         node = constant(node)
         if node not in self._values:
             self.prepare([node])
         return self._values[node]
 
-    def prepare(self, nodes: Sequence[Node]) -> None:
+    def prepare(self, nodes):
         """Lower these nodes in one pass."""
+        cdef Node each
         for each in ancestry(nodes, self._values):
             self._values[each] = self._lowered(each, [self._values[source] for source in each.inputs])
 
-    def constant(self, numbers: Any) -> Value:
-        flat = np.array(numbers, float).ravel()
-        return self._known.setdefault(flat.tobytes(), Value("constant", (), flat.size, flat))
+    cpdef Value constant(self, numbers):
+        key = float(numbers).hex() if isinstance(numbers, float) else np.asarray(numbers, float).tobytes()
+        if key not in self._known:
+            flat = np.array(numbers, float).ravel()
+            self._known[key] = new_value("constant", (), flat.size, flat, 0)
+        return self._known[key]
 
-    def operation(self, name: str, inputs: Sequence[Value], size: int, data: Any = None) -> Value:
-        key = name, *inputs, size, data.tobytes() if isinstance(data, np.ndarray) else data
-        if (value := self._known.get(key)) is None:
-            varies = max([each.varies for each in inputs])
-            is_wide = varies == WITH_DIRECTION or name == "widen"
-            value = self._known[key] = Value(name, tuple(inputs), size, data, varies, is_wide)
+    cpdef Value operation(self, name, inputs, size, data=None):
+        cdef Value source
+        cdef int varies = 0
+        inputs = tuple(inputs)
+        key = name, inputs, size, data.tobytes() if isinstance(data, np.ndarray) else data
+        value = self._known.get(key)
+        if value is None:
+            for source in <tuple>inputs:
+                varies = max(varies, source.varies)
+            value = self._known[key] = new_value(name, inputs, size, data, varies)
         return value
 
-    def elementwise(self, name: str, *operands: Value | float) -> Value:
+    def elementwise(self, name, *operands):
         """The operands have one size, or are single numbers."""
-        inputs = [each if isinstance(each, Value) else self.constant(each) for each in operands]
-        size = max([each.size for each in inputs])
-        if size > 1 and any(each.is_wide for each in inputs):
+        return self._elementwise(name, [each if type(each) is Value else self.constant(each) for each in operands])
+
+    cdef Value _elementwise(self, name, list inputs):
+        cdef Value value
+        cdef Py_ssize_t size = 1
+        cdef bint is_wide = False
+        for value in inputs:
+            size = max(size, value.size)
+            is_wide = is_wide or value.is_wide
+        if size > 1 and is_wide:
             inputs = [each if each.is_wide or each.size == 1 else self._widened(each) for each in inputs]
-        if name in COMMUTING and (name, *inputs[::-1], size, None) in self._known:
-            inputs.reverse()
+        if name in COMMUTING and (<Value>inputs[0]).number > (<Value>inputs[1]).number:
+            inputs = inputs[::-1]
         value = self.operation(name, inputs, size)
         value.is_elementwise = True
         return value
 
-    def _widened(self, value: Value) -> Value:
+    def _widened(self, Value value):
         if value.name == "gather":
             return self.operation("widen", value.inputs, value.size, value.data)
         return self.operation("widen", [value], value.size, np.arange(value.size))
 
-    def gather(self, source: Value, positions: Indices) -> Value:
+    def gather(self, Value source, positions):
         positions = np.ascontiguousarray(positions, np.intp).ravel()
         if source.name == "constant":
             return self.constant(source.data[positions])
@@ -100,17 +121,19 @@ class Lowering:
                 return source.inputs[int(entries[0])]
         return self.operation("gather", [source], positions.size, positions)
 
-    def _assemble(self, parts: Sequence[Value], targets: Sequence[Indices], size: int) -> Value:
+    def _assemble(self, parts, targets, size):
         if size == len(parts) == 1 and not parts[0].is_wide:
             return self.operation("total", parts, 1)
         return self.operation("assemble", parts, size, np.concatenate(targets).astype(np.intp))
 
-    def _lowered(self, node: Node, inputs: list[Value]) -> Value:
+    cdef Value _lowered(self, Node node, list inputs):
         op = node.op
         if not node.size:
             raise ValueError("an array is empty")
         if op is CONSTANT:
             return self.constant(node.data)
+        if op.partials:
+            return self._entry_by_entry(node, inputs)
         if op is linear.RESHAPE:
             return inputs[0]
         if op in linear.MOVES:
@@ -134,7 +157,7 @@ class Lowering:
         found = self._product_or_extreme(node, inputs) or self._written_out(node, inputs)
         return found or self._by_numpy(node, inputs)
 
-    def off_branch(self, guards: Sequence[Node]) -> Value:
+    def off_branch(self, guards):
         """Not zero where the function would decide otherwise than it did when it was traced."""
         found = self.constant(0.0)
         for guard in guards:
@@ -147,10 +170,10 @@ class Lowering:
             found = self.elementwise("maximum", found, differs)
         return found
 
-    def _spread(self, value: Value, size: int) -> Value:
+    def _spread(self, Value value, size):
         return value if value.size == size else self.gather(value, np.arange(size) % value.size)
 
-    def _product_or_extreme(self, node: Node, inputs: list[Value]) -> Value | None:
+    def _product_or_extreme(self, Node node, inputs):
         if node.op is linear.MATMUL and all(len(each.shape) == 2 for each in node.inputs):
             (rows, inner), (_, columns) = (each.shape for each in node.inputs)
             if columns == 1:
@@ -166,7 +189,7 @@ class Lowering:
             return self.elementwise("negative", lowest)
         return None
 
-    def _written_out(self, node: Node, inputs: list[Value]) -> Value | None:
+    def _written_out(self, Node node, inputs):
         """A product of matrices, as a sum of products of entries."""
         if node.op is linear.BY_SPARSE and node.data.nnz:
             entries, across = node.data.tocoo(), np.arange(node.shape[1])
@@ -182,13 +205,13 @@ class Lowering:
             return terms
         return self._assemble([terms], [np.arange(left.size) // left.shape[-1]], node.size)
 
-    def _combination(self, matrix: Value, positions: Indices, vector: Value) -> Value:
+    def _combination(self, Value matrix, positions, Value vector):
         """The sum of the rows that `positions` picks from the matrix, each times an entry of the vector."""
         size = positions.shape[1]
         strips = self.gather(matrix, np.pad(positions, [(0, 0), (0, -size % BLOCK_SIZE)], "edge"))
         return self.operation("combination", [strips, vector], size)
 
-    def _convolution(self, node: Node, a: Value, b: Value) -> Value:
+    def _convolution(self, Node node, Value a, Value b):
         taps, signal = sorted((a, b), key=lambda each: (each.name != "constant", each.size))
         first = node.data
         if taps.name == "constant":
@@ -200,18 +223,22 @@ class Lowering:
         by_fft = self._by_fft.setdefault((first, node.size), partial(_convolved, first, node.size))
         return self.operation("function", [taps, signal], node.size, by_fft)
 
-    def _entry_by_entry(self, node: Node, given: list[Value]) -> Value:
-        name, size = node.op.name, node.size
+    cdef Value _entry_by_entry(self, Node node, list given):
+        cdef Node source
+        cdef list inputs = []
+        name = node.op.name
+        size = node.size
         if node.op.expansion is not None and (expanded := node.op.expansion(*node.inputs)) is not None:
             return self._spread(self(expanded), size)
-        if not all(_broadcasts(each.shape, node.shape) for each in node.inputs):
-            return self._by_numpy(node, given)
-        inputs = [
-            each if each.size in (1, size) else self.gather(each, linear.sources(node, position))
-            for position, each in enumerate(given)
-        ]
+        for position, source in enumerate(node.inputs):
+            if not _broadcasts(source.shape, node.shape):
+                return self._by_numpy(node, given)
+            if source.size == 1 or source.size == node.size:
+                inputs.append(given[position])
+            else:
+                inputs.append(self.gather(given[position], linear.sources(node, position)))
         if name in SAME_NAME or name in COMMUTING:
-            return self.elementwise(self._product if name == "times" else name, *inputs)
+            return self._elementwise(self._product if name == "times" else name, inputs)
         if name in _FORMULAS:
             return _FORMULAS[name](self.elementwise, *inputs)
         if name == "polygamma" and node.data:
@@ -226,10 +253,10 @@ class Lowering:
             return self.operation("ufunc", inputs, size, kernel)
         return self._by_numpy(node, given)
 
-    def _by_numpy(self, node: Node, inputs: list[Value]) -> Value:
+    def _by_numpy(self, Node node, inputs):
         kernel, shapes = node.op.kernel(node), [each.shape for each in node.inputs]
 
-        def function(*arrays: Array) -> Any:
+        def function(*arrays):
             # The kernels take directions along a leading axis.
             shaped = [
                 array.reshape(-1, BLOCK_SIZE).T.reshape(-1, *shape) if each.is_wide else array.reshape(shape)
@@ -245,21 +272,22 @@ class Lowering:
         )
 
 
-def is_plain_condition(guard: Node) -> bool:
+def is_plain_condition(Node guard):
     """Whether the guard is that of a Python `if`."""
     (source,) = guard.inputs
     return source.op.name == "as_number" and source.size == 1
 
 
-def _broadcasts(shape: Shape, whole: Shape) -> bool:
+cdef bint _broadcasts(tuple shape, tuple whole) except -1:
     if not shape or shape == whole:
         return True
-    return len(shape) <= len(whole) and all(
-        a in (1, b) for a, b in zip(shape[::-1], whole[::-1], strict=False)
-    )
+    for length, wanted in zip(shape[::-1], whole[::-1]):
+        if length != 1 and length != wanted:
+            return False
+    return len(shape) <= len(whole)
 
 
-def _convolved(first: int, count: int, a: Array, b: Array) -> Array:
+def _convolved(first, count, a, b):
     length = a.size + b.size - 1
     padded = fft.next_fast_len(length, real=True)
     full = fft.irfft(fft.rfft(a, padded) * fft.rfft(b, padded), padded)[:length]
@@ -267,12 +295,12 @@ def _convolved(first: int, count: int, a: Array, b: Array) -> Array:
     return np.pad(full, (before, max(first + count - length, 0)))[first + before :][:count]
 
 
-def _truth(apply: Any, a: Value) -> Any:
+def _truth(apply, Value a):
     return apply("not_equal", a, 0.0)
 
 
 # Other operations in terms of the loops. What is true or false is 1 or 0.
-_FORMULAS: dict[str, Callable[..., Value]] = {
+_FORMULAS = {
     "as_number": lambda apply, a: a,
     "frozen": lambda apply, a: a,
     "vanishing": lambda apply, a, b: apply("times", a, b),

@@ -14,10 +14,10 @@ from almton_core.calls.minimization import minimize
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.plugins.derivatives import source_before_tracing
 from almton_core.plugins.registry import resolve
+from almton_core.problem.objective import Objective
+from almton_core.problem.scope import MAXITER
 from almton_core.result import Result, Status
 from almton_core.taylor.compiled import compiled_side
-from almton_core.taylor.objective import Objective
-from almton_core.taylor.scope import MAXITER
 from almton_core.verdict.findings import Finding
 
 if TYPE_CHECKING:
@@ -140,7 +140,10 @@ class RunJob(Job):
                     table.end(endings == code, Status.ERROR, UNDEFINED)
         settled = np.flatnonzero(~np.isnan(table.columns["fun"]))
         if (checked := settled[:: -(-settled.size // CHECKED_ANSWERS) or 1]).size:
-            programs.check(table.columns["x"][checked], taken(chunk.data, checked))
+            x = table.columns["x"][checked].reshape(checked.size, -1)
+            curvatures = np.abs(table.columns["hess"][checked].diagonal(axis1=1, axis2=2))
+            sizes = (curvatures * np.maximum(x**2, chunk.start[checked] ** 2)).sum(axis=1)
+            programs.check(x, taken(chunk.data, checked), sizes)
 
     def _alone(self, chunk: Chunk, row: int, table: Table) -> None:
         """From its start, since some of a verdict's evidence is the way that the run came."""

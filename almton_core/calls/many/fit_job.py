@@ -8,11 +8,11 @@ import numpy as np
 
 from almton_core.arrays import Array, Indices
 from almton_core.batch.driver import Chunk, Job
-from almton_core.batch.fit_chunks import ChunkOfFits, Curves
 from almton_core.batch.functions import CHECKED_ANSWERS, Disagreement, Sample, taken
 from almton_core.batch_results import COUNTS, FROM_MODEL, Table
 from almton_core.calls.arguments import non_negative
 from almton_core.calls.fit_runs import run_fit, settings_from
+from almton_core.calls.many.fit_chunks import ChunkOfFits, Curves
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.fitting import report
 from almton_core.fitting.engine import MOST_PROFILED

@@ -10,7 +10,7 @@ from typing import Any
 
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import generic_direction
-from almton_core.taylor.box import Box
+from almton_core.problem.box import Box
 
 # The default limit on the iterations of a run or a fit.
 MAXITER = 1000

@@ -1,1 +1,0 @@
-"""Many starts, in this process, on local processes or on a cluster."""
