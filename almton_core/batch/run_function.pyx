@@ -14,7 +14,7 @@ cdef int MOST_PROGRAMS = MOST_BRANCHES
 
 
 cdef class TracedFunction:
-    """It serves one thread, and the rows of `data`. A problem `is_lost` if it takes a branch with no program."""
+    """It serves one thread, and the rows of `data`. A problem `is_lost` on a branch with no program."""
 
     def __init__(self, programs, Py_ssize_t n, data):
         self.n = n

@@ -10,16 +10,17 @@ from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 from almton_core.run import acceptance
 from almton_core.verdict import scales, stopping
 
-from ..linalg.strips cimport EPS, TINY, copy, largest
+from ..linalg.strips cimport EPS, copy, largest
 from ..linalg.vectors cimport add_multiple, inner, largest_share, length_of
 from ..taylor.sizes cimport find_sizes
-from .run_verdict cimport FLAT, MAX_ITERATIONS, STRICT, UNBOUNDED, UNDEFINED, UNSETTLED, rounding_of
+from ..verdict.scales cimport rounding_of
+from ..verdict.stopping cimport is_resolved, keeps_falling
+from .run_verdict cimport FLAT, MAX_ITERATIONS, STRICT, UNBOUNDED, UNDEFINED, UNSETTLED
 
 cdef double LEVELLING = acceptance.LEVELLING
 cdef int MAX_EXTENSIONS = acceptance.MAX_EXTENSIONS
 cdef int MAX_CORRECTIONS = acceptance.MAX_CORRECTIONS
 cdef double CLOSE = scales.CLOSE
-cdef double RESOLVED = stopping.RESOLVED
 cdef double HUGE = stopping.HUGE
 cdef double ENORMOUS = stopping.ENORMOUS
 cdef int IDLE_ITERATIONS = stopping.IDLE_ITERATIONS
@@ -113,7 +114,6 @@ cdef class DenseRun:
             )
 
     cdef bint _stops(self) except -1 nogil:
-        cdef Py_ssize_t j
         cdef double length = length_of(self.model.x, self.n)
         cdef double growth = length / self._reach
         if self.iterations == MOST_ITERATIONS // 2:
@@ -128,24 +128,22 @@ cdef class DenseRun:
             return True
         if self.gtol >= 0.0 or not self.model.has_newton_step():
             return False
-        for j in range(self.n):
-            if not fabs(self.model.newton_step[j]) <= RESOLVED * (fabs(self.model.x[j]) + TINY):
-                return False
-        return True
+        return is_resolved(self.model.newton_step, self.model.x, self.n)
 
     cdef double _judge(self) except? -1.5 nogil:
         """rho. If the trial is accepted, `_reached` is the next iterate, with its derivatives."""
         cdef Point* reached = &self._reached
         cdef double value = self.model.point.value
         cdef double expected = self.model.trial.taylor_decrease
-        cdef double length = largest_share(self.model.trial.step, self.verdict.sizes_from(self._typical), self.n)
+        cdef const double* sizes = self.verdict.sizes_from(self._typical)
+        cdef double length = largest_share(self.model.trial.step, sizes, self.n)
         self.model.step_from(self.model.x, self.model.trial.step, reached.x)
         reached.value = self.function.value(reached.x)
         if isnan(reached.value):
             self._idle = self._idle + 1 if length <= EPS else 0
             return -INFINITY
         cdef double rho = (value - reached.value) / expected if expected > 0.0 else -INFINITY
-        cdef bint in_noise = max(expected, fabs(value - reached.value)) <= rounding_of(value)
+        cdef bint in_noise = max(expected, fabs(value - reached.value)) <= rounding_of(value, EPS)
         # Over a step this short the model is right, so a failure is the noise of f.
         in_noise = in_noise or (rho < self.strategy.eta and length <= CLOSE)
         self._idle = self._idle + 1 if in_noise or length <= EPS else 0
@@ -182,7 +180,7 @@ cdef class DenseRun:
             self.model.step_from(self.model.x, self._step, self._further.x)
             self._further.value = self.function.value(self._further.x)
             gain = self._reached.value - self._further.value
-            if not gain > rounding_of(self._reached.value):
+            if not gain > rounding_of(self._reached.value, EPS):
                 break
             swap(&self._reached, &self._further)
             if gain < LEVELLING * (self.model.point.value - self._reached.value):
@@ -190,7 +188,7 @@ cdef class DenseRun:
         return 0
 
     cdef bint _correct(self) except -1 nogil:
-        """Go on to the last of its corrections up to which f does not rise. False if a gradient is not finite."""
+        """Go on to the last of its corrections up to which f does not rise. False if it has no gradient."""
         cdef Point* reached = &self._reached
         cdef Point* further = &self._further
         if not self.function.find_gradient(reached.x, reached.gradient):
@@ -205,7 +203,7 @@ cdef class DenseRun:
                 break
             self.model.step_from(reached.x, self._step, further.x)
             further.value = self.function.value(further.x)
-            if not further.value <= reached.value + rounding_of(reached.value):
+            if not further.value <= reached.value + rounding_of(reached.value, EPS):
                 break
             if not self.function.find_gradient(further.x, further.gradient):
                 break
@@ -215,10 +213,8 @@ cdef class DenseRun:
     cdef int _find_ending(self) except -1 nogil:
         cdef double value = self.model.point.value
         cdef double first = self._first_value
-        cdef double middle = self._middle_value
         if self._is_diverging:
-            # As in `StoppingRule.is_unbounded`: f has not begun to level off.
-            return UNBOUNDED if value < min(0.0, 2.0 * first, middle - 0.5 * (first - middle)) else UNSETTLED
+            return UNBOUNDED if keeps_falling(first, self._middle_value, value) else UNSETTLED
         cdef bint within_gtol = self.model.gradient_norm <= self.gtol
         if (within_gtol or self.gtol < 0.0) and self.verdict.is_strict(self._typical, within_gtol):
             return STRICT
@@ -234,6 +230,7 @@ cdef class DenseRun:
         for j in range(self.n):
             if fabs(self.model.upper[j] if self.model.x[j] > 0.0 else self.model.lower[j]) < INFINITY:
                 return False
-        if length_of(self.model.x, self.n) < max(FAR_AWAY * self._reach, STILL_GROWING * self._halfway_length):
+        cdef double length = length_of(self.model.x, self.n)
+        if length < max(FAR_AWAY * self._reach, STILL_GROWING * self._halfway_length):
             return False
         return self._halfway_value - value <= LEVELLING * min(fabs(value), self._first_value - value)

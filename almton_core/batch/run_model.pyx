@@ -67,7 +67,8 @@ cdef class DensePinning(Pinning):
     cdef bint solve_rest(self, const double* slope, const double* matrix, double* step) except -1 nogil:
         cdef double* at_step = self.algebra.matrices[0]
         restrict(&self.cubic, self.x, slope, matrix, self.third, self.free, self.algebra.n)
-        if self.finder.find(self.tensor, self.cubic.gradient, self.cubic.hessian, 0.0, NULL, self.rest) != FOUND:
+        outcome = self.finder.find(self.tensor, self.cubic.gradient, self.cubic.hessian, 0.0, NULL, self.rest)
+        if outcome != FOUND:
             return False
         copy(step, self.rest.step, self.algebra.n)
         self.tensor.contract(self.algebra, step, at_step)
@@ -164,7 +165,8 @@ cdef class DenseModel(CompiledModel):
             self.algebra.add_to_diagonal(self._regularized, 2.0 * sigma, weights)
         self.pinning.x = self.x
         self.pinning.third = self.tensor.slices
-        self.trial.decrease = -self.pinning.pin(self.tensor, self.gradient, self._regularized, self.trial.step)
+        value = self.pinning.pin(self.tensor, self.gradient, self._regularized, self.trial.step)
+        self.trial.decrease = -value
         self.trial.taylor_decrease = self.trial.decrease
         if sigma:
             self.trial.taylor_decrease += sigma * weighted_squares(weights, self.trial.step, self.n)

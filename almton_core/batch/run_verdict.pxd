@@ -22,6 +22,3 @@ cdef class DenseVerdict(StrictTest):
     cdef bint _rises_off_bounds(self) except -1 nogil
     cdef bint has_levelled(self, const double* start, double fall) except -1 nogil
     cdef int write_inverse(self, double* out) except -1 nogil
-
-
-cdef double rounding_of(double value) noexcept nogil

@@ -7,23 +7,19 @@ clear slope on each bound that x touches.
 from libc.math cimport NAN, fabs
 
 from almton_core.models.model import HESSIAN_ROUNDING
-from almton_core.verdict import noise, scales
+from almton_core.verdict import scales
 
 from ..linalg.factors cimport factor_for
-from ..linalg.strips cimport EPS, TINY, are_equal, clear
+from ..linalg.strips cimport EPS, are_equal, clear
 from ..linalg.vectors cimport add_multiple, scale, weighted_squares
+from ..verdict.scales cimport rounding_of
 
 cdef double CLEARLY = scales.CLEARLY
 cdef double CLOSE = scales.CLOSE
-cdef double MARGIN = noise.MARGIN
 cdef double ACCURACY = scales.accuracy_of(0.0)
 cdef double HESSIAN_ERROR = max(ACCURACY, HESSIAN_ROUNDING)
 # f is tried beyond the end of a run at these multiples of its whole move.
 cdef double[3] BEYOND = [0.1, 1.0, 10.0]
-
-
-cdef double rounding_of(double value) noexcept nogil:
-    return MARGIN * EPS * fabs(value) + TINY
 
 
 cdef class DenseVerdict(StrictTest):
@@ -70,7 +66,8 @@ cdef class DenseVerdict(StrictTest):
         scale(self._errors, HESSIAN_ERROR, self.diagonal, self.n)
         # A minimizer at zero is located to a rounding error of its start.
         scale(self._step, EPS, self.sizes, self.n)
-        self.noise = rounding_of(self.model.point.value) + weighted_squares(self.diagonal, self._step, self.n)
+        self.noise = rounding_of(self.model.point.value, EPS)
+        self.noise += weighted_squares(self.diagonal, self._step, self.n)
         for j in range(self.n):
             has_free = has_free or self.free[j]
         if has_free and not self.is_confirmed(within_gtol):
@@ -82,7 +79,7 @@ cdef class DenseVerdict(StrictTest):
         cdef Py_ssize_t i, j, n = self.n
         cdef double* room = self._product
         cdef const double* slopes = self.model.point.gradient
-        cdef double rounding = rounding_of(self.model.point.value)
+        cdef double rounding = rounding_of(self.model.point.value, EPS)
         cdef double rise
         cdef bint touches = False
         for j in range(n):
@@ -104,7 +101,7 @@ cdef class DenseVerdict(StrictTest):
         """Whether f has fallen along the run's whole move, and then neither rises nor falls much further."""
         cdef Py_ssize_t j, k
         cdef const double* x = self.model.x
-        cdef double rounding = rounding_of(self.model.point.value)
+        cdef double rounding = rounding_of(self.model.point.value, EPS)
         cdef double change
         if not fall > CLEARLY * rounding:
             return False

@@ -100,6 +100,9 @@ def _counts(evaluator: Evaluator) -> dict[str, int]:
 
 def _relative_error(model: Model) -> float:
     """The error of the Hessian's eigenvalues, once it is scaled to a unit diagonal."""
+    if model.curvature.errors is None:
+        stated = model.stated_error
+        return stated if stated < USELESS else 0.0
     diagonal = np.abs(model.hessian.diagonal())
     shares = model.hessian_errors[diagonal > 0.0] / diagonal[diagonal > 0.0]
     # A variable that is all error would hide what is known of the others.

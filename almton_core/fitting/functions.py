@@ -14,8 +14,7 @@ from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.fitting import grouped
 from almton_core.linalg.vectors import EPS
 from almton_core.problem.box import Box
-from almton_core.problem.objective import OutsideBoundsError
-from almton_core.problem.scope import check_deadline, current_scope
+from almton_core.problem.scope import OutsideBoundsError, check_deadline, current_scope
 
 # A run tries at most this many further points before it comes back to one.
 REMEMBERED = 8

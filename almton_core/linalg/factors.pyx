@@ -116,32 +116,44 @@ cdef class TridiagonalFactor(BandFactor):
     cdef bint take(self, const double* matrix, double shift, const double* weights) except -1 nogil:
         cdef Py_ssize_t j
         cdef double* data = self.data
-        cdef double inverse, beside
+        cdef double pivot, beside, ratio
         self._copy_shifted(matrix, shift, weights)
-        inverse = 1.0 / data[0]
+        pivot = data[0]
         for j in range(self.n - 1):
-            if not is_pivot(inverse):
-                return False
             beside = data[2 * j + 1]
-            data[2 * j] = inverse
-            data[2 * j + 1] = beside * inverse
-            inverse = 1.0 / (data[2 * j + 2] - beside * (beside * inverse))
-        data[2 * self.n - 2] = inverse
-        return is_pivot(inverse)
+            ratio = beside / pivot
+            data[2 * j] = 1.0 / pivot
+            if not is_pivot(data[2 * j]):
+                return False
+            data[2 * j + 1] = ratio
+            pivot = data[2 * j + 2] - beside * ratio
+        data[2 * self.n - 2] = 1.0 / pivot
+        return is_pivot(1.0 / pivot)
 
     cdef int solve(self, const double* vector, double* out) except -1 nogil:
+        """Two rows at a time, so that each waits for half as many products."""
         cdef Py_ssize_t j, n = self.n
         cdef const double* data = self.data
-        cdef double last = vector[0]
+        cdef double first, second, last = vector[0]
         out[0] = last
-        for j in range(1, n):
-            last = vector[j] - data[2 * j - 1] * last
-            out[j] = last
+        for j in range(1, n - 1, 2):
+            first = vector[j]
+            second = vector[j + 1] - data[2 * j + 1] * first
+            out[j] = first - data[2 * j - 1] * last
+            last = second + (data[2 * j + 1] * data[2 * j - 1]) * last
+            out[j + 1] = last
+        if n % 2 == 0:
+            last = vector[n - 1] - data[2 * n - 3] * last
         last *= data[2 * n - 2]
         out[n - 1] = last
-        for j in range(n - 2, -1, -1):
-            last = out[j] * data[2 * j] - data[2 * j + 1] * last
-            out[j] = last
+        for j in range(n - 2, 0, -2):
+            first = out[j] * data[2 * j]
+            second = out[j - 1] * data[2 * j - 2] - data[2 * j - 1] * first
+            out[j] = first - data[2 * j + 1] * last
+            last = second + (data[2 * j - 1] * data[2 * j + 1]) * last
+            out[j - 1] = last
+        if n % 2 == 0:
+            out[0] = out[0] * data[0] - data[1] * last
         return 0
 
 

@@ -80,6 +80,12 @@ class MatrixPattern:
         assert slots is not None
         self._bins = slots + 1
 
+    def positions(self, sources: Indices, nothing: int) -> Indices:
+        """For entries that are listed once: the source of each stored number, or `nothing`."""
+        positions = np.full(self.layout.size + 1, nothing)
+        positions[self._bins] = sources
+        return positions[1:]
+
     def fill(self, values: Array) -> SymmetricMatrix:
         """The matrix with these values."""
         return SymmetricMatrix(self.layout, _accumulate(self._bins, values, self.layout))

@@ -15,6 +15,7 @@ from almton_core.arrays import Array, Indices
 from almton_core.linalg.layouts import DenseLayout, Layout, dense_layout
 from almton_core.linalg.matrices import SymmetricMatrix, is_lopsided, pack
 from almton_core.linalg.memory import require_memory
+from almton_core.linalg.once import once
 from almton_core.linalg.vectors import all_finite, generic_direction, norm
 
 _PERMUTATIONS = np.array(list(permutations(range(3))))
@@ -152,8 +153,14 @@ class SparseThird(ThirdDerivative):
         listed = np.asarray(values, dtype=np.float64)
         if listed.shape != (self._listed,):
             raise ValueError(f"values must have shape ({self._listed},), one per row of indices.")
-        self.values = listed[self._sources]
+        self._given = listed.copy()
+        vars(self).pop("values", None)
         self._entries: tuple[Layout, tuple[Indices, Indices, Array]] | None = None
+
+    @once
+    def values(self) -> Array:
+        """One for each of the entries `i`, `j` and `k`."""
+        return self._given.take(self._sources)
 
     def with_values(self, values: ArrayLike) -> "SparseThird":
         """A tensor with the same indices: much cheaper than building a new one."""
@@ -179,8 +186,8 @@ class SparseThird(ThirdDerivative):
                 pattern = np.ones(self.i.size), (self.i, self.j)
                 raise LayoutTooNarrowError(sparse.coo_array(pattern, shape=(self.n, self.n)))
             stored = np.flatnonzero(slots >= 0)
-            placed = self._placed[0] = layout, slots[stored], self.k[stored], stored
-        known = self._entries = layout, (placed[1], placed[2], self.values[placed[3]])
+            placed = self._placed[0] = layout, slots[stored], self.k[stored], self._sources[stored]
+        known = self._entries = layout, (placed[1], placed[2], self._given.take(placed[3]))
         return known[1]
 
     def packed(self, d: Array, layout: Layout) -> Array:
@@ -188,12 +195,12 @@ class SparseThird(ThirdDerivative):
         return np.asarray(np.bincount(slots, values * d[k], layout.size), dtype=np.float64)
 
     def is_finite(self) -> bool:
-        return all_finite(self.values)
+        return all_finite(self._given)
 
     def restricted(self, free: Any) -> "SparseThird":
-        twin = copy.copy(self)
-        twin.values, twin._entries = self.values * (free[self.i] & free[self.j] & free[self.k]), None
-        return twin
+        is_kept = np.zeros(self._listed, bool)
+        is_kept[self._sources] = free[self.i] & free[self.j] & free[self.k]
+        return self.with_values(self._given * is_kept)
 
 
 @lru_cache(maxsize=16)

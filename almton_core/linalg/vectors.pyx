@@ -84,6 +84,21 @@ def all_finite(values):
     return are_finite(address(array), cnp.PyArray_SIZE(array))
 
 
+def copy_if_derivative(values, tuple shape, int order):
+    """A copy, if it is an array of doubles with `order` axes as long as a vector of this shape; or None."""
+    cdef int axis
+    if not (cnp.PyArray_CheckExact(values) and len(shape) == 1 and cnp.PyArray_NDIM(values) == order):
+        return None
+    if cnp.PyArray_TYPE(values) != cnp.NPY_DOUBLE or not cnp.PyArray_ISCARRAY_RO(values):
+        return None
+    for axis in range(order):
+        if cnp.PyArray_DIM(values, axis) != shape[0]:
+            return None
+    result = cnp.PyArray_EMPTY(order, cnp.PyArray_DIMS(values), cnp.NPY_DOUBLE, 0)
+    strips.copy(address(result), address(values), cnp.PyArray_SIZE(values))
+    return result
+
+
 def agree(values, wanted, size=0.0):
     """Whether two ways to compute an array differ only by rounding, in its largest entry or in `size`."""
     finite = np.isfinite(wanted)

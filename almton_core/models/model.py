@@ -94,10 +94,13 @@ class Model(TaylorModel, ABC):
     @once
     def hessian_errors(self) -> Array:
         """The estimated error of each diagonal entry. That of entry (i, j) is the root of their product."""
-        errors = self.curvature.errors
-        stated = self._evaluator.oracle.hessian_accuracy if errors is None else 0.0
-        rounding: Array = (stated + HESSIAN_ROUNDING) * np.abs(self.hessian.diagonal())
-        return rounding if errors is None else rounding + errors
+        errors, sizes = self.curvature.errors, np.abs(self.hessian.diagonal())
+        return self.stated_error * sizes if errors is None else HESSIAN_ROUNDING * sizes + errors
+
+    @property
+    def stated_error(self) -> float:
+        """The relative error of a Hessian that has no estimate of its own."""
+        return self._evaluator.oracle.hessian_accuracy + HESSIAN_ROUNDING
 
     @once
     def free(self) -> Mask | None:

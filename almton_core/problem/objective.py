@@ -9,19 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import FLOAT64, Array, real_array
+from almton_core.arrays import Array, real_array
 from almton_core.errors import BadReturnError, unless_undefined
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.third import DenseThird, MatrixFreeThird, SparseThird, ThirdDerivative
-from almton_core.linalg.vectors import all_finite
-from almton_core.problem.scope import SCOPE, check_deadline, current_scope
+from almton_core.linalg.vectors import all_finite, copy_if_derivative
+from almton_core.problem.scope import SCOPE, call_within_limits, check_deadline, current_scope, note_value
 
 # With jac=True: a run may try this many further points before it asks for the gradient at one.
 REMEMBERED_PAIRS = 16
-
-
-class OutsideBoundsError(ValueError):
-    """Raised in place of a call outside the bounds, so that every sampler treats them as an edge."""
 
 
 @dataclass(slots=True, eq=False)
@@ -58,22 +54,13 @@ class Objective:
 
     def call(self, function: Any, x: Array) -> Any:
         """One of the user's functions at x, as it returns."""
-        if (scope := SCOPE.get()) is not None:
-            if scope.box is not None and not scope.box.contains(x):
-                raise OutsideBoundsError
-            if scope.deadline < math.inf and scope.calls:
-                check_deadline()
-            scope.spend(1)
-            if function is self.fun:
-                scope.count(1, x)
-        own = x.copy() if len(self.shape) == 1 else x.reshape(self.shape).copy()
-        return function(own, *self.args) if self.args else function(own)
+        return call_within_limits(self, function, x)
 
     def returned_type(self) -> type:
         """The type of the value that fun gives for x0 as a NumPy array, or that of the error it raises."""
         if not self._returned:
             try:
-                returned = self.call(self.fun, self.x0)
+                returned = call_within_limits(self, self.fun, self.x0)
                 self._returned.append(type(as_pair(returned)[0] if self.jac is True else returned))
                 if self.jac is True:
                     self._remember(self.x0.tobytes(), returned)
@@ -86,10 +73,9 @@ class Objective:
         return kind
 
     def value(self, x: Array) -> float:
-        value = self._value_and_gradient(x)[0] if self.jac is True else self.call(self.fun, x)
+        value = self._value_and_gradient(x)[0] if self.jac is True else call_within_limits(self, self.fun, x)
         value = float(value) if isinstance(value, float) else as_value(value)
-        if (scope := SCOPE.get()) is not None and value < scope.lowest[0]:
-            scope.note(x, value)
+        note_value(x, value)
         return value
 
     def value_or_nan(self, x: Array) -> float:
@@ -122,7 +108,7 @@ class Objective:
         if self.jac is True:
             gradient = self._value_and_gradient(x)[1].copy()
         else:
-            gradient = as_derivative(self.call(self.jac, x), self.shape, 1, "jac")
+            gradient = as_derivative(call_within_limits(self, self.jac, x), self.shape, 1, "jac")
         return gradient if self.jac_factor == 1.0 else gradient / self.jac_factor
 
     def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
@@ -131,7 +117,7 @@ class Objective:
         for known, value, gradient in self._pairs:
             if known == key:
                 return value, gradient
-        return self._remember(key, self.call(self.fun, x))
+        return self._remember(key, call_within_limits(self, self.fun, x))
 
     def _remember(self, key: bytes, returned: Any) -> tuple[float, Array]:
         first, second = as_pair(returned)
@@ -149,20 +135,20 @@ class Objective:
     def hessian(self, x: Array) -> Any:
         """The Hessian from `hess`, or else from one call of `hessp` for each column."""
         if self.hess is not None:
-            return as_hessian(self.call(self.hess, x), self.shape, "hess")
+            return as_hessian(call_within_limits(self, self.hess, x), self.shape, "hess")
         dense_layout(x.size)
         columns = np.array([self.hessian_product(x, unit) for unit in np.eye(x.size)])
         return 0.5 * (columns + columns.T)
 
     def gives_products(self) -> bool:
         """Whether the user's Hessian comes as `hessp`, or as a LinearOperator from `hess`."""
-        return self.hess is None or _is_operator(self.call(self.hess, self.x0))
+        return self.hess is None or _is_operator(call_within_limits(self, self.hess, self.x0))
 
     def product_at(self, x: Array) -> Callable[[Array], Array]:
         """The function from v to H v."""
         if self.hess is None:
             return partial(self.hessian_product, x.copy())
-        returned = self.call(self.hess, x)
+        returned = call_within_limits(self, self.hess, x)
         matrix = returned if _is_operator(returned) else as_hessian(returned, self.shape, "hess")
         return lambda v: as_derivative(matrix @ v.copy(), v.shape, 1, "A product with the result of hess")
 
@@ -172,7 +158,7 @@ class Objective:
         return as_derivative(returned, self.shape, 1, "hessp")
 
     def third_derivative(self, x: Array) -> ThirdDerivative:
-        return as_third(self.call(self.third, x), self.shape, "third")
+        return as_third(call_within_limits(self, self.third, x), self.shape, "third")
 
 
 def starting_point(x0: Any) -> tuple[Array, tuple[int, ...]]:
@@ -222,13 +208,7 @@ def as_derivative(
     returned: Any, shape: tuple[int, ...], order: int, name: str, verb: str = "return"
 ) -> Array:
     """A dense derivative of this order, as a new array with one axis of length n for each order."""
-    if (
-        type(returned) is np.ndarray
-        and returned.dtype is FLOAT64
-        and returned.shape == shape * order
-        and len(shape) == 1
-    ):
-        copy: Array = returned.copy()
+    if (copy := copy_if_derivative(returned, shape, order)) is not None:
         return copy
     try:
         array = real_array(returned, name if verb == "be" else f"The result of {name}")

@@ -50,14 +50,15 @@ cdef bint is_negligible(
     cdef double* weighted_residual = algebra.vectors[3]
     cdef double* weighted_step = algebra.vectors[4]
     cdef double* weighted_slope = algebra.vectors[5]
-    cdef double root, allowed
+    cdef double root, inverse, allowed
     algebra.read_diagonal(M, weighted_residual)
     algebra.read_diagonal(Q, weighted_step)
     for j in range(n):
         root = sqrt(fabs(weighted_residual[j]) + fabs(weighted_step[j]))
-        weighted_residual[j] = residual[j] / root
+        inverse = 1.0 / root
+        weighted_residual[j] = residual[j] * inverse
         weighted_step[j] = s[j] * root
-        weighted_slope[j] = 0.0 if g == NULL else g[j] / root
+        weighted_slope[j] = 0.0 if g == NULL else g[j] * inverse
     allowed = tolerance * (length_of(weighted_slope, n) + length_of(weighted_step, n)) + TINY
     return length_of(weighted_residual, n) <= allowed < INFINITY
 

@@ -10,6 +10,7 @@ two. Beyond the Hessian at x, they may call
 the user's functions max(the run's own calls, 60 n) times. If that is not enough, x is no success.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -56,14 +57,19 @@ def decide(
     elif evaluator.oracle.jumps:
         return Verdict(Finding.JUMPS)
     else:
+        evaluator.scope.limit_to_own_calls(at_least=CALLS_PER_VARIABLE * model.x.size)
         try:
-            with evaluator.scope.budget_of_own_calls(at_least=CALLS_PER_VARIABLE * model.x.size):
-                finding, lower, _ = tests.run()
+            finding, lower, _ = tests.run()
         except OutOfBudgetError:
             finding, lower = tests.if_unfinished, None
+        finally:
+            evaluator.scope.budget = math.inf
     # Far out along a slope, the rounding of x ends the run, and its noise in f would excuse any gradient.
     # Products cannot tell such a slope from a singular minimum either.
     is_weak = tests.noise > HALF_THE_DIGITS * abs(model.value) or (model.by_products and not tests.is_strict)
+    # At the end of a tail, that rounding can also dig a pit that passes for a singular minimum.
+    if finding is Finding.SINGULAR and is_weak and stopping.has_crept_away(model, history):
+        finding = Finding.FLAT
     if finding.is_minimizer and not (is_weak and stopping.is_unbounded(model, history)):
         return Verdict(finding, None, tests.noise)
     # Derivatives that are not finite explain a stall, and they bar the way to a lower point.

@@ -111,8 +111,13 @@ def _lower_in_section(
         added: Array = duals.T @ duals * (2.0 * abs(reduced.height(start)) / norm(duals @ step) ** 2)
         return model.whole_hessian.toarray() + added
 
-    with reduced.scales.evaluator.holding(start.x, held):
+    evaluator = reduced.scales.evaluator
+    box = evaluator.box
+    evaluator.box = evaluator.holding(start.x, held)
+    try:
         lowest = short_run(model.true_at(start.x, start.value), estimate, is_done, share)
+    finally:
+        evaluator.box = box
     # Once f is a rounding error of what the run has gained, a point still nearer to zero is no better.
     is_zero = lowest.value >= 0.0 and model.value <= EPS * reduced.scales.gain(model)
     return model.true_at(lowest.x, lowest.value) if reduced.is_worth_a_move(lowest) and not is_zero else None

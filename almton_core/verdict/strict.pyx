@@ -67,7 +67,8 @@ cdef class StrictTest:
         # A Hessian that overstates some curvature shortens Newton's step there. So unless that step is lost
         # in the last digits of x, its direction is tested too.
         scale(self._step, X_RESOLUTION, self.x, self.n)
-        cdef bint is_resolved = within_gtol or self.promise <= weighted_squares(self.diagonal, self._step, self.n)
+        cdef double last_digits = weighted_squares(self.diagonal, self._step, self.n)
+        cdef bint is_resolved = within_gtol or self.promise <= last_digits
         if not self._find_softest(self._direction):
             return False
         if not self.rises_as_predicted(self._direction):
@@ -77,9 +78,11 @@ cdef class StrictTest:
     cdef bint _find_softest(self, double* soft) except -1 nogil:
         """A direction of about the least curvature. False if that curvature is within the Hessian's error."""
         cdef Py_ssize_t j, n = self.n
+        cdef bint is_free
         # One step of inverse iteration leans towards the lowest eigenvector of H scaled to a unit diagonal.
         for j in range(n):
-            soft[j] = self.generic[j] * sqrt(fabs(self.diagonal[j])) if self.free == NULL or self.free[j] else 0.0
+            is_free = self.free == NULL or self.free[j]
+            soft[j] = self.generic[j] * sqrt(fabs(self.diagonal[j])) if is_free else 0.0
         self.solver.solve(soft, soft)
         self.multiply(soft, self._product)
         if not weighted_squares(self.errors, soft, n) < inner(soft, self._product, n) < INFINITY:
@@ -134,7 +137,7 @@ cdef class StrictTest:
         return True
 
     cdef double miss(self, double* step, double* rise) except? -1.5 nogil:
-        """By how much f misses the quadratic model after this step. `rise` is the curvature's part of that."""
+        """By how much f misses the quadratic model after this step. `rise` is that model's second term."""
         cdef double change = self.change(step)
         self.multiply(step, self._product)
         rise[0] = 0.5 * inner(step, self._product, self.n)

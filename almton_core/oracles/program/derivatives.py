@@ -8,7 +8,7 @@ from scipy import sparse
 
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import ALWAYS_DENSE, dense_layout
-from almton_core.linalg.matrices import MatrixPattern
+from almton_core.linalg.matrices import MatrixPattern, SymmetricMatrix
 from almton_core.linalg.once import once
 from almton_core.linalg.third import DenseThird, MatrixFreeThird, ThirdDerivative
 from almton_core.oracles.assembly import third_filler
@@ -141,15 +141,15 @@ class _Plan:
             mirrored = np.append(colouring.rows, colouring.columns[off])
             self._pattern = MatrixPattern(n, mirrored, np.append(colouring.columns, colouring.rows[off]))
             groups = colouring.colours[columns]
-        if not is_whole:
-            self.u = in_blocks(directions)
-            self.v: Array | None = None
-            self._in_matrix = places(groups, rows, n)
+        pairs = Pairs(directions) if is_whole else None
+        self.u = in_blocks(directions) if pairs is None else pairs.u
+        self.v = None if pairs is None else pairs.v
+        self._in_matrix = places(groups if pairs is None else pairs.number[groups, groups], rows, n)
+        if self._pattern is not None:
+            self._in_matrix = self._pattern.positions(self._in_matrix, -1)
+            self._gaps = np.flatnonzero(self._in_matrix < 0)
+        if pairs is None:
             return
-        pairs = Pairs(directions)
-        self.u = pairs.u
-        self.v = pairs.v
-        self._in_matrix = places(pairs.number[groups, groups], rows, n)
         if colouring is None:
             self._in_tensor = pairs.dense_places()[1]
         else:
@@ -160,7 +160,10 @@ class _Plan:
 
     def matrix(self, products: Array) -> Any:
         values = products.take(self._in_matrix)
-        return values.reshape(self._shape) if self._pattern is None else self._pattern.fill(values)
+        if self._pattern is None:
+            return values.reshape(self._shape)
+        values[self._gaps] = 0.0
+        return SymmetricMatrix(self._pattern.layout, values)
 
     def tensor(self, thirds: Array) -> ThirdDerivative:
         tensor: ThirdDerivative = self._fill_third(thirds.take(self._in_tensor))

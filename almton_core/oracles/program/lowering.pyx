@@ -10,7 +10,6 @@ from scipy import fft, special
 from almton_core.linalg.vectors import EPS
 from almton_core.oracles.graph import linear, operations, program_operations
 from almton_core.oracles.graph.nodes import CONSTANT
-from almton_core.oracles.program.listing import WITH_DIRECTION
 from almton_core.oracles.program.machine import BLOCK_SIZE, VOIGT_PARTS, has_loop
 
 from ..graph.nodes cimport Node, ancestry, constant
@@ -61,7 +60,7 @@ cdef class Lowering:
         for each in ancestry(nodes, self._values):
             self._values[each] = self._lowered(each, [self._values[source] for source in each.inputs])
 
-    cpdef Value constant(self, numbers):
+    cpdef Value literal(self, numbers):
         key = float(numbers).hex() if isinstance(numbers, float) else np.asarray(numbers, float).tobytes()
         if key not in self._known:
             flat = np.array(numbers, float).ravel()
@@ -82,7 +81,8 @@ cdef class Lowering:
 
     def elementwise(self, name, *operands):
         """The operands have one size, or are single numbers."""
-        return self._elementwise(name, [each if type(each) is Value else self.constant(each) for each in operands])
+        inputs = [each if type(each) is Value else self.literal(each) for each in operands]
+        return self._elementwise(name, inputs)
 
     cdef Value _elementwise(self, name, list inputs):
         cdef Value value
@@ -107,7 +107,7 @@ cdef class Lowering:
     def gather(self, Value source, positions):
         positions = np.ascontiguousarray(positions, np.intp).ravel()
         if source.name == "constant":
-            return self.constant(source.data[positions])
+            return self.literal(source.data[positions])
         if source.name == "gather":
             return self.gather(source.inputs[0], source.data[positions])
         is_range = positions.size == 1 or bool((positions[1:] - positions[:-1] == 1).all())
@@ -131,7 +131,7 @@ cdef class Lowering:
         if not node.size:
             raise ValueError("an array is empty")
         if op is CONSTANT:
-            return self.constant(node.data)
+            return self.literal(node.data)
         if op.partials:
             return self._entry_by_entry(node, inputs)
         if op is linear.RESHAPE:
@@ -159,7 +159,7 @@ cdef class Lowering:
 
     def off_branch(self, guards):
         """Not zero where the function would decide otherwise than it did when it was traced."""
-        found = self.constant(0.0)
+        found = self.literal(0.0)
         for guard in guards:
             (source,) = guard.inputs
             if is_plain_condition(guard):
@@ -194,7 +194,7 @@ cdef class Lowering:
         if node.op is linear.BY_SPARSE and node.data.nnz:
             entries, across = node.data.tocoo(), np.arange(node.shape[1])
             taken = self.gather(inputs[0], entries.col[:, None] * across.size + across)
-            terms = self.elementwise("multiply", taken, self.constant(entries.data.repeat(across.size)))
+            terms = self.elementwise("multiply", taken, self.literal(entries.data.repeat(across.size)))
             return self._assemble([terms], [(entries.row[:, None] * across.size + across).ravel()], node.size)
         if node.op is not linear.MATMUL or node.size * node.inputs[0].shape[-1] > LARGEST_WRITTEN_OUT:
             return None
@@ -216,7 +216,7 @@ cdef class Lowering:
         first = node.data
         if taps.name == "constant":
             kept = np.flatnonzero(~(np.abs(taps.data) < NEGLIGIBLE * np.abs(taps.data).max()))
-            taps = self.constant(taps.data[kept[0] : kept[-1] + 1])
+            taps = self.literal(taps.data[kept[0] : kept[-1] + 1])
             first -= int(kept[0])
         if min(taps.size, signal.size) <= LONG_CONVOLUTION:
             return self.operation("convolve", [taps, signal], node.size, first)

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, fabs, sqrt
 
 from almton_core.linalg.algebra cimport Algebra, Tensor, algebra_for, tensor_for
-from almton_core.linalg.strips cimport clear, copy, largest
+from almton_core.linalg.strips cimport clear, copy
 from almton_core.linalg.vectors cimport add_multiple, address, contiguous, inner
 from almton_core.taylor cimport compiled
 from almton_core.taylor.stationarity cimport is_negligible
@@ -57,7 +57,8 @@ cdef int iterate(
     cdef double previous = INFINITY
     cdef int short_steps = 0
     cdef bint is_short
-    if largest(s, n):
+    cdef bint is_at_zero = not inner(s, s, n)
+    if not is_at_zero:
         T.contract(algebra, s, M)
         add_multiple(M, M, 1.0, Q, algebra.size)
     else:
@@ -65,8 +66,13 @@ cdef int iterate(
     if not algebra.factor.take(M, 0.0, NULL):
         return NOT_INSIDE
     for _ in range(MAX_ITERATIONS):
-        algebra.multiply(Q, s, residual)
-        algebra.multiply(M, s, product)
+        if is_at_zero:
+            clear(residual, n)
+            clear(product, n)
+            is_at_zero = False
+        else:
+            algebra.multiply(Q, s, residual)
+            algebra.multiply(M, s, product)
         base = inner(s, residual, n)
         energy = inner(s, product, n)
         add_multiple(residual, residual, 1.0, product, n)
@@ -76,8 +82,9 @@ cdef int iterate(
         if decrement <= tolerance * energy:
             add_multiple(s, s, -1.0, uphill, n)
             return AT_MINIMIZER
-        if decrement > STAGNANT * previous and is_negligible(algebra, Q, M, residual, NULL, s, ROUNDING_FLOOR):
-            return AT_MINIMIZER
+        if decrement > STAGNANT * previous:
+            if is_negligible(algebra, Q, M, residual, NULL, s, ROUNDING_FLOOR):
+                return AT_MINIMIZER
         slope = inner(g, s, n)
         value = slope + base / 3.0 + energy / 6.0
         if value < bound[0] - BOUND_SLACK * (fabs(slope) + fabs(base) + energy):
@@ -116,7 +123,8 @@ def newton(cubic, start, double bound):
     Q = contiguous(cubic.Q.data, algebra.size)
     s = contiguous(start, algebra.n).copy()
     tolerance = max(TOLERANCE, cubic.T.accuracy**2)
-    outcome = iterate(algebra, tensor_for(cubic.T, layout), address(g), address(Q), address(s), &bound, tolerance)
+    cdef Tensor T = tensor_for(cubic.T, layout)
+    outcome = iterate(algebra, T, address(g), address(Q), address(s), &bound, tolerance)
     return outcome, s, bound
 
 

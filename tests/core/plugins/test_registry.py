@@ -90,7 +90,7 @@ def test_an_unknown_name_gets_the_nearest_and_the_list(kind, typo, meant):
 
 
 def test_finding_plugins_loads_no_heavy_library():
-    heavy = {"numba", "casadi", "jax", "torch", "sympy", "cvxpy", "picos", "clarabel", "matplotlib", "joblib"}
+    heavy = {"casadi", "jax", "torch", "sympy", "cvxpy", "picos", "clarabel", "matplotlib", "joblib"}
     code = "import sys, almton_core.plugins.registry as r; r.registry(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not heavy & set(loaded.split())

@@ -25,6 +25,11 @@ def minimize(request):
     return lambda fun, *args, **options: almton.minimize(hide(fun), *args, **options)
 
 
+@pytest.mark.parametrize("seed", [202, *range(210, 230)])
+def test_a_pit_of_rounding_at_the_end_of_a_tail_is_no_minimum(seed):
+    assert not run("cancellation", seed, traced=False).result.success
+
+
 @pytest.mark.parametrize("traced", [True, False])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_sample_of_the_generated_families(family, traced):

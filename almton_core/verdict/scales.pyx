@@ -8,17 +8,18 @@ A change in f means something only if it is above the noise level. The rounding 
 test tries that first, and has the noise measured only if it fails.
 """
 
-import math
-from collections.abc import Iterator, Sequence
+from libc.math cimport NAN, fabs
 
 import numpy as np
 
-from almton_core.arrays import Array
-from almton_core.linalg.vectors import EPS, TINY, dot, largest
-from almton_core.models.model import Model
+from almton_core.linalg.vectors import EPS, TINY, dot
 from almton_core.problem.scope import generic_step
-from almton_core.taylor.evaluator import Evaluator
 from almton_core.verdict.noise import MARGIN, OFFSETS, measure_noise, stands_out
+
+from ..linalg cimport strips
+from ..linalg.vectors cimport address, contiguous, largest_share, new_vector, weighted_squares
+
+cdef double ROUNDINGS = MARGIN
 
 # Lengths of steps, as shares of the size of x.
 # No minimizer can be placed more exactly than this.
@@ -39,25 +40,41 @@ CLEARLY, FAINT = 50.0, 1e4
 RIPPLE = 3e-3
 
 
-class Scales:
+cdef class Scales:
     """Serves one run. `typical` holds the size of each variable at its start."""
 
-    def __init__(self, evaluator: Evaluator, start: Model) -> None:
-        self.evaluator, self.start_value, self.typical = evaluator, start.value, start.typical_size
-        self._measured_at, self._noise = math.nan, 0.0
+    cdef readonly object evaluator, typical
+    cdef readonly double start_value
+    cdef double _measured_at, _noise
 
-    def size(self, x: Array) -> Array:
+    def __init__(self, evaluator, start):
+        self.evaluator = evaluator
+        self.start_value = start.value
+        self.typical = contiguous(start.typical_size, len(start.x))
+        self._measured_at = NAN
+
+    def size(self, x):
         """The length against which a change in each variable is judged."""
-        return np.maximum(np.abs(x), self.typical)
+        cdef Py_ssize_t j, n = len(self.typical)
+        x = contiguous(x, n)
+        size = new_vector(n)
+        cdef const double* entries = address(x)
+        cdef const double* typical = address(self.typical)
+        cdef double* sizes = address(size)
+        for j in range(n):
+            sizes[j] = max(fabs(entries[j]), typical[j])
+        return size
 
-    def relative_length(self, step: Array, x: Array) -> float:
-        return largest(step / self.size(x))
+    def relative_length(self, step, x):
+        size = self.size(x)
+        step = contiguous(step, len(size))
+        return largest_share(address(step), address(size), len(size))
 
-    def rounding(self, model: Model) -> float:
+    def rounding(self, model):
         """The least change in f that its precision can show."""
-        return MARGIN * self.evaluator.oracle.precision * abs(model.value) + TINY
+        return rounding_of(model.value, self.evaluator.oracle.precision)
 
-    def noise_at(self, model: Model, rise: float = 0.0) -> float:
+    def noise_at(self, model, double rise=0.0):
         """The noise level, from samples over a step that would about double f, or add `rise` to it."""
         reach = np.sqrt((abs(model.value) + rise) / (np.abs(model.hessian.diagonal()) + TINY))
         shortest, longest = MARGIN * EPS * np.abs(model.x), CLOSE * self.size(model.x)
@@ -69,17 +86,17 @@ class Scales:
         noise = measure_noise(self.evaluator.probe, model.x, model.value, spread, expected, widest)
         return max(MARGIN * noise, self.rounding(model))
 
-    def noise(self, model: Model) -> float:
+    def noise(self, model):
         """The same over a wider spread, where terms of f may cancel. It is kept while f stays within it."""
         if not abs(model.value - self._measured_at) <= self._noise:
             self._measured_at, self._noise = model.value, self.noise_at(model, self.gain(model))
         return max(self._noise, self.rounding(model))
 
-    def gain(self, model: Model) -> float:
+    def gain(self, model):
         """How far f has fallen since the start."""
         return max(0.0, self.start_value - model.value)
 
-    def is_negligible(self, model: Model, step: Array, fall: float) -> bool:
+    def is_negligible(self, model, step, double fall):
         """Whether a move is shorter than NEARBY, and lowers f by only a rounding error of a larger change.
 
         At a minimum such as that of x^4 at 0, some move always lowers f. This test ends that pursuit.
@@ -89,30 +106,37 @@ class Scales:
         gain = self.gain(model) if fall <= -dot(model.gradient, step) else 0.0
         return length < NEARBY and fall <= EPS * max(gain, term_size(model, step / (length or 1.0)))
 
-    def is_ripple(self, model: Model, changes: Sequence[float], noise: float) -> bool:
+    def is_ripple(self, model, changes, double noise):
         """Whether these changes in f along a line are small, and do not stand out from their own noise."""
         return all(each < RIPPLE * self.gain(model) for each in changes) and not stands_out(changes, noise)
 
     @property
-    def accuracy(self) -> float:
+    def accuracy(self):
         return accuracy_of(self.evaluator.oracle.hessian_accuracy)
 
 
-def accuracy_of(stated: float) -> float:
+cdef double rounding_of(double value, double precision) noexcept nogil:
+    return ROUNDINGS * precision * fabs(value) + strips.TINY
+
+
+def accuracy_of(double stated):
     """The relative error to allow for in any Hessian of an oracle, whatever its own estimate says."""
     return MARGIN * (stated + MARGIN * EPS)
 
 
-def changes_along(model: Model, step: Array) -> Iterator[float]:
+def changes_along(model, step):
     """The change in f at eight uneven shares of this step."""
     return (model.probe(model.x + share * step).value - model.value for share in OFFSETS[1:])
 
 
-def term_size(model: Model, step: Array) -> float:
+def term_size(model, step):
     """The sum of |H_ii| step_i^2: the size of the terms in step . H step, however much they cancel there."""
-    return dot(np.abs(model.hessian.diagonal()) * step, step)
+    cdef Py_ssize_t n = len(step)
+    diagonal = contiguous(model.hessian.diagonal(), n)
+    step = contiguous(step, n)
+    return weighted_squares(address(diagonal), address(step), n)
 
 
-def free_part(model: Model, step: Array) -> Array:
+def free_part(model, step):
     """The step, without the variables that a bound holds."""
     return step if model.free is None else np.where(model.free, step, 0.0)

@@ -1,3 +1,4 @@
+# cython: boundscheck=True, wraparound=True
 """When the loop stops. A stop is not yet a status; `decision` gives that.
 
     converged:   |g| <= gtol;   or, without gtol,   |H^-1 g| <= 2 eps |x|  in every variable
@@ -6,20 +7,18 @@ The loop also stops when no more progress can be measured, when f keeps falling 
 one factor, and when x or f runs far away. After a failure, `is_unbounded` tells whether f has no lower limit.
 """
 
-import math
-from collections.abc import Sequence
+from libc.math cimport INFINITY, fabs, floor, isfinite, log10, sqrt
+
 from enum import Enum, auto
 
-import numpy as np
+from almton_core.linalg.vectors import largest, norm
+from almton_core.verdict.scales import NEARBY
 
-from almton_core.linalg.vectors import EPS, TINY, largest, norm
-from almton_core.models.model import Model
-from almton_core.result import Iteration
-from almton_core.taylor.model import Trial
-from almton_core.verdict.scales import NEARBY, Scales
+from ..linalg.strips cimport EPS, TINY
+from ..linalg.vectors cimport address, contiguous
 
 # x is resolved when Newton's step would move each variable by no more than a few last digits.
-RESOLVED = 2.0 * EPS
+cdef double RESOLVED = 2.0 * EPS
 # The loop stops after this many iterations in a row that gain next to nothing. In f's noise, an iteration
 # gains if it takes the gradient below this share of its least so far.
 IDLE_ITERATIONS, GRADIENT_PROGRESS = 3, 0.999
@@ -33,6 +32,10 @@ SHORTFALLS, SHORTFALL, ALIKE = 3, 0.55, 1.25
 # Factors by which x has grown. From the first, f may be unbounded. At the second the loop stops unless the
 # Hessian is definite, and at the third in any case.
 SUSPICIOUS, HUGE, ENORMOUS = 1e6, 1e15, 1e50
+# x has crept out along a tail if it had iterates in this many decades of the second half of its growth, and
+# the last tenfold growth gave less than this share of f's fall in that half.
+CREEPING_DECADES = 3
+TAIL_SHARE = 0.1
 
 
 class Stop(Enum):
@@ -45,25 +48,50 @@ class Stop(Enum):
     OUT_OF_ITERATIONS = auto()
 
 
-class StoppingRule:
+cdef bint is_resolved(const double* newton_step, const double* x, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(n):
+        if not fabs(newton_step[j]) <= RESOLVED * (fabs(x[j]) + TINY):
+            return False
+    return True
+
+
+cdef bint keeps_falling(double first, double middle, double last) noexcept nogil:
+    """f must be negative, and while x grew over the second half, have fallen half as much as over the first.
+
+    Even -log x does.
+    """
+    return last < min(0.0, 2.0 * first, middle - 0.5 * (first - middle))
+
+
+cdef class StoppingRule:
     """Follows one run. If `patient`, a run in f's noise goes on for as long as its gradient falls."""
 
-    def __init__(self, scales: Scales, start: Model, gtol: float | None, patient: bool) -> None:
-        self.scales, self.gtol, self._patient = scales, gtol, patient or gtol is not None
+    cdef readonly object scales, gtol
+    cdef bint _patient, _stuck
+    cdef double _reach, _lowest, _least_value, _least_gradient, _ignoring_gtol
+    cdef int _scale_tests, _noisy, _idle, _tiny, _refused
+    cdef list _ratios
+
+    def __init__(self, scales, start, gtol, bint patient):
+        self.scales = scales
+        self.gtol = gtol
+        self._patient = patient or gtol is not None
         self._reach = max(1.0, largest(start.x), largest(scales.typical))
         self._lowest = -(ENORMOUS**2) * max(1.0, abs(start.value) + start.gradient_norm * self._reach)
         # Only the user's gradient can be wrong, and it is tested at most twice.
-        self._scale_tests = 2 * (scales.evaluator.oracle.has_users_gradient and not patient)
+        self._scale_tests = 2 if scales.evaluator.oracle.has_users_gradient and not patient else 0
         self.reset(0)
 
-    def reset(self, ignore_gtol: int) -> None:
+    def reset(self, ignore_gtol):
         """Begin again, and take this many iterations before gtol can stop the loop."""
-        self._stuck, self._ignoring_gtol = False, ignore_gtol
-        self._ratios: list[float] = []
+        self._stuck = False
+        self._ignoring_gtol = ignore_gtol
+        self._ratios = []
         self._noisy = self._idle = self._tiny = self._refused = 0
-        self._least_value = self._least_gradient = math.inf
+        self._least_value = self._least_gradient = INFINITY
 
-    def observe(self, model: Model, trial: Trial, rho: float, reached: Model | None, in_noise: bool) -> None:
+    def observe(self, model, trial, double rho, reached, bint in_noise):
         """Take note of an iteration from `model`. It was `in_noise` if f was too noisy to judge its step."""
         scales = self.scales
         self._ignoring_gtol -= 1
@@ -71,11 +99,11 @@ class StoppingRule:
             self._ratios = [*self._ratios[1 - SHORTFALLS :], rho] if 0.0 < rho < SHORTFALL else []
         self._refused = self._refused + 1 if reached is None else 0
         if trial.step is None or self._refused >= MAX_REFUSALS:
-            self._stuck = self._refused >= MAX_REFUSALS or not math.isfinite(trial.sigma)
+            self._stuck = self._refused >= MAX_REFUSALS or not isfinite(trial.sigma)
         elif reached is not None:
             # Towards a minimum like that of x^4 at 0, steps would go on until underflow. So a step counts as
             # tiny once f and its fall are rounding errors of the run's whole gain.
-            fall, gain = math.inf if in_noise else model.value - reached.value, scales.gain(model)
+            fall, gain = INFINITY if in_noise else model.value - reached.value, scales.gain(model)
             tiny = abs(model.value) <= EPS * gain and fall <= scales.accuracy**2 * gain
             tiny = tiny and scales.relative_length(trial.step, model.x) <= NEARBY
             # A limited memory takes short steps far from any minimum too, and its turn has its own limit.
@@ -92,10 +120,10 @@ class StoppingRule:
             self._stuck |= self._noisy >= NOISY_ITERATIONS and not self._patient
         elif reached is not None and reached.value < self._least_value:
             self._noisy = self._idle = 0
-            self._least_value, self._least_gradient = reached.value, math.inf
+            self._least_value, self._least_gradient = reached.value, INFINITY
         self._stuck |= max(self._idle, self._tiny) >= IDLE_ITERATIONS
 
-    def check(self, model: Model) -> Stop | None:
+    def check(self, model):
         """The reason to stop at this iterate, if there is one."""
         if self._stuck or model.is_exhausted:
             return Stop.NO_PROGRESS
@@ -104,26 +132,37 @@ class StoppingRule:
         if len(self._ratios) == SHORTFALLS and max(self._ratios) < ALIKE * min(self._ratios):
             self._scale_tests -= 1
             return Stop.STEADY_SHORTFALL
-        step = model.newton_step if self.gtol is None else None
-        if step is not None and largest(step / (np.abs(model.x) + TINY)) <= RESOLVED:
-            return Stop.STATIONARY
+        if self.gtol is None and model.newton_step is not None:
+            x = contiguous(model.x, len(model.x))
+            step = contiguous(model.newton_step, len(x))
+            if is_resolved(address(step), address(x), len(x)):
+                return Stop.STATIONARY
         growth = norm(model.x) / self._reach
         if growth > ENORMOUS or ((growth > HUGE or model.value < self._lowest) and model.newton_step is None):
             return Stop.DIVERGING
         return None
 
-    def is_unbounded(self, model: Model, history: Sequence[Iteration]) -> bool:
+    def is_unbounded(self, model, history):
         """Whether x or f has run far away, and f has not begun to level off."""
         growth = largest(model.x) / self._reach
         if model.value < self._lowest or growth < SUSPICIOUS:
             return model.value < self._lowest
-        # Halfway is on a logarithmic scale. f must be negative, and while x grew over the second half, f must
-        # have fallen at least half as much as over the first. Even -log x does. Unless x is beyond HUGE, the
-        # first iterate past halfway marks the middle, so that one leap to a distant valley, as in a fit
-        # through dates, does not count.
-        halfway = math.sqrt(growth) * self._reach
-        last = max(i for i, row in enumerate(history) if largest(row.x) <= halfway)
-        middle = history[last + (growth < HUGE)].fun
+        # Halfway is on a logarithmic scale. Unless x is beyond HUGE, the first iterate past halfway marks the
+        # middle, so that one leap to a distant valley, as in a fit through dates, does not count.
+        halfway = sqrt(growth) * self._reach
+        last = max([i for i, row in enumerate(history) if largest(row.x) <= halfway])
+        middle = history[last + 1 if growth < HUGE else last].fun
         # The first half begins where x began to grow. A start high up a wall would dwarf all later falls.
-        first = min(row.fun for row in history[: last + 1] if largest(row.x) <= self._reach)
-        return model.value < min(0.0, 2.0 * first, middle - 0.5 * (first - middle))
+        first = min([row.fun for row in history[: last + 1] if largest(row.x) <= self._reach])
+        return keeps_falling(first, middle, model.value)
+
+    def has_crept_away(self, model, history):
+        """Whether x has grown far, step by step, while f levelled off. Rounding then ends the run."""
+        growth = largest(model.x) / self._reach
+        if growth < SUSPICIOUS:
+            return False
+        halfway = sqrt(growth) * self._reach
+        decades = {floor(log10(largest(row.x))) for row in history if largest(row.x) > halfway}
+        middle = min([row.fun for row in history if largest(row.x) <= halfway])
+        late = min([row.fun for row in history if largest(row.x) <= 0.1 * largest(model.x)])
+        return len(decades) >= CREEPING_DECADES and late - model.value < TAIL_SHARE * (middle - model.value)

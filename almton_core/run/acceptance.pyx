@@ -1,17 +1,11 @@
 """Step 3 of the paper's Algorithm 1: the ratio test, with the fresh-gradient safeguard."""
 
-import math
-from collections.abc import Callable, Iterable
-from itertools import islice
-from typing import NamedTuple
+from libc.math cimport INFINITY, isnan
 
-from almton_core.arrays import Array
+from itertools import islice
+
 from almton_core.errors import unless_undefined
 from almton_core.linalg.vectors import norm
-from almton_core.models.model import Model
-from almton_core.taylor.model import Trial
-from almton_core.taylor.strategy import Strategy
-from almton_core.verdict.scales import Scales
 
 # A cubic model that fails over a relative step this short is more likely beaten by noise than wrong.
 SHORT_STEP = 1e-3
@@ -23,29 +17,35 @@ LEVELLING = 1e-2
 MAX_EXTENSIONS, MAX_CORRECTIONS = 64, 16
 
 
-class Judgement(NamedTuple):
+cdef class Judgement:
     """The ratio, the new iterate if there is one, and whether f was too noisy to judge by."""
 
-    rho: float
-    reached: Model | None = None
-    in_noise: bool = False
+    cdef readonly double rho
+    cdef readonly object reached
+    cdef readonly bint in_noise
+
+    def __init__(self, double rho, reached=None, bint in_noise=False):
+        self.rho = rho
+        self.reached = reached
+        self.in_noise = in_noise
 
 
-def judge(scales: Scales, strategy: Strategy, model: Model, trial: Trial) -> Judgement:
+def judge(scales, strategy, model, trial):
     """Evaluate f at the trial point and form rho. No derivative is asked for where f is undefined."""
     if trial.step is None:
-        return Judgement(-math.inf)
+        return Judgement(-INFINITY)
     reached = model.after(trial.step)
-    if math.isnan(reached.value):
-        return Judgement(-math.inf)
-    actual, expected = model.value - reached.value, strategy.expected_decrease(trial)
-    rho = actual / expected if expected > 0.0 else -math.inf
+    if isnan(reached.value):
+        return Judgement(-INFINITY)
+    cdef double actual = model.value - reached.value
+    cdef double expected = strategy.expected_decrease(trial)
+    cdef double rho = actual / expected if expected > 0.0 else -INFINITY
 
     # Differences on one side know no more than the values do.
     is_rough = model.is_estimate and scales.evaluator.oracle.by_values
-    if is_rough or not _is_lost_in_noise(
-        scales, model, trial := model.lifted(trial), actual, rho >= strategy.eta
-    ):
+    if not is_rough:
+        trial = model.lifted(trial)
+    if is_rough or not _is_lost_in_noise(scales, model, trial, actual, rho >= strategy.eta):
         return Judgement(rho, reached if rho >= strategy.eta else None)
     # Among jumps, a rise is real although it says nothing of the model.
     if not (scales.evaluator.oracle.jumps and actual < 0.0) and _gradient_falls(model, reached, trial):
@@ -53,11 +53,11 @@ def judge(scales: Scales, strategy: Strategy, model: Model, trial: Trial) -> Jud
     return Judgement(0.0, in_noise=True)
 
 
-def _is_lost_in_noise(scales: Scales, model: Model, trial: Trial, actual: float, passed: bool) -> bool:
+cdef bint _is_lost_in_noise(scales, model, trial, double actual, bint passed) except -1:
     """Whether both the predicted and the actual change in f are too small to mean anything."""
-    assert trial.step is not None
-    predicted, rounding = trial.taylor_decrease, scales.rounding(model)
-    at_stake = max(predicted, abs(actual))
+    cdef double predicted = trial.taylor_decrease
+    cdef double rounding = scales.rounding(model)
+    cdef double at_stake = max(predicted, abs(actual))
     if at_stake <= rounding:
         return True
     if passed and rounding < predicted and actual <= LUCKY * predicted:
@@ -66,7 +66,7 @@ def _is_lost_in_noise(scales: Scales, model: Model, trial: Trial, actual: float,
     return scales.relative_length(trial.step, model.x) <= SHORT_STEP and at_stake <= scales.noise(model)
 
 
-def _gradient_falls(model: Model, reached: Model, trial: Trial) -> bool:
+def _gradient_falls(model, reached, trial):
     """Compare gradients in the norm of the model's inverse Hessian, which has no units of x."""
     if not model.gradient_norm > 0.0:
         return False
@@ -76,27 +76,28 @@ def _gradient_falls(model: Model, reached: Model, trial: Trial) -> bool:
     return bool(after.dot(trial.solve(after)) < before.dot(trial.solve(before)))
 
 
-def extend(scales: Scales, model: Model, reached: Model, steps: Iterable[Array]) -> Model:
+def extend(scales, model, reached, steps):
     """The last of a strategy's further steps up to which f keeps falling."""
     for step in islice(steps, MAX_EXTENSIONS):
         further = model.after(step)
         if not further.value < reached.value - scales.rounding(reached):
             break
-        gain, reached = reached.value - further.value, further
+        gain = reached.value - further.value
+        reached = further
         if gain < LEVELLING * (model.value - reached.value):
             break
     return reached
 
 
 def correct(
-    scales: Scales,
-    reached: Model,
-    correction: Callable[[Model], Array | None],
-    gtol: float | None,
-) -> Model:
+    scales,
+    reached,
+    correction,
+    gtol,
+):
     """The last of a strategy's corrections up to which f does not rise, or the first within gtol."""
 
-    def corrected(point: Model) -> Model | None:
+    def corrected(point):
         if (gtol is not None and norm(point.gradient) <= gtol) or (step := correction(point)) is None:
             return None
         return point.corrected(step)

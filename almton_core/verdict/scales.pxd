@@ -1,0 +1,1 @@
+cdef double rounding_of(double value, double precision) noexcept nogil
