@@ -17,7 +17,7 @@ from almton_comparators.benchmarks.nist_problems import read_regressions
 from almton_comparators.problems.batches import MODELS, draw
 from almton_core import Status
 from almton_core.batch import driver
-from almton_core.oracles.program import model as program_model
+from almton_core.oracles import model_program as program_model
 
 T = np.linspace(0.0, 4.0, 16)
 START = [1.0, 1.0, 1.0]

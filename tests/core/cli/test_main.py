@@ -19,7 +19,7 @@ def command(*argv, flags=(), **keywords):
     ("argv", "expected"),
     [(["--help"], "reproduce"), (["--version"], version("almton-core")), (["minimize", "--help"], "--x0")],
 )
-def test_help_and_version_load_no_compiler_and_no_other_command(argv, expected):
+def test_help_and_version_load_no_library_and_no_other_command(argv, expected):
     done = command(*argv, flags=["-X", "importtime"])
     assert done.returncode == 0
     assert expected in done.stdout
