@@ -171,7 +171,7 @@ class ArrayDerivatives:
         )
         if nonzeros is None or nonzeros.nnz > FILLED * n * n:
             return None
-        return Colouring(nonzeros)
+        return Colouring(nonzeros.indptr, nonzeros.indices)
 
     @once
     def _fill_hessian(self) -> Callable[[Array], Any]:

@@ -160,10 +160,10 @@ class Colouring:
     a hub is never read but for other hubs, as its column holds the same.
     """
 
-    def __init__(self, nonzeros: Any) -> None:
-        degrees = np.diff(nonzeros.indptr)
+    def __init__(self, starts: Indices, columns: Indices) -> None:
+        """From the pattern's compressed rows."""
+        degrees, neighbours = np.diff(starts), columns.astype(np.intp)
         is_hub = degrees > HUB * np.median(degrees)
-        starts, neighbours = nonzeros.indptr.astype(np.intp), nonzeros.indices.astype(np.intp)
         self.colours = colours(starts, neighbours, is_hub)
         self.count, self.has_hubs = int(self.colours.max()) + 1, bool(is_hub.any())
         rows = np.repeat(np.arange(degrees.size), degrees)

@@ -1,16 +1,16 @@
 """The derivatives of a single run from a program, for small graphs, on which NumPy's calls are dear."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import ALWAYS_DENSE, dense_layout
 from almton_core.linalg.matrices import MatrixPattern, SymmetricMatrix
-from almton_core.linalg.once import once
 from almton_core.linalg.third import DenseThird, MatrixFreeThird, ThirdDerivative
+from almton_core.models.costs import STEP_MATRICES
 from almton_core.oracles.assembly import third_filler
 from almton_core.oracles.graph.derivatives import FILLED, ArrayDerivatives
 from almton_core.oracles.graph.linear import MATMUL
@@ -23,8 +23,9 @@ from almton_core.oracles.program.taylor import Pairs, in_blocks, places, taylor_
 
 # Beyond this many entries in a graph, NumPy's long loops lose little to a program.
 MOST_ENTRIES = 40_000
-# All of T is formed if the graph's entries, times the blocks of directions, are at most this many.
-WHOLE_THIRD_ENTRIES = 100_000
+# A step's products with T are worth running if the graph's entries, times the blocks of directions that they
+# take, are at most this many.
+MOST_STEP_ENTRIES = 100_000
 # Up to this size the Hessian's pattern is found by trying each variable.
 MOST_PROBED = 400
 # Larger matrices are not factorized by compiled code, so nothing is gained from storing T.
@@ -36,7 +37,7 @@ def _entries(nodes: Sequence[Node]) -> int:
 
 
 def _blocks_of_pairs(directions: int) -> int:
-    return -(-directions * (directions + 1) // (2 * BLOCK_SIZE))
+    return math.ceil(directions * (directions + 1) / (2 * BLOCK_SIZE))
 
 
 def program_derivatives(arrays: ArrayDerivatives, nodes: Sequence[Node]) -> "ProgramDerivatives | None":
@@ -48,23 +49,43 @@ def program_derivatives(arrays: ArrayDerivatives, nodes: Sequence[Node]) -> "Pro
         return None
     n = graphs.x.size
     is_dense = n <= ALWAYS_DENSE or any(node.op is MATMUL for node in nodes)
-    if is_dense and entries * _blocks_of_pairs(n) > WHOLE_THIRD_ENTRIES:
+    if is_dense and entries * _blocks_of_pairs(n) > MOST_STEP_ENTRIES:
         return None
     program = taylor_program(graphs, strong_zeros=False)
     # A call of Python could let in another thread, which would overwrite the registers.
     if any(value.name == "function" for stage in program.listing.stages for value in stage):
         return None
-    return ProgramDerivatives(Expansion(program), arrays, entries)
+    expansion = Expansion(program)
+    colouring = None
+    if n > ALWAYS_DENSE:
+        colouring = _probed(expansion, arrays.generic_point) if n <= MOST_PROBED else arrays.colouring
+    directions = n if colouring is None else colouring.count
+    may_be_whole = n <= LARGEST_DENSE_THIRD if colouring is None else not colouring.has_hubs
+    is_whole = may_be_whole and entries * _blocks_of_pairs(directions) <= MOST_STEP_ENTRIES
+    if not is_whole and entries * STEP_MATRICES * math.ceil(directions / BLOCK_SIZE) > MOST_STEP_ENTRIES:
+        return None
+    return ProgramDerivatives(expansion, _Plan(n, colouring, is_whole=is_whole))
+
+
+def _probed(expansion: Expansion, x: Array) -> Colouring | None:
+    """None if the Hessian is dense. A NaN in a direction reaches each entry that depends on it."""
+    n = x.size
+    products = expansion.products(x, in_blocks(np.diag(np.full(n, np.nan))), None)[0]
+    reached = np.isnan(products.take(places(np.arange(n), np.arange(n)[:, None], n)))
+    reached |= reached.T | np.eye(n, dtype=bool)
+    if np.count_nonzero(reached) > FILLED * n * n:
+        return None
+    rows, columns = reached.nonzero()
+    colouring = Colouring(rows.searchsorted(np.arange(n + 1)), columns)
+    return None if colouring.has_hubs and n <= LARGEST_DENSE_THIRD else colouring
 
 
 class ProgramDerivatives:
     """The Hessian comes from its products with the axes, or with groups of them if it is sparse."""
 
-    def __init__(self, expansion: Expansion, arrays: ArrayDerivatives, entries: int) -> None:
+    def __init__(self, expansion: Expansion, plan: "_Plan") -> None:
         self._expansion = expansion
-        self._arrays = arrays
-        self._entries = entries
-        self._n = arrays.graphs.x.size
+        self._plan = plan
         self.value_and_gradient = expansion.value_and_gradient
         # The point of the last Hessian, and the products of T that came with it. Threads replace it whole.
         self._last: tuple[bytes, Array] = b"", np.empty(0)
@@ -95,32 +116,10 @@ class ProgramDerivatives:
             return np.where(np.isfinite(thirds), thirds, 0.0)
 
         return MatrixFreeThird(
-            self._n,
+            x.size,
             lambda d: plan.matrix(finite(plan.u, d)),
             lambda u, v: finite(u.repeat(BLOCK_SIZE), v)[::BLOCK_SIZE],
         )
-
-    @once
-    def _plan(self) -> "_Plan":
-        n = self._n
-        colouring = None
-        if n > ALWAYS_DENSE:
-            colouring = self._probed() if n <= MOST_PROBED else self._arrays.colouring
-        is_whole = n <= LARGEST_DENSE_THIRD if colouring is None else not colouring.has_hubs
-        blocks = _blocks_of_pairs(n if colouring is None else colouring.count)
-        return _Plan(n, colouring, is_whole=is_whole and blocks * self._entries <= WHOLE_THIRD_ENTRIES)
-
-    def _probed(self) -> Colouring | None:
-        """None if the Hessian is dense. A NaN in a direction reaches each entry that depends on it."""
-        n = self._n
-        probes = in_blocks(np.diag(np.full(n, np.nan)))
-        products = self._expansion.products(self._arrays.generic_point, probes, None)[0]
-        reached = np.isnan(products.take(places(np.arange(n), np.arange(n)[:, None], n)))
-        reached |= reached.T | np.eye(n, dtype=bool)
-        if np.count_nonzero(reached) > FILLED * n * n:
-            return None
-        colouring = Colouring(sparse.csr_array(reached))
-        return None if colouring.has_hubs and n <= LARGEST_DENSE_THIRD else colouring
 
 
 class _Plan:

@@ -1,8 +1,6 @@
 """Running a `TaylorProgram`. Each order builds on the one before it, and is found once for each point."""
 
-from libc.string cimport memcmp
-
-from ...linalg.strips cimport BLOCK, array_of, copy, fill, padded
+from ...linalg.strips cimport BLOCK, are_equal, array_of, copy, fill, padded
 from ...linalg.vectors cimport address, contiguous, new_vector
 
 # The stages of the listing. Those for directions follow what they need of the point.
@@ -54,7 +52,7 @@ cdef class Expansion:
 
     cdef int move_to(self, const double* x) except -1 nogil:
         """Find the `value`, and whether the trace `holds`."""
-        if self._stage >= VALUE and not memcmp(x, self._x, self.n * sizeof(double)):
+        if self._stage >= VALUE and are_equal(x, self._x, self.n):
             return 0
         self._stage = DATA
         load(self._x, x, self.n)

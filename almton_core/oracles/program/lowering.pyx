@@ -237,8 +237,12 @@ cdef class Lowering:
                 inputs.append(given[position])
             else:
                 inputs.append(self.gather(given[position], linear.sources(node, position)))
+        if name == "times":
+            # Beside an ordinary number, a zero wins in a plain product too.
+            is_plain = is_ordinary_number(inputs[0]) or is_ordinary_number(inputs[1])
+            return self._elementwise("multiply" if is_plain else self._product, inputs)
         if name in SAME_NAME or name in COMMUTING:
-            return self._elementwise(self._product if name == "times" else name, inputs)
+            return self._elementwise(name, inputs)
         if name in _FORMULAS:
             return _FORMULAS[name](self.elementwise, *inputs)
         if name == "polygamma" and node.data:
@@ -276,6 +280,10 @@ def is_plain_condition(Node guard):
     """Whether the guard is that of a Python `if`."""
     (source,) = guard.inputs
     return source.op.name == "as_number" and source.size == 1
+
+
+cdef bint is_ordinary_number(Value value) except -1:
+    return value.size == 1 and value.name == "constant" and 0.0 < abs(value.data.item()) < math.inf
 
 
 cdef bint _broadcasts(tuple shape, tuple whole) except -1:

@@ -85,3 +85,27 @@ def test_a_dense_problem_that_cannot_fit_is_refused_after_few_calls(f):
     with pytest.raises(MemoryError, match=r"500,000 variables.*L-BFGS-B"):
         minimize(lambda x: calls.append(1) or f(x), np.ones(500_000), model="full")
     assert len(calls) < 6
+
+
+def _chain(x):
+    return np.sum(np.exp(x[1:] * x[:-1]) + x[1:] ** 4)
+
+
+@pytest.mark.parametrize(
+    ("f", "n", "third"),
+    [
+        (_chain, 5, "DenseThird"),
+        (_chain, 31, "SparseThird"),
+        (_chain, 500, "SparseThird"),
+        (lambda x: np.log(np.sum(np.exp(x))), 20, "DenseThird"),
+        (lambda x: np.log(np.sum(np.exp(x))), 60, "MatrixFreeThird"),
+        (lambda x: _chain(x) + np.sum(np.cosh(x - x[0])), 30, "DenseThird"),
+        (lambda x: _chain(x) + np.sum(np.cosh(x - x[0])), 200, "MatrixFreeThird"),
+    ],
+)
+def test_a_small_trace_runs_as_a_program_in_each_storage(f, n, third, assert_exact):
+    x = np.random.default_rng(n).uniform(0.2, 0.8, n)
+    oracle = taylor_oracle(f, x, derivatives="traced")
+    assert_exact(oracle, x)
+    assert oracle._traces[0].program is not None
+    assert type(oracle.third(x)).__name__ == third
