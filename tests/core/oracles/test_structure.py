@@ -99,7 +99,7 @@ def _chain(x):
         (_chain, 500, "SparseThird"),
         (lambda x: np.log(np.sum(np.exp(x))), 20, "DenseThird"),
         (lambda x: np.log(np.sum(np.exp(x))), 60, "MatrixFreeThird"),
-        (lambda x: _chain(x) + np.sum(np.cosh(x - x[0])), 30, "DenseThird"),
+        (lambda x: np.sum(np.cosh(x - x[0])), 40, "DenseThird"),
         (lambda x: _chain(x) + np.sum(np.cosh(x - x[0])), 200, "MatrixFreeThird"),
     ],
 )
