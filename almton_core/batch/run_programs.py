@@ -30,8 +30,8 @@ class Programs:
     """Threads share it. It raises an error if the function has no program that is true."""
 
     def __init__(self, function: Function, sample: Sample) -> None:
-        if any(each.dtype.kind not in "fiub" for each in sample.data):
-            raise UnsupportedObjectiveError("the data are not real numbers.")
+        if any(each.dtype.kind not in "fiub" or not each.size for each in sample.data):
+            raise UnsupportedObjectiveError("the data are empty, or are not real numbers.")
         self._function = function
         self._lock = threading.Lock()
         self._found = [self._traced(sample.x[0], taken(sample.data, 0))]

@@ -34,6 +34,10 @@ cdef class Factor:
     cdef bint take_beyond_rounding(self, const double* matrix, const double* diagonal) except -1 nogil:
         return self.take(matrix, -PIVOT_ROUNDING, diagonal)
 
+    def __deepcopy__(self, memo):
+        """One that Python has been given never takes another matrix."""
+        return self
+
     def __call__(self, vector):
         solution = real_array(vector, "vector")
         if solution.shape != (self.n,):

@@ -187,6 +187,8 @@ cdef class SingleRegion(Region):
 
     cdef ModelView view
     cdef public object retry
+    # For what a subclass of the strategy keeps.
+    cdef dict __dict__
 
     def __init__(self, model, double eta, bint follow):
         Region.__init__(self, len(model.x), eta, follow)

@@ -1,5 +1,6 @@
 """The task of `minimize_many` and `multistart`: a chunk's runs on a program, and the rest as single runs."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from almton_core.batch_results import COUNTS, Table
 from almton_core.calls.arguments import gradient_tolerance, whole_number
 from almton_core.calls.minimization import minimize
 from almton_core.errors import UnsupportedObjectiveError
-from almton_core.plugins.derivatives import source_before_tracing
+from almton_core.plugins.derivatives import source_before_tracing, supplied_derivatives
 from almton_core.plugins.registry import resolve
 from almton_core.problem.objective import Objective
 from almton_core.problem.scope import MAXITER
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 MOST_VARIABLES = 12
 # The options of `minimize` that a program honours or has no need of, and those that it honours at these
 # values.
-ON_A_PROGRAM = {"gtol", "tol", "maxiter", "strategy", "backend", "jac", "hess", "hessp", "third", "method"}
+DERIVATIVES = {"jac", "hess", "hessp", "third"}
+ON_A_PROGRAM = {"gtol", "tol", "maxiter", "strategy", "backend", *DERIVATIVES}
 AS_USUAL = {
     "derivatives": ("auto", "traced"),
     "model": ("auto", "full"),
@@ -49,7 +51,8 @@ class RunJob(Job):
     def __init__(
         self, function: Function, problems: Problems, options: dict[str, Any], *, keeps_history: bool = False
     ) -> None:
-        self._function = function
+        gives_pair = supplied_derivatives(jac=options.get("jac"))["jac"] is True
+        self._function = replace(function, gives_pair=gives_pair)
         self._options = options
         self._keeps_history = keeps_history
         self._n = int(np.prod(function.shape))
@@ -57,9 +60,18 @@ class RunJob(Job):
         self._backend = resolve("backend", options.get("backend", "direct"))
         self._sample: Sample | None = None
         if self._n <= MOST_VARIABLES and self._suits_a_program():
-            with np.errstate(all="ignore"):
-                self._sample = problems.sample(function)
+            self._sample = self._sample_of(problems)
         self.__setstate__({})
+
+    @np.errstate(all="ignore")
+    def _sample_of(self, problems: Problems) -> Sample | None:
+        try:
+            return problems.sample(self._function)
+        except Exception:
+            # A function that comes with its derivatives need not take NumPy's arrays, as PyTorch's do not.
+            if any(self._options.get(name) is not None for name in DERIVATIVES):
+                return None
+            raise
 
     def _suits_a_program(self) -> bool:
         if compiled_side(self._strategy, self._n) is None or compiled_side(self._backend) is None:

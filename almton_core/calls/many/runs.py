@@ -79,7 +79,7 @@ def minimize_many(
     problems = Problems(shape[0], shared_or_own(start, "x0", shape, (n,)), limits[0], limits[1], rows)
     is_packed = isinstance(data, tuple) and not _takes_each(fun, len(arrays), len(args))
     packing = "tuple" if is_packed else "spread"
-    function = Function(fun, (n,), args, packing=packing, gives_pair=options.get("jac") is True)
+    function = Function(fun, (n,), args, packing=packing)
     job = RunJob(function, problems, options)
     batch, is_traced = Batch(job, problems), job.is_traced
     known = {"derivatives": "traced" if is_traced else "auto", "model": "full" if is_traced else "auto"}

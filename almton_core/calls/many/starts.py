@@ -52,8 +52,9 @@ def multistart(
         One start in each row. A flat sequence is that many starts in one variable. A start outside
         `bounds` is moved onto them.
     workers
-        The number of local processes, or -1 for one on each core. By default the starts run in this
-        process. With `executor`, how many workers to keep busy; by default, as many as it has.
+        The number of local processes, or -1 for one on each core. A traced batch takes threads. By default
+        the starts run in this process. With `executor`, how many workers to keep busy; by default, as many
+        as it has.
     executor
         A `concurrent.futures.Executor` or a Dask `Client`. It is left running.
     progress
@@ -124,7 +125,7 @@ def _as_batch(fun: Any, points: Array, options: dict[str, Any]) -> Batch | None:
     lower, upper = (Rows(np.broadcast_to(each, flat.shape[1]), ()) for each in (bounds.lb, bounds.ub))
     problems = Problems(len(flat), Rows(flat, flat.shape[:1]), lower, upper, ())
     args = args if isinstance(args, tuple) else (args,)
-    function = Function(fun, points.shape[1:], args, gives_pair=options.get("jac") is True)
+    function = Function(fun, points.shape[1:], args)
     try:
         job = RunJob(function, problems, others, keeps_history=True)
     # The single runs will meet the same error, and report it for each start.
