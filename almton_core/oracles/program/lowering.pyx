@@ -142,14 +142,14 @@ cdef class Lowering:
             targets = linear.targets(node)
             parts = [self._spread(part, own.size) for part, own in zip(inputs, targets, strict=True)]
             return self._assemble(parts, targets, node.size)
+        if op is linear.RUNNING_SUM:
+            return self.operation("running_sum", inputs, node.size, node.shape[-1])
         if op is program_operations.SEARCH:
             return self.operation(op.name, inputs, node.size)
         if op.tangent is None:
             return self._entry_by_entry(node, inputs)
         if node.depends & DIRECTIONS:
             return self._written_out(node, inputs) or self._by_numpy(node, inputs)
-        if op is linear.RUNNING_SUM:
-            return self.operation("running_sum", inputs, node.size, node.shape[-1])
         if op is program_operations.CONVOLUTION:
             return self._convolution(node, *inputs)
         if op in (program_operations.RECURSION, program_operations.TAKE):

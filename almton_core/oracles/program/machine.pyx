@@ -135,6 +135,19 @@ cdef int run_running_sum(const Operation* operation) except -1 nogil:
     return pad(operation)
 
 
+cdef int run_running_blocks(const Operation* operation) except -1 nogil:
+    """The same for a wide value."""
+    cdef Details* details = details_of(operation)
+    cdef Py_ssize_t i
+    cdef double* block
+    copy(operation.out, operation.inputs[0], operation.width)
+    for i in range(details.size):
+        if i % details.number:
+            block = operation.out + i * BLOCK
+            combine(block, 1.0, block, 1.0, block - BLOCK, BLOCK)
+    return 0
+
+
 cdef int run_combination(const Operation* operation) except -1 nogil:
     """The sum of the strips in the first input, each times an entry of the second."""
     cdef Py_ssize_t k
@@ -420,7 +433,7 @@ cdef class Machine:
         elif name == "largest":
             operation.run = run_largest
         elif name == "running_sum":
-            operation.run = run_running_sum
+            operation.run = run_running_blocks if value.is_wide else run_running_sum
             details.number = value.data
         elif name == "combination":
             operation.run = run_combination
