@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from almton_core.arrays import Array, real_array
-from almton_core.errors import BadReturnError
+from almton_core.errors import BadReturnError, missing_package
 from almton_core.oracles.base import ObjectiveOracle, unsuited
 from almton_core.oracles.casadi_calls import Compiled, built
 from almton_core.oracles.imported import comes_from
@@ -22,6 +22,10 @@ class CasadiOracle(ObjectiveOracle):
 
     name = "casadi"
     priority = 90
+
+    @classmethod
+    def unavailable_reason(cls) -> str | None:
+        return missing_package("casadi")
 
     def __init__(self, objective: Objective) -> None:
         function = objective.fun

@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
-import casadi
 import numpy as np
 
 from almton_comparators.benchmarks.endings import ALMTON, warm_up
@@ -54,6 +55,8 @@ def _tridiagonal(x: Array, c: float) -> Array:
 
 
 def _ipopt(n: int, c: float) -> Callable[[Array], Outcome]:
+    import casadi
+
     x = casadi.SX.sym("x", n)
     f = c * casadi.sumsqr(x[1:] - x[:-1] ** 2) + casadi.sumsqr(1 - x[:-1])
     # Its test is on the largest entry of the gradient.
@@ -76,7 +79,7 @@ def _row(n: int, c: float, budget: float) -> dict[str, str]:
         banded = replace(problem, hess=partial(_tridiagonal, c=c))
         contenders["TRU"] = lambda: tru(Counted(banded), x0.copy(), LIMITS)
     building = {}
-    if casadi.has_nlpsol("ipopt"):
+    if find_spec("casadi") and import_module("casadi").has_nlpsol("ipopt"):
         began = time.perf_counter()
         contenders["IPOPT"] = partial(_ipopt(n, c), x0)
         building["building IPOPT, ms"] = f"{1e3 * (time.perf_counter() - began):.1f}"
