@@ -15,7 +15,7 @@ from .strips cimport EPS, array_of, copy, read_array
 from .vectors cimport add_multiple, address, borrowed, contiguous, inner, new_vector, scale
 
 # Above this size or bandwidth, LAPACK's blocked Cholesky is worth the interpreter's overhead.
-cdef Py_ssize_t WIDEST_COMPILED = 48
+WIDEST_COMPILED = 48
 # A singular matrix can pass Cholesky's test by a few rounding errors in its diagonal.
 cdef double PIVOT_ROUNDING = 8.0 * EPS
 

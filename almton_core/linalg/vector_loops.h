@@ -1,5 +1,5 @@
-/* The loops along a fit's points. vector_variant.h is compiled for AVX-512, for AVX2 and for any processor, and
-   `choose_loops` takes the best that this one runs.
+/* The loops of programs and of linear algebra. vector_variant.h is compiled for AVX-512, for AVX2 and for any
+   processor, and `choose_loops` takes the best that this one runs.
 
    A strip is an array of doubles that is aligned to a block and padded to whole blocks. `width` counts the
    padding too. No loop's output overlaps an input, unless it says so. */

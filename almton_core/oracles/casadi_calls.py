@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextvars import copy_context
 from copy import copy
 from typing import Any, TypeVar
@@ -58,16 +58,16 @@ def _started(thread: threading.Thread) -> threading.Thread | None:
 
 
 class Compiled:
-    """A CasADi function whose last inputs are fixed. It returns the nonzeros of each output."""
+    """A CasADi function that returns the nonzeros of each output."""
 
-    def __init__(self, function: Any, fixed: Sequence[Array] = ()) -> None:
-        self._function, self._fixed = function, fixed
+    def __init__(self, function: Any) -> None:
+        self._function = function
         self._buffer, self._evaluate = function.buffer()
         # CasADi reads and writes these in place. Pointing it at new arrays costs more than copying.
-        self._inputs = [np.empty(function.nnz_in(i)) for i in range(function.n_in() - len(fixed))]
+        self._inputs = [np.empty(function.nnz_in(i)) for i in range(function.n_in())]
         self._outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
         self._lock = threading.Lock()
-        for position, values in enumerate([*self._inputs, *fixed]):
+        for position, values in enumerate(self._inputs):
             if values.size:
                 self._buffer.set_arg(position, values.data)
         for position, values in enumerate(self._outputs):

@@ -27,13 +27,11 @@ GENERIC = 1e-3
 
 
 class GraphDerivatives:
-    """f(x) and its derivatives. `work` is about the number of operations in one evaluation of f.
+    """f(x) and its derivatives. `work` is about the number of operations in one evaluation of f."""
 
-    Each is multiplied by `factor`, an expression that is not differentiated.
-    """
-
-    def __init__(self, x: Any, f: Any, x0: Array, work: int, factor: Any = None) -> None:
-        self._x, self._n, self._factor = x, x0.size, factor
+    def __init__(self, x: Any, f: Any, x0: Array, work: int) -> None:
+        self._x = x
+        self._n = x0.size
         self._g = casadi.densify(casadi.gradient(f, x))
         self._first = self._compile([x], [f, self._g])
         in_blocks = self._n > BLOCK and self._is_dense(x0)
@@ -48,7 +46,6 @@ class GraphDerivatives:
 
     def _compile(self, inputs: list[Any], outputs: list[Any]) -> Compiled:
         check_deadline()
-        outputs = outputs if self._factor is None else [each * self._factor for each in outputs]
         return Compiled(casadi.Function("derivative", inputs, [casadi.densify(each) for each in outputs]))
 
     def _direction(self, count: int = 1) -> Any:

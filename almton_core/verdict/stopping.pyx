@@ -103,7 +103,8 @@ cdef class StoppingRule:
         elif reached is not None:
             # Towards a minimum like that of x^4 at 0, steps would go on until underflow. So a step counts as
             # tiny once f and its fall are rounding errors of the run's whole gain.
-            fall, gain = INFINITY if in_noise else model.value - reached.value, scales.gain(model)
+            fall = INFINITY if in_noise else model.value - reached.value
+            gain = scales.gain(model)
             tiny = abs(model.value) <= EPS * gain and fall <= scales.accuracy**2 * gain
             tiny = tiny and scales.relative_length(trial.step, model.x) <= NEARBY
             # A limited memory takes short steps far from any minimum too, and its turn has its own limit.
@@ -114,13 +115,15 @@ cdef class StoppingRule:
         if in_noise:
             self._least_gradient = min(self._least_gradient, model.gradient_norm)
             falls = reached is not None and reached.gradient_norm <= GRADIENT_PROGRESS * self._least_gradient
-            self._noisy, self._idle = self._noisy + 1, 0 if falls else self._idle + 1
+            self._noisy += 1
+            self._idle = 0 if falls else self._idle + 1
             # If even Newton's own step does not lower the gradient, a regularized one will not.
             self._stuck |= reached is None and trial.sigma == 0.0
             self._stuck |= self._noisy >= NOISY_ITERATIONS and not self._patient
         elif reached is not None and reached.value < self._least_value:
             self._noisy = self._idle = 0
-            self._least_value, self._least_gradient = reached.value, INFINITY
+            self._least_value = reached.value
+            self._least_gradient = INFINITY
         self._stuck |= max(self._idle, self._tiny) >= IDLE_ITERATIONS
 
     def check(self, model):

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.layouts import ALWAYS_DENSE, dense_layout
+from almton_core.linalg.factors import WIDEST_COMPILED
+from almton_core.linalg.layouts import ALWAYS_DENSE
 from almton_core.linalg.matrices import MatrixPattern, SymmetricMatrix
 from almton_core.linalg.third import DenseThird, MatrixFreeThird, ThirdDerivative
 from almton_core.models.costs import STEP_MATRICES
@@ -28,8 +29,6 @@ MOST_ENTRIES = 40_000
 MOST_STEP_ENTRIES = 100_000
 # Up to this size the Hessian's pattern is found by trying each variable.
 MOST_PROBED = 400
-# Larger matrices are not factorized by compiled code, so nothing is gained from storing T.
-LARGEST_DENSE_THIRD = 48
 
 
 def _entries(nodes: Sequence[Node]) -> int:
@@ -60,7 +59,8 @@ def program_derivatives(arrays: ArrayDerivatives, nodes: Sequence[Node]) -> "Pro
     if n > ALWAYS_DENSE:
         colouring = _probed(expansion, arrays.generic_point) if n <= MOST_PROBED else arrays.colouring
     directions = n if colouring is None else colouring.count
-    may_be_whole = n <= LARGEST_DENSE_THIRD if colouring is None else not colouring.has_hubs
+    # Nothing is gained from storing a dense T that compiled code would not take.
+    may_be_whole = n <= WIDEST_COMPILED if colouring is None else not colouring.has_hubs
     is_whole = may_be_whole and entries * _blocks_of_pairs(directions) <= MOST_STEP_ENTRIES
     if not is_whole and entries * STEP_MATRICES * math.ceil(directions / BLOCK_SIZE) > MOST_STEP_ENTRIES:
         return None
@@ -77,7 +77,7 @@ def _probed(expansion: Expansion, x: Array) -> Colouring | None:
         return None
     rows, columns = reached.nonzero()
     colouring = Colouring(rows.searchsorted(np.arange(n + 1)), columns)
-    return None if colouring.has_hubs and n <= LARGEST_DENSE_THIRD else colouring
+    return None if colouring.has_hubs and n <= WIDEST_COMPILED else colouring
 
 
 class ProgramDerivatives:
@@ -129,7 +129,7 @@ class _Plan:
         self._pattern: MatrixPattern | None = None
         self._fill_third: Any = DenseThird
         if colouring is None:
-            self._shape = dense_layout(n).n, n
+            self._shape = n, n
             directions = np.eye(n)
             columns, rows = np.sort(np.indices((n, n)).reshape(2, -1), axis=0)
             groups = columns

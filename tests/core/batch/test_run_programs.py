@@ -152,3 +152,27 @@ def test_a_child_that_is_forked_beside_a_busy_batch_runs_its_own():
     finally:
         stop.set()
         busy.join()
+
+
+def test_threads_give_the_same_answers():
+    rows = np.random.default_rng(1).normal(2.0, 1.0, (200, 20))
+    alone, shared = (almton.minimize_many(normal, [0.0, 0.0], rows, workers=each) for each in (None, 2))
+    assert_on_a_program(shared)
+    np.testing.assert_array_equal(shared.x, alone.x)
+
+
+def test_an_interrupt_keeps_the_runs_that_had_finished():
+    def fun(p, d):
+        if d > 0.0:
+            return np.cosh(p[0] - d)
+        if type(p) is np.ndarray:
+            return 0.0
+        raise KeyboardInterrupt
+
+    data = np.linspace(1.0, 2.0, 1000)
+    data[500] = -1.0
+    with pytest.raises(KeyboardInterrupt) as caught:
+        almton.minimize_many(fun, [0.0], data)
+    runs = caught.value.result
+    np.testing.assert_allclose(runs.x[:500, 0], data[:500])
+    assert runs.status.tolist() == [almton.Status.CONVERGED] * 500 + [almton.Status.INTERRUPTED] * 500
