@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from almton_core.arrays import Array, real_array
+from almton_core.arrays import Array, Indices, real_array
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.problem.objective import as_pair
 
@@ -97,3 +97,8 @@ class Disagreement(Exception):
 
 def taken(data: Data, rows: Any) -> list[Any]:
     return [each[rows] for each in data]
+
+
+def to_check(rows: Indices) -> Indices:
+    """A few of a chunk's settled rows, evenly spread."""
+    return rows[:: math.ceil(rows.size / CHECKED_ANSWERS) or 1]

@@ -6,7 +6,7 @@ from almton_core.linalg.layouts import dense_layout
 
 from ..linalg.algebra cimport Algebra, algebra_for
 from ..linalg.factors cimport factor_for
-from ..linalg.strips cimport clipped, copy
+from ..linalg.strips cimport copy, moved_within
 from ..linalg.vectors cimport add_multiple, length_of, weighted_squares
 from ..taylor.compiled cimport FOUND, CompiledBackend
 from ..taylor.pinning cimport stiffness
@@ -117,12 +117,7 @@ cdef class DenseModel(CompiledModel):
             add_multiple(out, x, 1.0, step, self.n)
             return
         for j in range(self.n):
-            if step[j] <= self.lower[j] - x[j]:
-                out[j] = self.lower[j]
-            elif step[j] >= self.upper[j] - x[j]:
-                out[j] = self.upper[j]
-            else:
-                out[j] = clipped(x[j] + step[j], self.lower[j], self.upper[j])
+            out[j] = moved_within(x[j], step[j], self.lower[j], self.upper[j])
 
     cdef void free_part(self, const Point* point, double* out) noexcept nogil:
         """The gradient at a point, without the variables that a bound holds there."""

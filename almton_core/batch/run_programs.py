@@ -16,7 +16,7 @@ from almton_core.oracles.graph.linear import reshape
 from almton_core.oracles.graph.nodes import ancestry, variable
 from almton_core.oracles.graph.operations import AT_X
 from almton_core.oracles.program.taylor import TaylorProgram, taylor_program
-from almton_core.oracles.tracing.recording import record
+from almton_core.oracles.tracing.recording import record, require_true_values
 from almton_core.oracles.tracing.tape import Tape
 from almton_core.oracles.tracing.traced import Traced
 from almton_core.problem.objective import Objective
@@ -80,12 +80,8 @@ class Programs:
         with Scope():
             objective = Objective(function.fun, x.copy(), x.shape, function.args, function.gives_pair or None)
             tape, output = record(objective, x, saves_calls=False, arguments=arguments)
-        nodes = ancestry([output])
-        if tape.fallible:
-            raise UnsupportedObjectiveError("fun catches the errors of its own arithmetic.")
-        if any(node in tape.roundings for node in nodes):
-            raise UnsupportedObjectiveError("fun computes in less than double precision.")
-        if any(node.depends and node.size > LONGEST_ARRAY for node in nodes):
+        require_true_values(tape, output)
+        if any(node.depends and node.size > LONGEST_ARRAY for node in ancestry([output])):
             raise UnsupportedObjectiveError("its arrays are so long that single runs are as quick.")
         graphs = TaylorGraphs(tape.input, reshape(output, ()))
         return taylor_program(graphs, inputs, tape.guards, strong_zeros=True)

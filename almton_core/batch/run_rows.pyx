@@ -8,7 +8,7 @@ from libc.stdint cimport int8_t, int32_t
 import numpy as np
 
 from ..linalg.columns cimport Column, at, column_of
-from ..linalg.strips cimport copy, fill
+from ..linalg.strips cimport copy, fill, side_of
 from ..linalg.vectors cimport address
 from .run_loop cimport DenseRun
 from .run_verdict cimport FLAT, MAX_ITERATIONS, STRICT, UNBOUNDED, UNDEFINED, UNSETTLED
@@ -112,7 +112,7 @@ cdef class Runner(DenseRun):
         else:
             fill(<double*>at(columns.hess_inv, row), NAN, n * n)
         for j in range(n):
-            sides[j] = -1 if x[j] == lower[j] else 1 if x[j] == upper[j] else 0
+            sides[j] = side_of(x[j], lower[j], upper[j])
         (<int32_t*>at(columns.nit, row))[0] = self.iterations
         (<int32_t*>at(columns.nfev, row))[0] = self.function.values
         (<int32_t*>at(columns.njev, row))[0] = self.function.gradients

@@ -3,6 +3,7 @@
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 
 from ..linalg.strips cimport EPS, TINY, clipped, combine, copy, fill, norm, short_dot
+from ..linalg.vectors cimport upper_median
 from .problem cimport cost_noise, swap, variance_at
 
 # The least ratio of the actual to the predicted fall for a step to be accepted, not poor, and good.
@@ -63,20 +64,6 @@ cdef inline double next_radius(double radius, double length, double rho) noexcep
     if rho < POOR_RHO:
         return HOLD_BACK * length
     return max(radius, GROW * length) if rho > GOOD_RHO else radius
-
-
-cdef double median_of(const double* values, Py_ssize_t n) noexcept nogil:
-    """The upper one. Counting takes n^2 comparisons, which is nothing beside a factorization."""
-    cdef Py_ssize_t j, k, below
-    cdef double median = INFINITY
-    for j in range(n):
-        if values[j] < median:
-            below = 0
-            for k in range(n):
-                below += 1 if values[k] <= values[j] else 0
-            if 2 * below > n:
-                median = values[j]
-    return median
 
 
 cdef class Descent:
@@ -260,7 +247,7 @@ cdef class Descent:
             self._magnitudes[j] = max(DECAY * self._magnitudes[j], fabs(self.point.x[j]), sqrt(sqrt(TINY)))
             largest = max(largest, self._magnitudes[j])
             effects[j] = self._magnitudes[j] * norms[j]
-        median = median_of(effects, self.n)
+        median = upper_median(effects, self.n)
         for j in range(self.n):
             magnitude = self._magnitudes[j]
             inverse = 1.0 / (norms[j] + TINY)

@@ -7,7 +7,7 @@ from libc.math cimport INFINITY, isnan
 import numpy as np
 
 from ..linalg.columns cimport Column, at, column_of
-from ..linalg.strips cimport array_of, copy, fill, matrix_of, read_array
+from ..linalg.strips cimport array_of, copy, fill, matrix_of, read_array, side_of
 from .descent cimport ESTIMATED, MEASURED, RELATIVE, STALE
 from .differences cimport Differences
 from .endings cimport (
@@ -262,6 +262,6 @@ cdef class Fitter(Engine):
         (<cnp.int32_t*>at(chunk.nfev, row))[0] = self.problem.evaluations
         (<cnp.int32_t*>at(chunk.njev, row))[0] = self.problem.jacobians
         for j in range(self.n):
-            sides[j] = -1 if x[j] == self.problem.lower[j] else 1 if x[j] == self.problem.upper[j] else 0
+            sides[j] = side_of(x[j], self.problem.lower[j], self.problem.upper[j])
             openings[j] = self.verdict.openings[j] if ending == FLAT else NOWHERE
         return 0

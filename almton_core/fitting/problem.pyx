@@ -6,7 +6,7 @@ from libc.math cimport INFINITY, NAN
 
 from almton_core.problem.scope import GRACE_SECONDS, OutOfTimeError
 
-from ..linalg.strips cimport clear, clipped, copy, dot, fill, fill_generic
+from ..linalg.strips cimport clear, clipped, copy, dot, fill, fill_generic, moved_within
 
 cdef double GRACE = GRACE_SECONDS
 # After this many arithmetic operations, which take some milliseconds, a fit looks up for Ctrl-C.
@@ -88,14 +88,10 @@ cdef class Problem:
         cdef double step
         for j in range(self.n):
             step = share * move[j]
-            if not self.is_bounded:
-                point.x[j] = x[j] + step
-            elif step <= self.lower[j] - x[j]:
-                point.x[j] = self.lower[j]
-            elif step >= self.upper[j] - x[j]:
-                point.x[j] = self.upper[j]
+            if self.is_bounded:
+                point.x[j] = moved_within(x[j], step, self.lower[j], self.upper[j])
             else:
-                point.x[j] = clipped(x[j] + step, self.lower[j], self.upper[j])
+                point.x[j] = x[j] + step
         return self.evaluate(point)
 
     cdef int sample(self, const double* points, Py_ssize_t count, double* out) except -1 nogil:

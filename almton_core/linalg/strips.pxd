@@ -158,3 +158,15 @@ cdef inline double largest(const double* values, Py_ssize_t count) noexcept nogi
 
 cdef inline double clipped(double value, double low, double high) noexcept nogil:
     return min(max(value, low), high)
+
+
+cdef inline double moved_within(double x, double step, double lower, double upper) noexcept nogil:
+    """x + step, exactly on a bound that the step reaches."""
+    if step <= lower - x:
+        return lower
+    return upper if step >= upper - x else clipped(x + step, lower, upper)
+
+
+cdef inline int side_of(double x, double lower, double upper) noexcept nogil:
+    """-1 on the lower bound, 1 on the upper, and otherwise 0."""
+    return -1 if x == lower else 1 if x == upper else 0

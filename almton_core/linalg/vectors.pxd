@@ -10,6 +10,7 @@ cdef object new_vector(Py_ssize_t count)
 cdef object borrowed(const double* values, Py_ssize_t count)
 cdef double* address(object array) noexcept
 cdef double rescaled_length(const double* vector, Py_ssize_t count) noexcept nogil
+cdef double upper_median(double* values, Py_ssize_t count) noexcept nogil
 
 
 cdef inline double inner(const double* a, const double* b, Py_ssize_t count) noexcept nogil:

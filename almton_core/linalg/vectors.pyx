@@ -16,6 +16,8 @@ TINY = strips.TINY
 SEED = 0
 # Far above the rounding of another order of operations, and far below that of single precision.
 AGREEMENT = 1e-10
+# Rounds of the selection. An order of the values that needs more gets a value near their median.
+cdef int MAX_PARTITIONS = 64
 
 
 cdef inline cnp.ndarray as_doubles(object values):
@@ -58,6 +60,32 @@ cdef double rescaled_length(const double* vector, Py_ssize_t count) noexcept nog
     for i in range(count):
         total += (vector[i] / most) * (vector[i] / most)
     return most * sqrt(total)
+
+
+cdef double upper_median(double* values, Py_ssize_t count) noexcept nogil:
+    """By Hoare's selection, which reorders the values. None may be NaN."""
+    cdef Py_ssize_t i, j, low = 0, high = count - 1, middle = count // 2
+    cdef double pivot
+    for _ in range(MAX_PARTITIONS):
+        if low >= high:
+            break
+        pivot = values[middle]
+        i = low
+        j = high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while values[j] > pivot:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i += 1
+                j -= 1
+        if j < middle:
+            low = i
+        if middle < i:
+            high = j
+    return values[middle]
 
 
 def norm(vector):

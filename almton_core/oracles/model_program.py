@@ -13,7 +13,7 @@ from almton_core.oracles.graph.program_operations import NoDerivativeError
 from almton_core.oracles.program.columns import Column, column
 from almton_core.oracles.program.listing import WITH_DATA, WITH_POINT, Listing, Value
 from almton_core.oracles.program.lowering import Lowering, is_plain_condition
-from almton_core.oracles.tracing.recording import record
+from almton_core.oracles.tracing.recording import record, require_true_values
 from almton_core.oracles.tracing.tape import Tape
 from almton_core.oracles.tracing.traced import Traced
 from almton_core.problem.objective import Objective
@@ -82,12 +82,9 @@ def model_program(
     with scope:
         objective = Objective(fun, x.copy(), x.shape, args)
         tape, output = record(objective, x, saves_calls=False, arguments=arguments, is_for_program=True)
-    if tape.fallible:
-        raise UnsupportedObjectiveError("fun catches the errors of its own arithmetic.")
+    require_true_values(tape, output)
     if output.size not in (1, points):
         raise UnsupportedObjectiveError(f"fun returns {output.size} values in place of {points}.")
-    if any(node in tape.roundings for node in ancestry([output])):
-        raise UnsupportedObjectiveError("fun computes in less than double precision.")
     if not all(map(is_plain_condition, tape.guards)):
         raise UnsupportedObjectiveError("fun sorts, searches or indexes by values that vary.")
     lower = Lowering()

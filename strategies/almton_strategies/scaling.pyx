@@ -8,7 +8,7 @@ cimport cython
 from libc.math cimport fabs, sqrt
 
 from almton_core.linalg.strips cimport TINY, copy
-from almton_core.linalg.vectors cimport length_of, multiply_entries
+from almton_core.linalg.vectors cimport length_of, multiply_entries, upper_median
 
 # A magnitude follows |x| down by at most this factor an iteration, to carry it through zero.
 cdef double DECAY = 0.5
@@ -18,34 +18,6 @@ cdef double STIFFEST = 0.3
 cdef double FAINTEST = 0.2
 # Keeps the weights, which are inverse squares, finite.
 cdef double SMALLEST_SIZE = 1e-120
-# Rounds of the selection. An order of the values that needs more gets a value near their median.
-cdef int MAX_PARTITIONS = 64
-
-
-cdef double upper_median(double* values, Py_ssize_t count) noexcept nogil:
-    """By Hoare's selection, which reorders the values. None may be NaN."""
-    cdef Py_ssize_t i, j, low = 0, high = count - 1, middle = count // 2
-    cdef double pivot
-    for _ in range(MAX_PARTITIONS):
-        if low >= high:
-            break
-        pivot = values[middle]
-        i = low
-        j = high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while values[j] > pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i += 1
-                j -= 1
-        if j < middle:
-            low = i
-        if middle < i:
-            high = j
-    return values[middle]
 
 
 @cython.final

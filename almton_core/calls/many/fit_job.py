@@ -8,7 +8,7 @@ import numpy as np
 
 from almton_core.arrays import Array, Indices
 from almton_core.batch.driver import Chunk, Job
-from almton_core.batch.functions import CHECKED_ANSWERS, Disagreement, Sample, taken
+from almton_core.batch.functions import Disagreement, Sample, taken, to_check
 from almton_core.batch_results import COUNTS, FROM_MODEL, Table
 from almton_core.calls.arguments import non_negative
 from almton_core.calls.fit_runs import run_fit, settings_from
@@ -153,7 +153,7 @@ class FitJob(Job):
 
     def _check_answers(self, program: "ModelProgram", chunk: Chunk, rows: Indices, table: Table) -> None:
         residuals = TracedResiduals(program, None)
-        for row in rows[:: -(-rows.size // CHECKED_ANSWERS) or 1]:
+        for row in to_check(rows):
             x, data = table.columns["x"][row], taken(chunk.data, row)
             residuals.load(data[0] if data else None, np.zeros(program.points), None)
             try:

@@ -8,7 +8,7 @@ from scipy.optimize import Bounds
 
 from almton_core.arrays import Indices
 from almton_core.batch.driver import Chunk, Job, Problems
-from almton_core.batch.functions import CHECKED_ANSWERS, Disagreement, Function, Sample, taken
+from almton_core.batch.functions import Disagreement, Function, Sample, taken, to_check
 from almton_core.batch_results import COUNTS, Table
 from almton_core.calls.arguments import gradient_tolerance, whole_number
 from almton_core.calls.minimization import minimize
@@ -150,8 +150,8 @@ class RunJob(Job):
                     table.end(endings == code, Finding[name].status, Finding[name].message())
                 elif name == "UNDEFINED" and not self._keeps_history:
                     table.end(endings == code, Status.ERROR, UNDEFINED)
-        settled = np.flatnonzero(~np.isnan(table.columns["fun"]))
-        if (checked := settled[:: -(-settled.size // CHECKED_ANSWERS) or 1]).size:
+        checked = to_check(np.flatnonzero(~np.isnan(table.columns["fun"])))
+        if checked.size:
             x = table.columns["x"][checked].reshape(checked.size, -1)
             curvatures = np.abs(table.columns["hess"][checked].diagonal(axis1=1, axis2=2))
             sizes = (curvatures * np.maximum(x**2, chunk.start[checked] ** 2)).sum(axis=1)

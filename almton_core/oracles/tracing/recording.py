@@ -7,7 +7,7 @@ from almton_core.arrays import Array
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.oracles.base import summary
 from almton_core.oracles.graph.linear import reshape
-from almton_core.oracles.graph.nodes import Node
+from almton_core.oracles.graph.nodes import Node, ancestry
 
 # Importing these fills the tables of what can be traced.
 from almton_core.oracles.tracing import arrangements, functions, matrices, operators, products, reductions  # noqa: F401
@@ -52,6 +52,14 @@ def record(
         if tape.is_final:
             break
     raise UnsupportedObjectiveError(f"{tape.refusal}.")
+
+
+def require_true_values(tape: Tape, output: Node) -> None:
+    """Refuse a trace that cannot stand in for the function's values."""
+    if tape.fallible:
+        raise UnsupportedObjectiveError("fun catches the errors of its own arithmetic.")
+    if any(node in tape.roundings for node in ancestry([output])):
+        raise UnsupportedObjectiveError("fun computes in less than double precision.")
 
 
 def _call(objective: Objective, tape: Tape, arguments: Arguments | None) -> Node | None:
