@@ -88,12 +88,15 @@ def _best_source(objective: Objective) -> TaylorOracle:
 
 
 def source_before_tracing(objective: Objective) -> str | None:
-    """The name of a source that `derivatives="auto"` would take in preference to a trace, if there is one."""
+    """The name of a source that `derivatives="auto"` would take in preference to a trace, if there is one.
+
+    The user's own derivatives do not count, since a program gives the same ones sooner.
+    """
     objective.automatic = True
     for source in registry().automatic_sources:
         if source.name == "traced":
             break
-        if source.unavailable_reason() is None:
+        if source.name != "supplied" and source.unavailable_reason() is None:
             with suppress(UnsupportedObjectiveError):
                 return str(source(objective).name)
     return None

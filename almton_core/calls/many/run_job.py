@@ -103,8 +103,8 @@ class RunJob(Job):
     def _earlier_source(self, sample: Sample) -> str | None:
         function = self._function
         x, *args = function.arrange(sample.x[0].copy(), taken(sample.data, 0))
-        objective = Objective(function.fun, x.ravel(), x.shape, tuple(args), function.gives_pair or None)
-        return source_before_tracing(objective)
+        supplied = supplied_derivatives(**{name: self._options.get(name) for name in DERIVATIVES})
+        return source_before_tracing(Objective(function.fun, x.ravel(), x.shape, tuple(args), **supplied))
 
     @property
     def suits_threads(self) -> bool:

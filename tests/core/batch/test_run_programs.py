@@ -105,11 +105,14 @@ def test_a_branch_that_is_undefined_is_an_edge():
     np.testing.assert_allclose(runs.x[:, 0], 1.0 / rates)
 
 
-def test_a_source_above_tracing_serves_a_batch(monkeypatch):
+@pytest.mark.parametrize("jac", [None, lambda x, *_: 2.0 * (x - 1.0)])
+def test_a_source_above_tracing_serves_a_batch(monkeypatch, jac):
     class Own(almton.TaylorOracle):
         name, priority = "own", 99
 
         def __init__(self, objective):
+            if objective.jac is not jac:
+                raise almton.UnsupportedObjectiveError
             self.value = objective.value
 
         def value(self, x): ...
@@ -124,8 +127,8 @@ def test_a_source_above_tracing_serves_a_batch(monkeypatch):
             return np.zeros((1, 1, 1))
 
     monkeypatch.setitem(vars(registry()), "automatic_sources", [Own, *registry().automatic_sources])
-    starts = almton.multistart(lambda x: (x[0] - 1.0) ** 2, np.linspace(2.0, 3.0, 100))
-    runs = almton.minimize_many(lambda x, d: (x[0] - 1.0) ** 2 + d, [2.0], np.arange(3.0))
+    starts = almton.multistart(lambda x: (x[0] - 1.0) ** 2, np.linspace(2.0, 3.0, 100), jac=jac)
+    runs = almton.minimize_many(lambda x, d: (x[0] - 1.0) ** 2 + d, [2.0], np.arange(3.0), jac=jac)
     assert (starts.best.derivatives, runs[2].derivatives) == ("own", "own")
     assert '"own"' in runs.note
 
