@@ -8,6 +8,7 @@ from libc.math cimport INFINITY, fabs
 
 from ..linalg.strips cimport TINY, clear, combine, copy, norm, short_dot
 from ..linalg.triangles cimport row_of_inverse
+from ..linalg.vectors cimport multiply_entries
 from .gauss_newton cimport DenseGaussNewton, Step
 from .problem cimport room_of, scatter_at
 from .tolerances cimport CLEAR
@@ -18,8 +19,6 @@ cdef Py_ssize_t FEW = 16
 cdef double MOST_ENTRIES = 2e7
 # A product with S changes r by this share of a standard error, and no parameter by more than this share.
 cdef double PRODUCT_SHARE = 1e-4
-
-FEW_PARAMETERS = FEW
 
 
 cdef class Derivatives:
@@ -83,14 +82,12 @@ cdef class Derivatives:
 
         In an ill-conditioned fit, even a short step changes S by more than the least eigenvalue of H.
         """
-        cdef Py_ssize_t i
         cdef Step step
         step.move = self._move
         model.step(&step, free, self.problem.typical, INFINITY)
         model.image(step.move, self._left)
         if model.weights != NULL:
-            for i in range(self.problem.residuals.count):
-                self._left[i] *= model.weights[i]
+            multiply_entries(self._left, self._left, model.weights, self.problem.residuals.count)
         combine(self._left, 1.0, self._left, 1.0, model.pull, self.problem.residuals.width)
         return self._left
 

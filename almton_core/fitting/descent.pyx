@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 
 from ..linalg.strips cimport EPS, TINY, clipped, combine, copy, fill, norm, short_dot
-from ..linalg.vectors cimport upper_median
+from ..linalg.vectors cimport multiply_entries, upper_median
 from .problem cimport cost_noise, swap, variance_at
 
 # The least ratio of the actual to the predicted fall for a step to be accepted, not poor, and good.
@@ -295,7 +295,7 @@ cdef class Descent:
 
         The first bend is the cubic term J' r''[s, s], from a difference as long as the step.
         """
-        cdef Py_ssize_t i, j
+        cdef Py_ssize_t j
         cdef Py_ssize_t width = self.problem.residuals.width
         cdef Step* step = &self._step
         cdef double hoped
@@ -306,8 +306,7 @@ cdef class Descent:
         for _ in range(MAX_BENDS):
             combine(self._strip, 1.0, self._linear, -1.0, self._trial.r, width)
             if self.model.weights != NULL:
-                for i in range(self.problem.residuals.count):
-                    self._strip[i] *= self.model.weights[i]
+                multiply_entries(self._strip, self._strip, self.model.weights, self.problem.residuals.count)
             self.model.pulled(self._strip, self._change)
             self.model.solve(self._change)
             self.model.image(self._change, self._strip)

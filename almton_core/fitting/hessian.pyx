@@ -11,6 +11,7 @@ from libc.math cimport INFINITY, sqrt
 
 from ..linalg.strips cimport clear, copy, dot, fill_generic, short_dot
 from ..linalg.triangles cimport allocate_factor, factorize, row_of_inverse, solve_by, substitute_back
+from ..linalg.vectors cimport multiply_entries
 from .gauss_newton cimport DenseGaussNewton, Step
 from .tolerances cimport NOISE_LEVELS
 
@@ -64,7 +65,7 @@ cdef class WholeHessian(Hessian):
 
     cdef int _gauss_newton_part(self) except -1 nogil:
         """J'WJ along the axes, in the lower triangle."""
-        cdef Py_ssize_t i, j, k
+        cdef Py_ssize_t j, k
         cdef Py_ssize_t n = self.n, stride = self.problem.stride, width = self.problem.residuals.width
         cdef double* images = self._images if self.has_axes else self.model.jacobian
         if not self.has_axes and self.model.bends == NULL:
@@ -75,8 +76,7 @@ cdef class WholeHessian(Hessian):
                 self.model.image(self.axes + k * n, images + k * stride)
             copy(self._strip, images + k * stride, width)
             if self.model.bends != NULL:
-                for i in range(self.problem.residuals.count):
-                    self._strip[i] *= self.model.bends[i]
+                multiply_entries(self._strip, self._strip, self.model.bends, self.problem.residuals.count)
             for j in range(k + 1):
                 self._matrix[k * n + j] = dot(self._strip, images + j * stride, width)
         return 0
@@ -194,7 +194,7 @@ cdef class HessianProducts(Hessian):
 
     cdef bint _conjugate_gradients(self, const Point* point, double* out, double share) except -1 nogil:
         """Solve H out = `_left`, until that has shrunk to this share. The model holds the factor of J'J."""
-        cdef Py_ssize_t i, j
+        cdef Py_ssize_t j
         cdef Py_ssize_t n = self.n
         cdef double size, first = 0.0, last = INFINITY
         cdef double squares, curvature
@@ -213,8 +213,7 @@ cdef class HessianProducts(Hessian):
             self.derivatives.product(point, self.model, self._search, self._product)
             self.model.image(self._search, self._strip)
             if self.model.bends != NULL:
-                for i in range(self.problem.residuals.count):
-                    self._strip[i] *= self.model.bends[i]
+                multiply_entries(self._strip, self._strip, self.model.bends, self.problem.residuals.count)
             self.model.pulled(self._strip, self._solved)
             squares = short_dot(self._search, self._solved, n)
             for j in range(n):

@@ -10,6 +10,7 @@ generic direction the cost rises as H says. Whatever fails this goes to the prof
 from libc.math cimport INFINITY, fabs, sqrt
 
 from ..linalg.strips cimport EPS, are_equal, combine, dot, norm, short_dot
+from ..linalg.vectors cimport multiply_entries
 from .descent cimport MEASURED, STALE
 from .gauss_newton cimport Step
 from .problem cimport cost_noise, gain, room_of, scatter_at, swap, variance_at
@@ -283,7 +284,6 @@ cdef class StrictTest:
         cdef double ahead = point.cost + length * tilt + rise
         cdef double behind = point.cost - length * tilt + rise
         cdef double allowed = MISMATCH * rise
-        cdef Py_ssize_t i
         cdef Step step
         if fabs(self._ahead.cost - ahead) <= allowed and fabs(self._behind.cost - behind) <= allowed:
             return True
@@ -294,8 +294,7 @@ cdef class StrictTest:
         combine(self._strip, 0.5, self._ahead.r, 0.5, self._behind.r, width)
         combine(self._strip, 1.0, self._strip, -1.0, point.r, width)
         if self.model.weights != NULL:
-            for i in range(self.problem.residuals.count):
-                self._strip[i] *= self.model.weights[i]
+            multiply_entries(self._strip, self._strip, self.model.weights, self.problem.residuals.count)
         self.model.pulled(self._strip, self._work)
         self.model.solve(self._work)
         self.model.image(self._work, self._wide)
