@@ -2,7 +2,7 @@
 
 from almton_core.arrays import Array, Indices
 from almton_core.batch_results import BatchFitResult, BatchResult
-from almton_core.calls.curves import curve_fit
+from almton_core.calls.curves import curve_fit, fit
 from almton_core.calls.derivative_check import check_derivatives
 from almton_core.calls.fits import least_squares
 from almton_core.calls.many.fits import curve_fit_many
@@ -53,6 +53,7 @@ __all__ = [
     "cubic_local_min",
     "curve_fit",
     "curve_fit_many",
+    "fit",
     "hookimpl",
     "least_squares",
     "minimize",

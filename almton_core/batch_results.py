@@ -11,11 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from almton_core.arrays import Array, Mask
+from almton_core.data.labels import Labels
+from almton_core.data.tables import as_pandas, as_xarray, free_name
 from almton_core.fit_result import FitResult
 from almton_core.result import History, Result, Status
 
 # The version of the stored form. Every earlier one must stay readable.
-FORMAT = 2
+FORMAT = 3
 PARAMETERS_SHOWN = 12
 UNFINISHED = "Interrupted before this problem had finished."
 # The fields of a fit that are worked out from its model and data when they are read.
@@ -56,7 +58,7 @@ class Table:
                 way = tuple([labels[name] for name in LABELS])
                 self.columns["way"][rows] = self.ways.setdefault(way, len(self.ways))
 
-    def insert(self, first: int, part: "Table") -> None:
+    def insert(self, rows: Any, part: "Table") -> None:
         numbers = {
             "message": np.array(
                 [self.messages.setdefault(each, len(self.messages)) for each in part.messages]
@@ -64,9 +66,7 @@ class Table:
             "way": np.array([self.ways.setdefault(each, len(self.ways)) for each in part.ways]),
         }
         for name, column in part.columns.items():
-            self.columns[name][first : first + len(column)] = (
-                numbers[name][column] if name in numbers else column
-            )
+            self.columns[name][rows] = numbers[name][column] if name in numbers else column
 
 
 class _Batch(ABC):
@@ -75,9 +75,12 @@ class _Batch(ABC):
     _things = "problems"
     _alone = " Single runs settled {:,}."
 
-    def __init__(self, table: Table, shape: tuple[int, ...], labels: dict[str, Any], note: str) -> None:
+    def __init__(
+        self, table: Table, shape: tuple[int, ...], labels: dict[str, Any], note: str, axes: Labels | None
+    ) -> None:
         self._columns, self._messages, self._labels = table.columns, list(table.messages), labels
         self._ways = list(table.ways)
+        self._axes = axes or Labels.unnamed(len(shape))
         self.shape, self.note = shape, note
 
     def __getstate__(self) -> dict[str, Any]:
@@ -87,6 +90,7 @@ class _Batch(ABC):
             "messages": self._messages,
             "labels": self._labels,
             "ways": self._ways,
+            "axes": self._axes.as_builtins(),
             "shape": self.shape,
             "note": self.note,
         }
@@ -100,6 +104,9 @@ class _Batch(ABC):
         self._columns, self._messages, self._labels = state["columns"], state["messages"], state["labels"]
         self.shape, self.note = state["shape"], state["note"]
         self._ways = state.get("ways", [()])
+        self._axes = (
+            Labels.from_builtins(state["axes"]) if "axes" in state else Labels.unnamed(len(self.shape))
+        )
         if state["format"] == 1:
             # It had one way for all rows, and its fits took a Jacobian with each value.
             calls = self._columns["nfev"]
@@ -127,6 +134,24 @@ class _Batch(ABC):
     @property
     def nit(self) -> NDArray[np.int32]:
         return self._shaped("nit")  # type: ignore[no-any-return]
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each problem, indexed by the groups or coordinates that came in."""
+        return as_pandas(self._exported(), self._axes, self.shape)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with the dimensions and coordinates that came in."""
+        return as_xarray(self._exported(), self._axes, self.shape)
+
+    def _exported(self) -> dict[str, Any]:
+        estimates, figure = self._estimates()
+        status = self._columns["status"]
+        outcome = {"success": status == Status.CONVERGED, "status": status, **figure}
+        return {free_name(name, outcome): column for name, column in estimates.items()} | outcome
+
+    @abstractmethod
+    def _estimates(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The flat columns of a table that come before the status, and after it."""
 
     def __len__(self) -> int:
         if not self.shape:
@@ -172,13 +197,14 @@ class _Batch(ABC):
 
     def __repr__(self) -> str:
         status, alone = self._columns["status"], np.count_nonzero(self._columns["alone"])
-        counts = np.bincount(status, minlength=1)
+        counts = np.bincount(status, minlength=len(Status))
+        skipped = counts[Status.SKIPPED]
         lines = [
-            f"{counts[Status.CONVERGED]:,} of {status.size:,} {self._things} converged, "
-            f"in the shape {self.shape}."
+            f"{counts[Status.CONVERGED]:,} of {status.size - skipped:,} {self._things} converged, "
+            f"in the shape {self.shape}." + (f" {skipped:,} more were skipped." if skipped else "")
         ]
         for value in np.argsort(-counts, kind="stable"):
-            if counts[value] and value != Status.CONVERGED:
+            if counts[value] and value not in (Status.CONVERGED, Status.SKIPPED):
                 row = int((status == value).argmax())
                 place = ", ".join(str(each) for each in np.unravel_index(row, self.shape))
                 message = self._messages[self._columns["message"][row]]
@@ -218,6 +244,14 @@ class BatchFitResult(_Batch):
         """Infinite for a parameter that the data do not determine, and NaN on a bound or without a fit."""
         return np.sqrt(self.covariance.diagonal(axis1=-2, axis2=-1))
 
+    def _estimates(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        x, errors = self._columns["x"], self.errors.reshape(self._columns["x"].shape)
+        columns: dict[str, Any] = {}
+        for j, name in enumerate(self.names):
+            columns[free_name(name, columns)] = x[:, j]
+            columns[free_name(f"{name}_error", self.names)] = errors[:, j]
+        return columns, {"chi2": 2.0 * self._columns["cost"]}
+
     def _result(self, row: int) -> FitResult:
         covariance, sides = self._columns["covariance"][row].copy(), self._columns["active_mask"][row]
         result = FitResult(
@@ -230,6 +264,7 @@ class BatchFitResult(_Batch):
             on_bound=sides != 0,
             names=self.names,
         )
+        result.note_fixed(self._labels.get("fixed"))
         if self._from_model is not None and math.isfinite(result.cost):
             known: dict[str, Any] = {}
             compute = partial(self._from_model, row, result.x.copy())
@@ -269,6 +304,10 @@ class BatchResult(_Batch):
     def hess_inv(self) -> Array:
         """Its diagonal is infinite for an undetermined variable, and NaN for one on a bound."""
         return self._shaped("hess_inv")  # type: ignore[no-any-return]
+
+    def _estimates(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        x = self._columns["x"]
+        return {f"x{j}": column for j, column in enumerate(x.T)}, {"fun": self._columns["fun"]}
 
     def _result(self, row: int) -> Result:
         columns = self._columns

@@ -26,6 +26,10 @@ class BadReturnError(TypeError, ValueError):
     """A user's function returned the wrong kind or shape of thing. Never taken for a domain error."""
 
 
+class UnitError(BadReturnError):
+    """Two things are in units that cannot be converted. From a model, it is no domain error either."""
+
+
 class BadStartError(ValueError):
     """f or a derivative is not finite at the start."""
 

@@ -2,6 +2,7 @@
 
 import html
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,18 @@ SUMMARY = ("success", "status", "message", "cost", "nit", "nfev", "njev", "deriv
 
 class FitResult(Result):
     """A `Result` with SciPy's fields for a fit, and the errors. docs/fits.md describes them."""
+
+    def note_fixed(self, fixed: Any) -> None:
+        """These parameters, whose equal bounds held them, are constants: on no bound, and without error."""
+        if fixed is None:
+            return
+        self.__dict__["fixed"] = np.array(fixed)
+        self["active_mask"][fixed] = 0
+        self["on_bound"][fixed] = False
+        covariance = self["covariance"]
+        covariance[fixed] = covariance[:, fixed] = 0.0
+        self["errors"][fixed] = 0.0
+        self["undetermined"][fixed] = False
 
     def __repr__(self) -> str:
         rows = self._rows()
@@ -67,9 +80,14 @@ class FitResult(Result):
         errors = np.ravel(fields.get("errors", np.full(x.size, math.nan)))
         sides = np.ravel(fields.get("active_mask", np.zeros(x.size)))
         names = fields.get("names") or [f"x[{i}]" for i in range(min(x.size, MOST_ROWS))]
-        for name, value, error, side in zip(names[:MOST_ROWS], x, errors, sides, strict=False):
+        fixed = vars(self).get("fixed", np.zeros(x.size, bool))
+        for name, value, error, side, is_fixed in zip(
+            names[:MOST_ROWS], x, errors, sides, fixed, strict=False
+        ):
             digits, remark = DIGITS, "" if math.isnan(error) else f"+/- {error:.{ERROR_DIGITS}g}"
-            if side:
+            if is_fixed:
+                remark = "(fixed)"
+            elif side:
                 remark = f"(on its {'upper' if side > 0 else 'lower'} bound)"
             elif error == math.inf:
                 remark = "(error not determined by the data)"

@@ -30,6 +30,7 @@ class Status(IntEnum):
     WRONG_DERIVATIVES = 11
     ERROR = 12
     NOT_SMOOTH = 13
+    SKIPPED = 14
 
 
 class Iteration(NamedTuple):

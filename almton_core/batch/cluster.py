@@ -13,6 +13,12 @@ FIRST_WORKER_SECONDS, NEXT_WORKER_SECONDS = 600.0, 60.0
 BatchRun = Callable[[list[Any]], list[Any]]
 
 
+def client_of(executor: Any) -> Any:
+    """The Dask client that this is, or is the executor of. None for any other."""
+    client = executor if hasattr(executor, "get_executor") else getattr(executor, "_client", None)
+    return client if hasattr(client, "nthreads") else None
+
+
 class Cluster:
     """One job's view of the cluster behind a Dask client."""
 

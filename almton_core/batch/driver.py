@@ -5,17 +5,18 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import Array
-from almton_core.batch.functions import Data, Disagreement, Function, Sample, taken
-from almton_core.batch.rows import Rows
+from almton_core.arrays import Indices
+from almton_core.batch.cluster import client_of
+from almton_core.batch.functions import Disagreement
+from almton_core.batch.problems import Chunk, Parcel, Problems, unpacked
 from almton_core.batch.workers import Fatal, Lost, Workers
 from almton_core.batch_results import Table
-from almton_core.linalg.vectors import SEED, typical_size
+from almton_core.data.rows import as_index
 from almton_core.result import Status
 
 # A chunk has at most this many problems, and this many numbers of data. It then takes about a quarter second.
@@ -26,75 +27,7 @@ LOOPED_CHUNK = 128
 CHUNKS_PER_WORKER = 4
 # A chunk that kills its worker is cut into this many, until the problem to blame is alone.
 PIECES = 8
-# The function is tried on this many problems, from at most this many places in the batch.
-SAMPLE, PLACES = 7, 64
-# Its points differ from their starts by up to this share, so that no two are alike.
-SAMPLE_SPREAD = 0.1
-
-
-class Chunk(NamedTuple):
-    """Some problems' starts, bounds and data, and what else the job asked for."""
-
-    start: Array
-    lower: Array
-    upper: Array
-    data: Data
-    others: Data
-
-
-class Problems(NamedTuple):
-    """Where the chunks come from."""
-
-    size: int
-    start: Rows
-    lower: Rows
-    upper: Rows
-    data: Sequence[Rows]
-    others: Sequence[Rows] = ()
-
-    def read(self, first: int, last: int) -> Chunk:
-        start, lower, upper = (each.read(first, last).reshape(last - first, -1) for each in self[1:4])
-        # The user's function gets the data, and might write to them.
-        data = [each.read(first, last).copy() for each in self.data]
-        others = [each.read(first, last) for each in self.others]
-        return Chunk(_clipped(start, lower, upper), lower, upper, data, others)
-
-    def sample(self, function: Function) -> Sample:
-        """Problems at which the function is finite. An error for all that are tried is raised."""
-        random, found, errors, tried = np.random.default_rng(SEED), [], [], 0
-        places = np.linspace(0, self.size - 1, min(PLACES, self.size)).astype(int)
-        for row in np.resize(random.permutation(places), max(places.size, SAMPLE)) if self.size else ():
-            chunk = self.read(row, row + 1)
-            shift = (
-                SAMPLE_SPREAD * typical_size(chunk.start[0]) * random.uniform(-1.0, 1.0, chunk.start.shape[1])
-            )
-            x, data = np.clip(chunk.start[0] + shift, chunk.lower[0], chunk.upper[0]), taken(chunk.data, 0)
-            if not np.isfinite(x).all() or any(
-                each.dtype.kind == "f" and np.isnan(each).all() for each in chunk.data
-            ):
-                continue
-            tried += 1
-            for point in (x, chunk.start[0]):
-                try:
-                    if np.isfinite(function.called(point, data)).any():
-                        found.append((point, *chunk.data))
-                        break
-                except Exception as error:
-                    if point is not x:
-                        errors.append(error)
-            if len(found) == SAMPLE:
-                break
-        if errors and len(errors) == tried:
-            raise errors[0]
-        points, *columns = zip(*found, strict=True) if found else [()]
-        return Sample(np.array(points), [np.concatenate(each) for each in columns])
-
-
-def _clipped(start: Array, lower: Array, upper: Array) -> Array:
-    """Rows that all problems share stay so."""
-    if any(each.strides[0] for each in (start, lower, upper)):
-        return np.minimum(np.maximum(start, lower), upper)
-    return np.broadcast_to(np.minimum(np.maximum(start[0], lower[0]), upper[0]), start.shape)
+SKIPPED = "Skipped, since `where` is False for this problem."
 
 
 class Job(ABC):
@@ -151,8 +84,9 @@ class Job(ABC):
         """Ask the chunks that are under way on other threads to end."""
         self._stop.set()
 
-    def __call__(self, chunk: Chunk) -> tuple[Table, str]:
+    def __call__(self, parcel: Parcel) -> tuple[Table, str]:
         """The chunk's rows, and a remark for the note if it could not be evaluated as the others."""
+        chunk = unpacked(parcel)
         table = self.table(len(chunk.start))
         try:
             # Trial points may lie outside the domain of the function, and NumPy would warn of each.
@@ -168,23 +102,33 @@ class Job(ABC):
             raise
 
 
-class _Chunks(Sequence[Chunk]):
-    """Read only when they are handed out. `latest` is the range that was read last."""
+class _Parcels(Sequence[Parcel]):
+    """Read only when they are handed out. `latest` has the problems that were read last."""
 
-    def __init__(self, problems: Problems, ranges: list[tuple[int, int]]) -> None:
-        self._problems, self.ranges, self.latest = problems, ranges, (0, 0)
+    def __init__(self, problems: Problems, parts: list[Indices]) -> None:
+        self._problems = problems
+        self.parts = parts
+        self.latest = parts[0]
 
     def __len__(self) -> int:
-        return len(self.ranges)
+        return len(self.parts)
 
     def __getitem__(self, index: Any) -> Any:
-        self.latest = self.ranges[index]
-        return self._problems.read(*self.latest)
+        self.latest = self.parts[index]
+        return self._problems.parcel(self.latest)
 
 
-def _cut(first: int, last: int, pieces: int) -> list[tuple[int, int]]:
-    size = max(math.ceil((last - first) / max(pieces, 1)), 1)
-    return [(each, min(each + size, last)) for each in range(first, last, size)]
+def _cut(rows: Indices, most: int) -> list[Indices]:
+    return np.array_split(rows, math.ceil(rows.size / max(most, 1)))
+
+
+def reading(problems: Problems, executor: Any) -> AbstractContextManager[None]:
+    """While this lasts, stored data are read by regions of their chunks."""
+    store = problems.layout.store
+    if not store:
+        return nullcontext()
+    most = min(LARGEST_CHUNK, CHUNK_ENTRIES // problems.entries(np.arange(1)))
+    return store.reading(client_of(executor), max(most, 1))
 
 
 @contextmanager
@@ -200,54 +144,70 @@ def progress_bar(total: int, is_shown: bool, unit: str) -> Iterator[Callable[[in
 
 
 class Batch:
-    """One run of a job over all its problems. `table` holds whatever has finished, whatever interrupts it."""
+    """A job's runs over its problems. `table` holds whatever has finished, whatever interrupts it."""
 
     def __init__(self, job: Job, problems: Problems) -> None:
-        self._job, self._problems, self.table = job, problems, job.table(problems.size)
-        self.note, self.extras = job.note, list[tuple[int, Any]]()
+        self._job = job
+        self._problems = problems
+        self.table = self._new_table()
+        self.note = job.note
+        self.extras: list[tuple[int, Any]] = []
+
+    def _new_table(self) -> Table:
+        table = self._job.table(self._problems.size)
+        if self._problems.wanted is not None:
+            table.end(~self._problems.wanted, Status.SKIPPED, SKIPPED)
+        return table
 
     def run(self, workers: int | None, executor: Any, advance: Callable[[int], object]) -> None:
-        if executor is not None or (workers or 1) == 1 or not self._job.suits_threads:
-            self._share_out(workers, executor, advance)
-            return
-        with ThreadPoolExecutor(workers) as threads:
-            self._share_out(None, threads, advance)
+        with self.on_workers(workers, executor) as pool:
+            self._share_out(pool, advance)
 
-    def _share_out(self, workers: int | None, executor: Any, advance: Callable[[int], object]) -> None:
+    @contextmanager
+    def on_workers(self, workers: int | None, executor: Any) -> Iterator[Workers]:
+        job = self._job
+        with ExitStack() as stack:
+            if executor is None and (workers or 1) > 1 and job.suits_threads:
+                executor = stack.enter_context(ThreadPoolExecutor(workers))
+                workers = None
+            yield stack.enter_context(Workers(job, workers, executor, uses_blas=not job.suits_threads))
+
+    def _share_out(self, pool: Workers, advance: Callable[[int], object]) -> None:
         problems = self._problems
-        entries = sum(math.prod(each.each) for each in (problems.start, *problems.data, *problems.others))
-        size = LARGEST_CHUNK if self._job.is_traced else LOOPED_CHUNK
-        pieces = math.ceil(problems.size / max(min(size, CHUNK_ENTRIES // entries), 1))
-        with Workers(self._job, workers, executor, uses_blas=not self._job.suits_threads) as pool:
-            ranges = _cut(
-                0, problems.size, max(pieces, CHUNKS_PER_WORKER * pool.count if pool.count > 1 else 1)
-            )
-            while ranges:
-                chunks, ranges = _Chunks(problems, ranges), []
-                try:
-                    for index, answer in pool.run(chunks, largest_batch=1):
-                        first, last = chunks.ranges[index]
-                        if isinstance(answer, Fatal) and last - first > 1:
-                            ranges += _cut(first, last, PIECES)
-                            continue
-                        self._take(first, last, answer)
-                        advance(last - first)
-                except BaseException as interrupt:
-                    self._job.stop()
-                    # In this process, the chunk under way has finished problems too.
-                    with suppress(KeyError):
-                        part = vars(interrupt).pop("unfinished")
-                        if executor is None:
-                            self._take(*chunks.latest, (part, ""))
-                    raise
+        most = LARGEST_CHUNK if self._job.is_traced else LOOPED_CHUNK
+        if pool.count > 1:
+            most = min(most, math.ceil(problems.wanted_count / (CHUNKS_PER_WORKER * pool.count)))
+        parts = [
+            part
+            for block in problems.blocks()
+            for part in _cut(block, min(most, CHUNK_ENTRIES // problems.entries(block)))
+        ]
+        while parts:
+            parcels, parts = _Parcels(problems, parts), []
+            try:
+                for index, answer in pool.run(parcels, largest_batch=1):
+                    rows = parcels.parts[index]
+                    if isinstance(answer, Fatal) and rows.size > 1:
+                        parts += _cut(rows, math.ceil(rows.size / PIECES))
+                        continue
+                    self._take(rows, answer)
+                    advance(rows.size)
+            except BaseException as interrupt:
+                self._job.stop()
+                # In this process, the chunk under way has finished problems too.
+                with suppress(KeyError):
+                    unfinished = vars(interrupt).pop("unfinished")
+                    if pool.is_serial:
+                        self._take(parcels.latest, (unfinished, ""))
+                raise
 
-    def _take(self, first: int, last: int, answer: tuple[Table, str] | Lost) -> None:
+    def _take(self, rows: Indices, answer: tuple[Table, str] | Lost) -> None:
         if isinstance(answer, Lost):
-            self.table.end(slice(first, last), Status.ERROR, answer.reason)
+            self.table.end(rows, Status.ERROR, answer.reason)
             return
         part, remark = answer
-        self.table.insert(first, part)
-        self.extras.append((first, part.extra))
+        self.table.insert(as_index(rows), part)
+        self.extras.append((int(rows[0]), part.extra))
         if remark not in self.note:
             self.note += remark
 

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from almton_core.arrays import Array
+from almton_core.arrays import Array, Mask
 from almton_core.batch.functions import MOST_BRANCHES, CurveFunction, Sample, taken
+from almton_core.data.xdata import at_points
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.fitting.programs import Check, ModelProgram, curve_program, verify
 from almton_core.linalg.vectors import agree
@@ -15,9 +16,10 @@ from almton_core.linalg.vectors import agree
 class Programs:
     """Threads share it. It raises `UnsupportedObjectiveError` if the model has no program that is true."""
 
-    def __init__(self, model: CurveFunction, sample: Sample) -> None:
+    def __init__(self, sample: Sample, fixed: Mask | None) -> None:
+        model: CurveFunction = sample.function
         self._model = model
-        self._sample = sample
+        self._fixed = fixed
         self._lock = threading.Lock()
         self._checks: list[Check] = []
         for k, x in enumerate(sample.x):
@@ -28,8 +30,16 @@ class Programs:
     def _built(self, x: Array, own: Array | None) -> ModelProgram:
         model = self._model
         xdata = model.args[0] if own is None else own
-        program = curve_program(model.fun, xdata, x, model.size, is_shared=own is None)
-        verify(program, self._checks)
+        program = curve_program(
+            model.fun,
+            xdata,
+            x,
+            model.size,
+            is_shared=own is None,
+            fixed=self._fixed,
+            from_own=model.xdata_from,
+        )
+        verify(program, self._checks, self._fixed)
         return program
 
     @property
@@ -54,10 +64,11 @@ class Programs:
         """
         model, (x, own, values) = self._model, self._checks[0]
         assert values is not None
-        xdata, places = np.asarray(model.args[0] if own is None else own), np.arange(model.size)
+        xdata = model.args[0] if own is None else model.xdata_from(own)
+        places = np.arange(model.size)
         try:
             for kept in (places % 3 != 0, places % 3 != 1, places % 3 != 2):
-                fewer = model.fun(xdata[..., kept], *x)
+                fewer = model.fun(at_points(xdata, kept.reshape(model.points)), *x)
                 if not agree(np.broadcast_to(fewer, kept.sum()), values[kept]):
                     return False
         except Exception:

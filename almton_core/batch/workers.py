@@ -13,7 +13,7 @@ from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
-from almton_core.batch.cluster import Cluster
+from almton_core.batch.cluster import Cluster, client_of
 from almton_core.batch.worker_side import Task, answers_in_time, run_batch, run_sent_batch, serve
 
 LARGEST_BATCH = 256
@@ -85,8 +85,8 @@ class Workers:
         self._run_here = run_batch if uses_blas else answers_in_time
         self._executor: Any = executor
         self._job, self._tickets = uuid.uuid4().hex, itertools.count()
-        client = getattr(executor, "_client", None)
-        self._cluster = Cluster(client, self._job) if hasattr(client, "nthreads") else None
+        client = client_of(executor)
+        self._cluster = None if client is None else Cluster(client, self._job)
         if executor is not None:
             self._count = count or self._width()
         else:
@@ -96,8 +96,8 @@ class Workers:
         is_limited = executor is not None and count is not None and count < self._width()
         self._room = self._count * (1 if is_limited else BATCHES_PER_WORKER)
         self._owns_pool = executor is None and self._count > 1
-        self._serial = executor is None and self._count == 1
-        in_this_process = self._serial or isinstance(executor, futures.ThreadPoolExecutor)
+        self.is_serial = executor is None and self._count == 1
+        in_this_process = self.is_serial or isinstance(executor, futures.ThreadPoolExecutor)
         self._pickled_task = None if in_this_process else _pickled(task)
         self._copies_due = self._count
         self._has_worked = False
@@ -132,7 +132,7 @@ class Workers:
 
         An item is read from `items` only when it is handed out.
         """
-        if self._serial:
+        if self.is_serial:
             yield from ((index, self._task(item)) for index, item in enumerate(items))
             return
         queues: list[deque[int]] = [deque(range(len(items))), deque(), deque()]

@@ -150,4 +150,4 @@ def box_from_limits(lows: Any, highs: Any, n: int) -> Box | None:
         raise ValueError(
             f"bounds of variable {i} are ({lower[i]}, {upper[i]}). Give low <= high, with None for no limit."
         )
-    return Box(lower, upper) if np.isfinite(limits).any() else None
+    return Box.if_finite(lower, upper)

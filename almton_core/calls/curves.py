@@ -1,12 +1,10 @@
-"""`curve_fit`: from a model and data to weighted residuals, and from their fit to SciPy's pair."""
+"""`fit` and `curve_fit`: from a model and data to weighted residuals, and from their fit to a result."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -15,27 +13,73 @@ from scipy import sparse
 from scipy.linalg import qr
 from scipy.optimize import OptimizeWarning
 
-from almton_core.arrays import DATES, Array, real_array
-from almton_core.calls.curve_data import as_floats, has_dates, prepared
-from almton_core.calls.fit_arguments import box_from_sides, fit_options, jacobian_from
-from almton_core.calls.fit_runs import MOST_DENSE, run_fit
+from almton_core.arrays import Array, Mask, real_array
+from almton_core.calls.fit_arguments import fit_options, jacobian_from
+from almton_core.calls.fit_runs import MOST_DENSE, PlainRun, run_fit
+from almton_core.calls.parameters import Signature, read_parameters
+from almton_core.data.curve import CurveData, Points, read_curve
+from almton_core.data.grid import Grid
+from almton_core.data.xdata import WRONG_FORM, Xdata, has_dates, refuse_dates
 from almton_core.errors import DOMAIN_ERRORS
 from almton_core.fit_result import FitResult
+from almton_core.fitting.curve import Curve
 from almton_core.fitting.fit import Fit
-from almton_core.fitting.functions import Curve, curve_functions
+from almton_core.fitting.functions import curve_functions
 from almton_core.linalg.vectors import all_finite
 from almton_core.problem.box import Box
 from almton_core.result import Status
 
+ONE_PROBLEM = Grid.without_points(())
 # SciPy's `ier` is 1 to 4 for a success.
 FOUND = 1
+
+
+def fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    *,
+    bounds: Any = None,
+    fixed: Any = None,
+    **options: Any,
+) -> FitResult:
+    """Fit `f(xdata, *parameters)` to `ydata`. It raises no error for a fit that fails: check `success`.
+
+    Parameters
+    ----------
+    xdata, ydata
+        Arrays, lists, or the containers of pandas, polars, xarray, pint or astropy. Masked points are left
+        out. Of complex `ydata`, both parts are fitted.
+    p0
+        The start: a sequence, a dictionary by the names in the signature of f, or a function `guess(x, y)`
+        that returns either. A parameter without one starts at 1, or inside its bounds.
+    sigma
+        The standard deviation of all of `ydata` or of each entry, or its covariance matrix.
+    absolute_sigma
+        Whether `sigma` is in the units of `ydata`. If not, its scale comes from the scatter about the fit.
+    bounds
+        A dictionary such as `{"rate": (0, None)}`, or as for `least_squares`.
+    fixed
+        A dictionary of the parameters that keep a value. They stay in `x`, with an error of zero.
+    **options
+        The other keywords of `curve_fit`, such as `nan_policy`, `loss` and `jac`.
+
+    Returns
+    -------
+    Result
+        That of `least_squares`, with the parameters' `names`.
+    """
+    return _CurveFit("fit", f, xdata, ydata, p0, sigma, absolute_sigma, bounds, fixed, options).result()
 
 
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
     ydata: ArrayLike,
-    p0: ArrayLike | None = None,
+    p0: Any = None,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
@@ -45,21 +89,18 @@ def curve_fit(
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
+    fixed: Any = None,
     **options: Any,
 ) -> tuple[Any, ...]:
     """Fit `f(xdata, *parameters)` to `ydata`, with the conventions of SciPy's function of this name.
 
     Parameters
     ----------
-    p0
-        The start. By default 1 for each parameter in the signature of f, or a point inside its bounds.
-    sigma
-        The standard deviation of all of `ydata` or of each entry, or its covariance matrix.
-    absolute_sigma
-        Whether `sigma` is in the units of `ydata`. If not, its scale comes from the scatter about the fit.
+    p0, sigma, absolute_sigma, bounds, fixed
+        As for `fit`.
     check_finite, nan_policy
         NaN and infinity in the data are errors by default. `nan_policy="omit"` drops the points with NaN.
-    bounds, method, **options
+    method, **options
         As for `least_squares`.
     jac
         `jac(xdata, *parameters)` returning the derivatives of f, with a column for each parameter.
@@ -79,36 +120,18 @@ def curve_fit(
         If a limit was reached, the start is on a plateau, or a lower point exists. The error
         carries the best point as `.result`.
     """
-    if not callable(f):
-        raise TypeError(f"f must be a function f(xdata, *parameters), not {f!r:.60}.")
-    if "args" in options or "kwargs" in options:
-        raise ValueError("curve_fit takes no args or kwargs. Bind them to f with functools.partial.")
-    jac = curve_jacobian(jac, options)
-    options = fit_options(options if method is None else options | {"method": method}, "curve_fit")
-    names = parameter_names(f)
-    if p0 is not None:
-        start = real_array(p0, "p0").ravel()
-        if not (start.size and all_finite(start)):
-            raise ValueError(f"p0 must hold a finite value for each parameter, not {p0!r:.60}.")
-        box = box_from_sides(bounds, start.size)
-    elif names:
-        box = box_from_sides(bounds, len(names))
-        start = np.ones(len(names)) if box is None else default_start(box.lower, box.upper)
-    else:
-        raise ValueError("The signature of f does not show the number of parameters. Give p0.")
-    xdata, y, weights = prepared(xdata, ydata, sigma, check_finite, nan_policy)
-    curve = Curve(f, usable_xdata(f, xdata, start, box), y, weights)
-    functions = curve_functions(curve, jac, start.size, box)
-    fit = run_fit(functions, start, names, options, is_absolute=bool(absolute_sigma))
-    if isinstance(fit, Fit) and fit.status is Status.CONVERGED and not full_output:
+    options |= {"check_finite": check_finite, "nan_policy": nan_policy, "method": method, "jac": jac}
+    made = _CurveFit("curve_fit", f, xdata, ydata, p0, sigma, absolute_sigma, bounds, fixed, options)
+    run = made.run
+    if isinstance(run, Fit) and run.status is Status.CONVERGED and not full_output and made.fixed is None:
         # Building the whole result would take as long as several calls of a small model.
-        covariance = fit.covariance()
+        covariance = run.covariance()
         if math.inf not in covariance.diagonal().tolist():
-            return fit.fitter.x, covariance
-    result = fit.result()
+            return run.fitter.x, covariance
+    result = made.result()
     if method is not None:
         result.unlist("model")
-    if not fit.is_best:
+    if not run.is_best:
         error = RuntimeError(f"Optimal parameters not found: {result.message}")
         vars(error)["result"] = result
         raise error
@@ -116,6 +139,66 @@ def curve_fit(
         warnings.warn(_caveat(result), OptimizeWarning, stacklevel=2)
     pair = result["x"].copy(), result["covariance"].copy()
     return (*pair, _details(result, method), result.message, FOUND) if full_output else pair
+
+
+class _CurveFit:
+    """One call's fit, which has been run."""
+
+    def __init__(
+        self,
+        caller: str,
+        f: Callable[..., Any],
+        xdata: Any,
+        ydata: Any,
+        p0: Any,
+        sigma: Any,
+        absolute_sigma: bool,
+        bounds: Any,
+        fixed: Any,
+        options: dict[str, Any],
+    ) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a function f(xdata, *parameters), not {f!r:.60}.")
+        if "args" in options or "kwargs" in options:
+            raise ValueError(f"{caller} takes no args or kwargs. Bind them to f with functools.partial.")
+        jac = curve_jacobian(options.pop("jac", None), options)
+        checks = options.pop("check_finite", None), options.pop("nan_policy", None)
+        if "method" in options and options["method"] is None:
+            del options["method"]
+        options = fit_options(options, caller)
+        signature = Signature.of(f)
+        data = read_curve(xdata, ydata, sigma, *checks)
+        start, box, self.fixed = _parameters(signature, p0, bounds, fixed, data)
+        points = _points(data, usable_xdata(f, data.x, start, box))
+        functions = curve_functions(Curve.of(f, points, data.form, self.fixed), jac, start.size, box)
+        self.run: Fit | PlainRun = run_fit(
+            functions, start, signature.names, options, is_absolute=bool(absolute_sigma)
+        )
+
+    def result(self) -> FitResult:
+        result = self.run.result()
+        result.note_fixed(self.fixed)
+        return result
+
+
+def _points(data: CurveData, xdata: Any) -> Points:
+    points = data.points if xdata is data.points.xdata else data.points._replace(xdata=xdata)
+    return points if data.omitted is None else points.without(data.omitted)
+
+
+def _parameters(
+    signature: Signature, p0: Any, bounds: Any, fixed: Any, data: CurveData
+) -> tuple[Array, Box | None, Mask | None]:
+    if callable(p0):
+        p0 = p0(*_points(data, data.x.plain).for_guess())
+    if bounds is None and fixed is None and type(p0) in (list, tuple, np.ndarray):
+        # The usual call, for which the general way would take as long as the fit's own first steps.
+        with suppress(TypeError):
+            start = real_array(p0, "p0").ravel()
+            if start.size and all_finite(start):
+                return start, None, None
+    found = read_parameters(signature, p0, bounds, fixed, ONE_PROBLEM)
+    return found.start, Box.if_finite(found.lower, found.upper), found.naming.fixed
 
 
 def curve_jacobian(jac: Any, options: dict[str, Any]) -> Any:
@@ -152,38 +235,18 @@ def _details(result: FitResult, method: str | None) -> dict[str, Any]:
     return details
 
 
-def parameter_names(f: Callable[..., Any]) -> list[str]:
-    if type(f) is FunctionType and not f.__dict__:
-        # Far quicker than a signature, and the same if nothing has been wrapped.
-        return list(f.__code__.co_varnames[1 : f.__code__.co_argcount])
+def usable_xdata(f: Callable[..., Any], x: Xdata, start: Array, box: Box | None) -> Any:
+    """xdata in its plain form, unless f needs it as it was given."""
+    if x.plain is x.given and (type(x.plain) is np.ndarray or not has_dates(x.given)):
+        return x.plain
     try:
-        parameters = inspect.signature(f).parameters.values()
-    except (TypeError, ValueError):
-        return []
-    return [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD][1:]
-
-
-def usable_xdata(f: Callable[..., Any], xdata: Any, start: Array, box: Box | None) -> Any:
-    """xdata with floats for its numbers, unless f needs them as they are, as for an index."""
-    if type(xdata) is np.ndarray:
-        return xdata
-    floats = as_floats(xdata)
-    if floats is xdata and not has_dates(xdata):
-        return xdata
-    try:
-        with np.errstate(all="ignore"), suppress(*DOMAIN_ERRORS):
-            predicted = f(floats, *(start if box is None else box.clip(start)))
-            if has_dates(predicted):
-                raise TypeError(f"f returned {predicted.dtype}.")
-    except (TypeError, IndexError, KeyError) as error:
-        if has_dates(xdata) and isinstance(error, TypeError):
-            raise TypeError(DATES.format(name="xdata")) from error
-        return xdata
-    return floats
-
-
-def default_start(lower: Array, upper: Array) -> Array:
-    """SciPy's start: 1, or the middle between two bounds, or 1 inside a single one."""
-    has_low, has_high = np.isfinite(lower), np.isfinite(upper)
-    low, high = np.where(has_low, lower, 0.0), np.where(has_high, upper, 0.0)
-    return np.select([has_low & has_high, has_high], [0.5 * low + 0.5 * high, high - 1.0], low + 1.0)
+        with np.errstate(all="ignore"):
+            predicted = f(x.plain, *(start if box is None else box.clip(start)))
+        if has_dates(predicted):
+            raise TypeError(f"f returned {predicted.dtype}.")
+    except WRONG_FORM as error:
+        refuse_dates(x.given, error)
+        return x.given
+    except DOMAIN_ERRORS:
+        pass
+    return x.plain

@@ -88,9 +88,14 @@ def pattern_from(jac_sparsity: Any, kept: Any, shape: tuple[int, int]) -> Any:
 
 
 def box_from_sides(bounds: Any, n: int) -> Box | None:
-    """Bounds as SciPy's fits take them. None if they limit nothing."""
-    if bounds is None or isinstance(bounds, Bounds):
-        return None if bounds is None else box_from_limits(bounds.lb, bounds.ub, n)
+    """None if they limit nothing."""
+    return None if bounds is None else box_from_limits(*sides_of(bounds), n)
+
+
+def sides_of(bounds: Any) -> tuple[Any, Any]:
+    """The lows and the highs, of bounds as SciPy's fits take them."""
+    if isinstance(bounds, Bounds):
+        return bounds.lb, bounds.ub
     try:
         lows, highs = bounds
     except (TypeError, ValueError):
@@ -98,4 +103,4 @@ def box_from_sides(bounds: Any, n: int) -> Box | None:
             f"bounds of a fit must be a scipy.optimize.Bounds or (lows, highs), not {bounds!r:.60}. "
             "Unlike those of minimize, they are not one pair for each parameter."
         ) from None
-    return box_from_limits(lows, highs, n)
+    return lows, highs

@@ -139,14 +139,16 @@ class _Run:
         if curve is None:
             program = programs.residuals_program(functions, x)
         else:
-            program = programs.curve_program(curve.model, curve.xdata, x, r.size, is_shared=True)
+            program = programs.curve_program(
+                curve.model, curve.xdata, x, curve.y.size, is_shared=True, fixed=curve.fixed
+            )
         functions.calls += program.calls
-        programs.verify(program, [(x, None, None)])
-        is_correlated = curve is not None and curve.is_correlated
-        residuals = TracedResiduals(program, curve.weights if curve and is_correlated else None)
-        residuals.load(
-            None, curve.y if curve else 0.0 * r, curve.weights if curve and not is_correlated else None
-        )
+        programs.verify(program, [(x, None, None)], curve and curve.fixed)
+        if curve is None:
+            residuals = TracedResiduals(program, None)
+            residuals.load(None, 0.0 * r, None)
+        else:
+            residuals = programs.residuals_of_curve(program, curve)
         return Fit(functions, x, self._settings, self._settings.fitter(residuals), self._names)
 
     def _agrees(self, fit: Fit) -> bool:

@@ -39,6 +39,8 @@ cdef class CalledResiduals(Residuals):
     # Calls made from here. `functions` counts its own.
     cdef readonly Py_ssize_t calls
     cdef object _fun, _map, _model, _xdata, _y
+    # Those of the model's values that have a residual, or None for all.
+    cdef object _places
     cdef bint _is_at_last
     cdef double* _last_x
     cdef double* _first_r
@@ -73,9 +75,13 @@ cdef class CalledResiduals(Residuals):
         self._fun = functions.fun
         self._model = None
         curve = functions.curve
-        if curve is not None and functions.kept is None and not curve.is_correlated:
-            self._model, self._xdata, self._y, weights = curve
-            read_array(self._data, self._y, self.count)
+        if curve is not None and functions.kept is None and not (curve.is_correlated or curve.is_complex):
+            self._model = curve.model
+            self._xdata = curve.xdata
+            self._y = curve.y
+            self._places = None if curve.kept is None else np.flatnonzero(curve.kept)
+            weights = curve.weights
+            read_array(self._data, self._y if curve.kept is None else self._y.take(self._places), self.count)
             clear(self._weights, self.width)
             if weights is None or weights.size == 1:
                 fill(self._weights, 1.0 if weights is None else weights[0], self.count)
@@ -136,6 +142,8 @@ cdef class CalledResiduals(Residuals):
         predicted = PyObject_CallObject(self._model, arguments)
         if not (is_plain(predicted) and cnp.PyArray_SAMESHAPE(predicted, self._y)):
             return read_array(r, self.functions.vector(self.functions.curve.misfit(predicted)), self.count)
+        if self._places is not None:
+            predicted = predicted.take(self._places)
         copy(self._predicted, <double*>cnp.PyArray_DATA(predicted), self.count)
         loops.weighted_misfit(r, self._weights, self._predicted, self._data, self.width)
         return 0

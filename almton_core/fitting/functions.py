@@ -4,14 +4,17 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from almton_core.arrays import FLOAT64, Array, Mask, is_labelled, real_array
+from almton_core.arrays import FLOAT64, Array, Mask, real_array
+from almton_core.data.containers import opened
+from almton_core.data.curve import is_container
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 from almton_core.fitting import grouped
+from almton_core.fitting.curve import Curve
 from almton_core.linalg.vectors import EPS
 from almton_core.problem.box import Box
 from almton_core.problem.scope import OutsideBoundsError, check_deadline, current_scope
@@ -20,47 +23,6 @@ from almton_core.problem.scope import OutsideBoundsError, check_deadline, curren
 REMEMBERED = 8
 # The relative error of a column that is exact but for rounding.
 EXACT_ACCURACY = 8.0 * EPS
-
-
-class Curve(NamedTuple):
-    """A model and its data.
-
-    The `weights` give the residuals unit variance: a number, a vector or a matrix.
-    """
-
-    model: Callable[..., Any]
-    xdata: Any
-    y: Array
-    weights: Array | None
-
-    @property
-    def is_correlated(self) -> bool:
-        return self.weights is not None and self.weights.ndim == 2
-
-    def misfit(self, predicted: Any) -> Any:
-        y, weights = self.y, self.weights
-        if type(predicted) is not np.ndarray and is_labelled(predicted):
-            predicted = predicted.to_numpy()
-        # A column less a row would be a matrix, and its fit nonsense.
-        if (shape := getattr(predicted, "shape", None)) != y.shape:
-            shape = np.shape(predicted) if shape is None else shape
-            if shape not in ((), (1,), y.shape) and y.size > 1:
-                raise BadReturnError(f"f must return an array of the shape of ydata, {y.shape}, not {shape}.")
-        misfit = (predicted - y).ravel()
-        return misfit if weights is None else weights @ misfit if weights.ndim == 2 else weights * misfit
-
-    def weighted_jacobian(self, jac: Callable[..., Any], p: Array) -> Any:
-        matrix, size, weights = jac(self.xdata, *p), self.y.size, self.weights
-        if not sparse.issparse(matrix):
-            matrix = np.asarray(matrix)
-            matrix = matrix[:, None] if matrix.shape == (size,) and p.size == 1 else matrix
-        # A wrong shape gets its message from the caller.
-        if weights is None or matrix.shape != (size, p.size):
-            return matrix
-        if weights.ndim == 2:
-            return weights @ matrix
-        weights = np.broadcast_to(weights, size)
-        return sparse.diags_array(weights) @ matrix if sparse.issparse(matrix) else weights[:, None] * matrix
 
 
 def curve_functions(curve: Curve, jac: Any, n: int, box: Box | None) -> "Functions":
@@ -171,8 +133,9 @@ class Functions:
 
     def _unmasked(self, returned: Any) -> Array:
         """The mask at the start marks missing data. What is masked only later is undefined there."""
-        if isinstance(returned, list | tuple) and any(np.ma.isMaskedArray(each) for each in returned):
-            returned = np.ma.stack(returned)
+        parts = returned if isinstance(returned, list | tuple) else [returned]
+        if any(np.ma.isMaskedArray(each) or is_container(each) for each in parts):
+            returned = opened(returned, "The result of fun").loaded("The result of fun")
         if not np.ma.isMaskedArray(returned) and self.kept is None:
             return _real(returned, "fun").ravel()
         vector, masked = _real(np.ma.filled(returned, 0), "fun").ravel(), np.ma.getmaskarray(returned).ravel()

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from almton_core.arrays import Array
+from almton_core.arrays import Array, Mask
 from almton_core.errors import UnsupportedObjectiveError
+from almton_core.fitting.curve import Curve
 from almton_core.fitting.engine import MOST_PROFILED
 from almton_core.fitting.functions import Functions
 from almton_core.fitting.traced import LeftBranchError, TracedResiduals
@@ -17,7 +18,7 @@ from almton_core.linalg.vectors import EPS, agree, typical_size
 from almton_core.oracles.base import summary
 from almton_core.oracles.model_program import ModelProgram, model_program
 
-__all__ = ["Check", "ModelProgram", "curve_program", "residuals_program", "verify"]
+__all__ = ["Check", "ModelProgram", "curve_program", "residuals_of_curve", "residuals_program", "verify"]
 
 # The relative steps of the differences that check a slope; the share of them by which it may be off; and the
 # share of the values that is their rounding.
@@ -30,29 +31,54 @@ Check = tuple[Array, Array | None, Array | None]
 
 
 def curve_program(
-    model: Callable[..., Any], xdata: Any, x: Array, points: int, *, is_shared: bool
+    model: Callable[..., Any],
+    xdata: Any,
+    x: Array,
+    points: int,
+    *,
+    is_shared: bool,
+    fixed: Mask | None = None,
+    from_own: Callable[[Any], Any] = lambda own: own,
 ) -> ModelProgram:
-    """Shared xdata becomes part of the program. Any other is an array that each problem replaces."""
+    """Shared xdata becomes part of the program. Any other is an array that each problem replaces.
+
+    `from_own` makes the model's argument of that.
+    """
 
     def arrange(parameters: list[Any], own: Any, rebind: Callable[[Any], Any]) -> tuple[Any, ...]:
-        return rebind(xdata) if is_shared else own, *parameters
+        return rebind(xdata) if is_shared else from_own(own), *parameters
 
-    return _built(model, (xdata,) if is_shared else (), arrange, x, None if is_shared else xdata, points)
+    if is_shared:
+        return _built(model, (xdata,), arrange, x, None, points, fixed)
+    return _built(model, (), arrange, x, xdata, points, fixed)
+
+
+def residuals_of_curve(program: ModelProgram, curve: Curve) -> TracedResiduals:
+    if curve.is_complex or (curve.is_correlated and curve.kept is not None):
+        raise UnsupportedObjectiveError("the data are complex, or are masked beside a covariance.")
+    residuals = TracedResiduals(program, curve.weights if curve.is_correlated else None)
+    weights = np.ones(curve.y.size)
+    if curve.weights is not None and not curve.is_correlated:
+        weights[slice(None) if curve.kept is None else curve.kept] = curve.weights
+    residuals.load(None, curve.y, weights, curve.kept)
+    return residuals
 
 
 def residuals_program(functions: Functions, x: Array) -> ModelProgram:
     def arrange(parameters: list[Any], own: Any, rebind: Callable[[Any], Any]) -> tuple[Any, ...]:
         return np.stack(parameters).reshape(functions.shape), *map(rebind, functions.args)
 
-    return _built(functions.given, functions.args, arrange, x, None, functions.size)
+    return _built(functions.given, functions.args, arrange, x, None, functions.size, None)
 
 
-def _built(fun: Any, args: tuple[Any, ...], arrange: Any, x: Array, data: Any, points: int) -> ModelProgram:
+def _built(
+    fun: Any, args: tuple[Any, ...], arrange: Any, x: Array, data: Any, points: int, fixed: Mask | None
+) -> ModelProgram:
     # Beyond that the engine may need the general loop, which calls the function.
     if x.size > MOST_PROFILED:
         raise UnsupportedObjectiveError(f"it has more than {MOST_PROFILED} parameters.")
     try:
-        return model_program(fun, args, arrange, x, data, points)
+        return model_program(fun, args, arrange, x, data, points, fixed)
     except UnsupportedObjectiveError:
         raise
     # The tracer leans on details of Python, NumPy and SciPy that may change. A plain call does not.
@@ -60,13 +86,14 @@ def _built(fun: Any, args: tuple[Any, ...], arrange: Any, x: Array, data: Any, p
         raise UnsupportedObjectiveError(f"the tracer failed ({summary(error)}).") from error
 
 
-def verify(program: ModelProgram, checks: list[Check]) -> None:
+def verify(program: ModelProgram, checks: list[Check], fixed: Mask | None = None) -> None:
     """Raise unless the values are true at each point on the traced branch, and each slope at one of them.
 
     Kinks may spoil a slope at the others.
     """
     residuals = TracedResiduals(program, None)
     doubted = set(range(len(program.parameters) if program.columns else 0))
+    doubted -= set() if fixed is None else set(np.flatnonzero(fixed).tolist())
     was_tried = False
     for x, data, wanted in checks:
         residuals.load(data, np.zeros(program.points), None)

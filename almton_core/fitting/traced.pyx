@@ -79,18 +79,21 @@ cdef class TracedResiduals(Residuals):
         if model.data is None:
             self._machine.run(DATA)
 
-    def load(self, xdata, y, weights):
+    def load(self, xdata, y, weights, kept=None):
         """Take on one problem.
 
-        `xdata` is None if it is part of the program, and `weights` if there are none.
+        `xdata` is None if it is part of the program, `weights` if there are none, and `kept` for all points.
         """
+        cdef cnp.ndarray flags = np.ones(self.points, bool)
+        if kept is not None:
+            flags[:] = kept
         if self._data != NULL:
             read_array(self._data, xdata, self.data_size)
         read_array(self._whole, y, self.points)
         read_array(
             self._weights, np.broadcast_to(1.0 if weights is None else weights, self.points), self.points
         )
-        self.load_row(NULL, self._whole, NULL, NULL)
+        self.load_row(NULL, self._whole, NULL, <unsigned char*>cnp.PyArray_DATA(flags))
 
     def values_at(self, x):
         cdef cnp.ndarray point = np.array(x, float).reshape(self.n)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from almton_core.arrays import Array
+from almton_core.arrays import Array, Mask
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.oracles.graph.differentiation import Differentiator
 from almton_core.oracles.graph.linear import broadcast, reshape
@@ -68,9 +68,15 @@ class ModelProgram(NamedTuple):
 
 
 def model_program(
-    fun: Any, args: tuple[Any, ...], arrange: Arrange, x: Array, data: Array | None, points: int
+    fun: Any,
+    args: tuple[Any, ...],
+    arrange: Arrange,
+    x: Array,
+    data: Array | None,
+    points: int,
+    fixed: Mask | None = None,
 ) -> ModelProgram:
-    """Trace `fun` at x. It has so many values, or one for all."""
+    """Trace `fun` at x. It has so many values, or one for all. Slopes in `fixed` parameters are zero."""
     parameters = [variable((), AT_X | SMOOTH) for _ in x]
     own = None if data is None else variable(data.shape, AT_X)
 
@@ -102,7 +108,8 @@ def model_program(
         return [Term(j, k, lower(each.number), spread(each.array)) for (j, k), each in found.items()]
 
     values, is_off_branch = spread(output), lower.off_branch(tape.guards)
-    columns, pairs = map(terms, _derivatives(output, parameters))
+    varied = [None if fixed is not None and fixed[j] else each for j, each in enumerate(parameters)]
+    columns, pairs = map(terms, _derivatives(output, varied, Differentiator(parameters[0])))
     stages = [[each for term in found or () for each in term[2:]] for found in (columns, pairs)]
     listing = Listing([*inputs, *filter(None, [data_input])], [[values, is_off_branch], *stages])
     return ModelProgram(
@@ -110,15 +117,18 @@ def model_program(
     )
 
 
-def _derivatives(output: Node, parameters: list[Node]) -> list[dict[tuple[int, int], Column] | None]:
+def _derivatives(
+    output: Node, parameters: list[Node | None], rules: Differentiator
+) -> list[dict[tuple[int, int], Column] | None]:
     """The first, with an entry for each parameter, and those of the second that are not zero."""
-    rules, nodes, n = Differentiator(parameters[0]), ancestry([output]), len(parameters)
+    nodes, n = ancestry([output]), len(parameters)
     if n * len(nodes) > MOST_VISITS:
         return [None, None]
     try:
-        first = [column(nodes, each, rules).get(output, Column(0.0, 1.0)) for each in parameters]
+        found = [{} if each is None else column(nodes, each, rules) for each in parameters]
     except NoDerivativeError:
         return [None, None]
+    first = [each.get(output, Column(0.0, 1.0)) for each in found]
     columns = {(j, j): each for j, each in enumerate(first)}
     products = [each.product() for each in first]
     if n * len(ancestry(products)) > MOST_VISITS:
@@ -126,7 +136,7 @@ def _derivatives(output: Node, parameters: list[Node]) -> list[dict[tuple[int, i
     pairs: dict[tuple[int, int], Any] = {}
     try:
         for k, parameter in enumerate(parameters):
-            second = column(ancestry(products[k:]), parameter, rules)
+            second = {} if parameter is None else column(ancestry(products[k:]), parameter, rules)
             pairs |= {(j, k): second[products[j]] for j in range(k, n) if products[j] in second}
     except NoDerivativeError:
         return [columns, None]

@@ -18,6 +18,11 @@ class Box:
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper, self.fixed = lower, upper, lower == upper
 
+    @classmethod
+    def if_finite(cls, lower: Array, upper: Array) -> "Box | None":
+        """None if they limit nothing."""
+        return cls(lower, upper) if lower.max() > -np.inf or upper.min() < np.inf else None
+
     def contains(self, x: Array) -> bool:
         return not ((x < self.lower) | (x > self.upper)).any()
 

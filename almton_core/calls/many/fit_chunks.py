@@ -1,85 +1,138 @@
-"""The fits of a chunk: which are sound, which points they keep, and the functions of each."""
+"""The fits of a chunk: which are sound, which points they keep, and the start and functions of each."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from almton_core.arrays import Array, Indices, Mask
-from almton_core.batch.driver import Chunk
 from almton_core.batch.functions import CurveFunction
-from almton_core.calls.curve_data import prepared, weights_from
-from almton_core.calls.curves import usable_xdata
-from almton_core.fitting.functions import Curve, Functions, curve_functions
+from almton_core.batch.problems import Chunk
+from almton_core.calls.parameters import Guess, Naming
+from almton_core.data.containers import split_mask
+from almton_core.data.curve import BAD_SIGMA, Points, has_unmasked, omitted_points
+from almton_core.data.xdata import Flaws, either, flaws_of
+from almton_core.fitting.curve import Curve
+from almton_core.fitting.functions import Functions, curve_functions
 from almton_core.problem.box import Box
 
 NOT_FINITE = 'The data contain NaN or infinity. To drop the points with NaN, pass nan_policy="omit".'
-EMPTY = "No point is left once those with NaN are dropped."
-BAD_SIGMA = "sigma contains zero or NaN. Give each point a positive standard deviation."
+EMPTY = "No point is left once those that are masked or have NaN are dropped."
 BAD_START = "The start is not finite, or a lower bound is above its upper bound."
 
 
-class Curves:
-    """What all fits of a batch share. `covariance` is that of the points, if there is one."""
+class Curves(NamedTuple):
+    """What all fits of a batch share. `flaws` are those of its shared xdata and sigma.
 
-    def __init__(
-        self,
-        model: CurveFunction,
-        jac: Callable[..., Any] | None,
-        names: list[str],
-        covariance: Array | None,
-        nan_policy: str | None,
-    ) -> None:
-        self.model = model
-        self.jac = jac
-        self.names = names
-        self.covariance = covariance
-        self.nan_policy = nan_policy
-        self.whitening = None if covariance is None else weights_from(covariance)
+    `covariance` is that of the points, if there is one. Its `whitening` serves the rows that keep all points.
+    """
+
+    model: CurveFunction
+    jac: Callable[..., Any] | None
+    naming: Naming
+    guess: Guess | None
+    nan_policy: str | None
+    flaws: Flaws
+    covariance: Array | None
+    whitening: Array | None
 
 
 class ChunkOfFits:
-    """A chunk's `others` are ydata and, if there is one for each point, sigma.
+    """A chunk's `others` are ydata and, if there is one for each point, sigma. Its points are flat here.
 
-    `kept` marks the points without NaN, and is None if all are. `faults` has the rows of each error's
-    message.
+    `kept` marks the points that have a residual, and `omitted` those that the model must not see. Each is
+    None if nothing is left out. `faults` has the rows of each error's message.
     """
 
     def __init__(self, curves: Curves, chunk: Chunk) -> None:
         self.curves = curves
-        self.chunk = chunk
-        self.y, *self._sigma = chunk.others
-        self.weights = 1.0 / self._sigma[0] if self._sigma else None
-        self.kept: Mask | None = None
+        self.model = curves.model.over(chunk.points)
         self.faults: dict[str, Any] = {}
-        self._check_data()
+        shape = len(chunk.start), self.model.size
+        y, *sigma = (split_mask(each) for each in chunk.others)
+        self.y = y[0].reshape(shape)
+        self._sigma = sigma[0][0].reshape(shape) if sigma else None
+        self._find_points(chunk, None if not sigma or sigma[0][1] is None else sigma[0][1].reshape(shape))
+        self.chunk = chunk._replace(data=[np.ascontiguousarray(split_mask(each)[0]) for each in chunk.data])
+        self.weights = self._weights()
+        self._check_starts()
+
+    def _find_points(self, chunk: Chunk, unweighted: Mask | None) -> None:
+        rows, policy = self.y.shape[:1], self.curves.nan_policy
+        x = self.curves.flaws
+        if chunk.data:
+            x = x.beside(flaws_of(chunk.data[0], chunk.points, rows))
+        y = flaws_of(chunk.others[0], chunk.points, rows)
+        masked = either(either(x.masked, y.masked), unweighted)
+        if policy == "raise" and has_unmasked(either(x.nan, y.nan), masked):
+            raise ValueError('The data contain NaN. To drop those points, pass nan_policy="omit".')
+        omitted = omitted_points(x, y, masked, policy)
+        if chunk.lengths is not None:
+            omitted = either(omitted, np.arange(self.model.size) >= chunk.lengths[:, None])
+        self.omitted = None if omitted is None else np.broadcast_to(omitted, self.y.shape)
+        gone = either(omitted, masked)
+        self.kept = None if gone is None else np.ascontiguousarray(~np.broadcast_to(gone, self.y.shape))
+        if self.kept is not None:
+            self.faults[EMPTY] = ~self.kept.any(axis=1)
+        if (is_bad := either(either(x.nan, y.nan), either(x.infinite, y.infinite))) is not None:
+            self.faults[NOT_FINITE] = self._in_kept(is_bad)
+
+    def _in_kept(self, flags: Mask) -> Mask:
+        flags = np.broadcast_to(flags, self.y.shape)
+        return np.asarray((flags if self.kept is None else flags & self.kept).any(axis=1))
+
+    def _weights(self) -> Array | None:
+        if self._sigma is None or self.model.is_complex:
+            return None
+        weights = np.ascontiguousarray(1.0 / self._sigma)
+        if not (is_finite := np.isfinite(weights)).all():
+            self.faults[BAD_SIGMA] = self._in_kept(~is_finite)
+            weights[~is_finite] = 0.0
+        return weights
+
+    def _check_starts(self) -> None:
+        chunk = self.chunk
         start, lower, upper = (each if each.strides[0] else each[:1] for each in chunk[:3])
         if not (np.isfinite(start).all() and (lower <= upper).all()):
             self.faults[BAD_START] = ~(np.isfinite(chunk.start) & (chunk.lower <= chunk.upper)).all(axis=1)
 
-    def _check_data(self) -> None:
-        m, policy = self.y.shape[1], self.curves.nan_policy
-        shared = [np.asarray(each)[None] for each in self.curves.model.args if _is_numeric(each)]
-        is_bad = missing = np.zeros(self.y.shape, bool)
-        flawed = [array for array in (self.y, *self.chunk.data, *shared) if not np.isfinite(array).all()]
-        for array in flawed:
-            has_points = array.shape[-1] == m
-            by_point = array.reshape(len(array), -1, m if has_points else 1)
-            is_bad = is_bad | ~np.isfinite(by_point).all(axis=1)
-            if has_points:
-                missing = missing | np.isnan(by_point).any(axis=1)
-        if policy == "raise" and missing.any():
-            raise ValueError('The data contain NaN. To drop those points, pass nan_policy="omit".')
-        if policy == "omit" and missing.any():
-            self.kept = ~missing
-            is_bad = is_bad & self.kept
-            self.faults[EMPTY] = missing.all(axis=1)
-        if flawed:
-            self.faults[NOT_FINITE] = is_bad.any(axis=1)
-        if self.weights is not None and not (is_finite := np.isfinite(self.weights)).all():
-            self.faults[BAD_SIGMA] = ~(is_finite if self.kept is None else is_finite | missing).all(axis=1)
+    def guess_starts(self, *, is_strict: bool = False) -> None:
+        """An error of the user's guess is that row's fault, unless this `is_strict`."""
+        guess, chunk = self.curves.guess, self.chunk
+        if guess is None:
+            return
+        start = np.array(chunk.start, order="C")
+        fill = self.curves.naming.fill
+        for row, xdata, y in self.for_guess():
+            try:
+                fill(start[row], guess(xdata, y))
+            except Exception as error:
+                if is_strict:
+                    raise
+                self.faults.setdefault(f"The guess p0 raised {type(error).__name__}: {error}", []).append(row)
+        self.chunk = chunk._replace(start=np.clip(start, chunk.lower, chunk.upper))
+        self._check_starts()
+
+    def for_guess(self) -> Iterator[tuple[int, Any, Any]]:
+        """Each sound row, with copies of its xdata and y. A small fit takes less time than `points` does."""
+        chunk, model = self.chunk, self.model
+        y = self.y.reshape(-1, *model.points).copy()
+        own = chunk.data[0].copy() if chunk.data else None
+        has_gaps, is_padded = self.has_gaps.tolist(), self._omits_only_padding.tolist()
+        for row in self.sound_rows().tolist():
+            if not has_gaps[row]:
+                yield row, copy(model.args[0]) if own is None else model.xdata_from(own[row]), y[row]
+            elif is_padded[row] and own is not None and chunk.lengths is not None:
+                end = chunk.lengths[row]
+                yield row, model.xdata_from(own[row, ..., :end]), y[row, :end]
+            else:
+                yield row, *self.points(row).for_guess()
+
+    @cached_property
+    def omits(self) -> Mask:
+        return np.zeros(len(self.y), bool) if self.omitted is None else np.asarray(self.omitted.any(axis=1))
 
     @cached_property
     def has_gaps(self) -> Mask:
@@ -89,33 +142,40 @@ class ChunkOfFits:
     def _is_bounded(self) -> Mask:
         return np.asarray((np.isfinite(self.chunk.lower) | np.isfinite(self.chunk.upper)).any(axis=1))
 
+    @cached_property
+    def _omits_only_padding(self) -> Mask:
+        if (
+            self.kept is None
+            or self.chunk.lengths is None
+            or self.chunk.data[0].shape[-1:] != self.chunk.points
+        ):
+            return np.zeros(len(self.y), bool)
+        return np.asarray(self.kept.sum(axis=1) == self.chunk.lengths)
+
     def sound_rows(self) -> Indices:
         is_sound = np.ones(len(self.y), bool)
-        for is_faulty in self.faults.values():
-            is_sound &= ~is_faulty
+        for rows in self.faults.values():
+            is_sound[rows] = False
         return np.flatnonzero(is_sound)
+
+    def points(self, row: int) -> Points:
+        chunk, model = self.chunk, self.model
+        sigma = self.curves.covariance if self._sigma is None else self._sigma[row]
+        xdata = model.xdata_from(chunk.data[0][row]) if chunk.data else model.args[0]
+        kept = self.kept[row] if self.kept is not None and self.has_gaps[row] else None
+        points = Points(xdata, self.y[row].reshape(model.points), sigma, kept)
+        return points.without(self.omitted[row]) if self.omitted is not None and self.omits[row] else points
+
+    def curve(self, row: int) -> Curve:
+        curves, points = self.curves, self.points(row)
+        if type(points.xdata) is np.ndarray:
+            points = points._replace(xdata=points.xdata.copy())
+        if curves.whitening is None or self.has_gaps[row]:
+            return Curve.of(self.model.fun, points, self.model.form, curves.naming.fixed)
+        curve = Curve.of(self.model.fun, points._replace(sigma=None), self.model.form, curves.naming.fixed)
+        return curve._replace(weights=curves.whitening)
 
     def functions(self, row: int) -> Functions:
         """Those of a single fit of this row."""
-        curves, chunk = self.curves, self.chunk
-        box = Box(chunk.lower[row], chunk.upper[row]) if self._is_bounded[row] else None
-        xdata, y = chunk.data[0][row] if chunk.data else curves.model.args[0], self.y[row]
-        if self.has_gaps[row]:
-            sigma = self._sigma[0][row] if self._sigma else curves.covariance
-            xdata, y, weights = prepared(xdata, y, sigma, None, "omit")
-        else:
-            weights = curves.whitening if self.weights is None else self.weights[row]
-        if type(xdata) is np.ndarray:
-            xdata = xdata.copy()
-        curve = Curve(
-            curves.model.fun, usable_xdata(curves.model.fun, xdata, chunk.start[row], box), y, weights
-        )
-        return curve_functions(curve, curves.jac, len(curves.names), box)
-
-
-def _is_numeric(xdata: Any) -> bool:
-    return (
-        getattr(getattr(xdata, "dtype", None), "kind", "") == "f"
-        and math.prod(xdata.shape) > 0
-        and xdata.ndim > 0
-    )
+        box = Box(self.chunk.lower[row], self.chunk.upper[row]) if self._is_bounded[row] else None
+        return curve_functions(self.curve(row), self.curves.jac, len(self.curves.naming.names), box)

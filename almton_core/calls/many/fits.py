@@ -1,25 +1,28 @@
 """`curve_fit_many`: one model fitted to many sets of data."""
 
-import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
 
-from almton_core.arrays import Array, real_array
-from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, progress_bar
-from almton_core.batch.functions import CurveFunction
-from almton_core.batch.rows import Rows, array_like, shared_or_own, unmasked
+from almton_core.batch.driver import Batch, kept_after_interrupt, progress_bar, reading
+from almton_core.batch.functions import CurveFunction, Sample
+from almton_core.batch.problems import Problems, sample_of
 from almton_core.batch.workers import worker_count
 from almton_core.batch_results import BatchFitResult
-from almton_core.calls.curve_data import as_floats
-from almton_core.calls.curves import curve_jacobian, default_start, parameter_names
+from almton_core.calls.curves import curve_jacobian
 from almton_core.calls.fit_arguments import fit_options
-from almton_core.calls.many.arguments import check_plugins, limits_from
-from almton_core.calls.many.fit_chunks import Curves
-from almton_core.calls.many.fit_job import FitJob
-from almton_core.fitting.report import parameter_labels
+from almton_core.calls.many.fit_chunks import ChunkOfFits, Curves
+from almton_core.calls.many.fit_job import FitJob, start_of
+from almton_core.calls.many.options import check_plugins
+from almton_core.calls.parameters import Naming, Signature, read_parameters
+from almton_core.data.curve import Points, check_nan_policy
+from almton_core.data.curves import CurvesData, read_curves, rows_of
+from almton_core.data.grid import Grid
+from almton_core.data.groups import Groups
+from almton_core.data.xdata import WRONG_FORM, Flaws, refuse_dates
 
 
 def curve_fit_many(
@@ -31,6 +34,10 @@ def curve_fit_many(
     absolute_sigma: bool = False,
     *,
     bounds: Any = None,
+    fixed: Any = None,
+    axis: Any = None,
+    where: Any = None,
+    by: Any = None,
     nan_policy: str | None = None,
     shared_xdata: bool = True,
     workers: int | None = None,
@@ -38,22 +45,29 @@ def curve_fit_many(
     progress: bool = False,
     **options: Any,
 ) -> BatchFitResult:
-    """Fit `f(xdata, *parameters)` to each row of `ydata`, far faster than a loop of `curve_fit`.
+    """Fit `f(xdata, *parameters)` to each curve of `ydata`, far faster than a loop of `curve_fit`.
 
     Parameters
     ----------
     f
-        The model for one problem, as for `curve_fit`.
+        The model for one problem, as for `fit`.
     xdata
-        What f takes, shared by all problems. With `shared_xdata=False`, an array whose leading axes are
-        those of `ydata`.
+        What f takes, shared by all problems. With `shared_xdata=False`, an array with a part for each.
     ydata
-        An array of shape (..., m), with m points for each problem. A memory map or a Dask array is read in
-        chunks.
-    p0, sigma, bounds
-        As for `curve_fit`, and shared; or with the leading axes of `ydata`, for each problem. Equal bounds
-        fix a parameter. A `sigma` of shape (m, m) is a shared covariance, unless that is the shape of
-        `ydata`.
+        An array with the points along its last axis, a list of rows of any lengths, or a long column. An
+        array of Dask, HDF5 or Zarr, or a memory map, is read in chunks.
+    p0, bounds, fixed
+        As for `fit`. Each number may instead be a map, with an entry for each problem. p0 and each side of
+        `bounds` may also be an array with a row for each problem.
+    sigma
+        As for `fit`, and shared; or with the shape of `ydata`. One of shape (m, m) is a shared covariance,
+        unless that is the shape of `ydata`.
+    axis
+        Where the points are: an axis, a dimension's name, or a tuple of them.
+    where
+        A mask of the problems to fit. The others end as SKIPPED.
+    by
+        A column of keys, or several. xdata and ydata are then long columns, with a problem for each group.
     nan_policy
         By default a problem with NaN gets status ERROR. "omit" drops those points, and "raise" raises an
         error.
@@ -70,90 +84,98 @@ def curve_fit_many(
     """
     if not callable(f):
         raise TypeError(f"f must be a function f(xdata, *parameters), not {f!r:.60}.")
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f'nan_policy must be None, "raise" or "omit", not {nan_policy!r}.')
-    y, count, jac = (
-        array_like(ydata, "ydata"),
-        worker_count(workers),
-        curve_jacobian(options.pop("jac", None), options),
-    )
-    if not (y.shape and y.shape[-1]):
-        raise ValueError(f"ydata must have the shape (..., m), with m points for each fit, not {y.shape}.")
-    shape, m, names = tuple(y.shape[:-1]), y.shape[-1], parameter_names(f)
+    check_nan_policy(nan_policy)
+    count = worker_count(workers)
+    jac = curve_jacobian(options.pop("jac", None), options)
     options = fit_options(options, "curve_fit_many")
     if "strategy" in options or "backend" in options:
         check_plugins(options)
-    start, lower, upper = _parameters(p0, bounds, shape, len(names))
-    n = start.each[0]
-    deviations, covariance = _deviations(sigma, shape, m)
-    args, data = _xdata(xdata, shape, is_shared=shared_xdata)
-    model = CurveFunction(f, (n,), args, m)
-    problems = Problems(math.prod(shape), start, lower, upper, data, [Rows(y, shape), *deviations])
-    with np.errstate(all="ignore"):
-        sample = problems.sample(model)
-    is_masked = any(np.ma.is_masked(each) for each in (ydata, xdata) if isinstance(each, np.ndarray))
-    curves = Curves(model, jac, parameter_labels(names, n), covariance, "omit" if is_masked else nan_policy)
-    job = FitJob(curves, sample, options, is_absolute=bool(absolute_sigma))
-    batch = Batch(job, problems)
-    labels = {"names": curves.names, **job.labels}
+    data = read_curves(xdata, ydata, sigma, axis, by, is_shared=shared_xdata)
+    layout, signature = data.layout, Signature.of(f)
+    none = np.empty(0)
+    problems = Problems(layout, none, none, none, *rows_of(data), layout.wanted(where))
+    curves = _curves(
+        f, jac, data, Naming(signature, signature.names), p0 if callable(p0) else None, nan_policy
+    )
+    with reading(problems, executor):
+        if curves.guess is not None:
+            p0 = None if signature.shows_count else _placeholder(curves, problems)
+        parameters = read_parameters(signature, p0, bounds, fixed, layout)
+        problems = problems._replace(start=parameters.start, lower=parameters.lower, upper=parameters.upper)
+        model = replace(curves.model, shape=(len(parameters.naming.names),))
+        curves, sample = _tried(curves._replace(model=model, naming=parameters.naming), problems, data)
+        job = FitJob(curves, sample, options, is_absolute=bool(absolute_sigma))
+        if isinstance(layout, Groups) and not job.takes_padding:
+            layout.without_padding()
+        batch = Batch(job, problems)
+        labels = {"names": curves.naming.names, "fixed": curves.naming.fixed, **job.labels}
 
-    def collected() -> BatchFitResult:
-        result = BatchFitResult(batch.table, shape, labels, batch.note)
-        result._from_model = lambda row, x: job.details(problems.read(row, row + 1), x)
-        return result
+        def collected() -> BatchFitResult:
+            result = BatchFitResult(batch.table, layout.shape, labels, batch.note, layout.labels)
+            result._from_model = lambda row, x: job.details(problems.read(np.array([row])), x)
+            return result
 
-    with kept_after_interrupt(collected), progress_bar(problems.size, progress, "fit") as advance:
-        batch.run(count, executor, advance)
+        with kept_after_interrupt(collected), progress_bar(problems.wanted_count, progress, "fit") as advance:
+            batch.run(count, executor, advance)
     return collected()
 
 
-def _parameters(p0: Any, bounds: Any, shape: tuple[int, ...], named: int) -> tuple[Rows, Rows, Rows]:
-    """The starts, and the lower and upper bounds."""
-    start = None if p0 is None else array_like(p0, "p0")
-    n = named if start is None else start.shape[-1] if start.shape else 1
-    if not n:
-        raise ValueError("The signature of f does not show the number of parameters. Give p0.")
+def _curves(f: Any, jac: Any, data: CurvesData, naming: Naming, guess: Any, nan_policy: str | None) -> Curves:
+    layout, flaws, whitening = data.layout, Flaws(masked=data.unweighted), None
+    if isinstance(layout, Grid) and data.shared is not None:
+        flaws = flaws.beside(data.shared.flaws(layout.points))
+    if data.covariance is not None and data.unweighted is None:
+        whitening = Points(
+            None, np.zeros(len(data.covariance), complex if data.is_complex else float), data.covariance
+        ).weights()
+    model = CurveFunction(
+        f,
+        (len(naming.names),),
+        () if data.shared is None else (data.shared.plain,),
+        form=data.form,
+        columns=data.columns,
+        whole_shape=layout.whole_shape if isinstance(layout, Grid) else (),
+        is_complex=data.is_complex,
+    )
+    return Curves(model, jac, naming, guess, nan_policy, flaws, data.covariance, whitening)
+
+
+@np.errstate(all="ignore")
+def _placeholder(curves: Curves, problems: Problems) -> Any:
+    """A start of the kind that the guess gives, where only that shows how many parameters there are."""
+    assert curves.guess is not None
+    errors = []
+    for chunk in problems.samples():
+        for _, xdata, y in ChunkOfFits(curves, chunk).for_guess():
+            try:
+                answer = curves.guess(xdata, y)
+            except Exception as error:
+                errors.append(error)
+            else:
+                return None if isinstance(answer, dict) else [1.0] * np.size(answer)
+    if errors:
+        raise errors[0]
+    return None
+
+
+@np.errstate(all="ignore")
+def _tried(curves: Curves, problems: Problems, data: CurvesData) -> tuple[Curves, Sample]:
+    """A sample of the problems, and the curves with shared xdata in a form that the model takes."""
+
+    def sample(own: Curves) -> Sample:
+        return sample_of(problems.samples(), own.model, None if own.guess is None else partial(start_of, own))
+
     try:
-        lows, highs = (
-            (bounds.lb, bounds.ub)
-            if isinstance(bounds, Bounds)
-            else (None, None)
-            if bounds is None
-            else bounds
-        )
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"bounds of a fit must be a scipy.optimize.Bounds or (lows, highs), not {bounds!r:.60}."
-        ) from None
-    lower, upper = limits_from(lows, highs, shape, n)
-    if start is None:
-        start = default_start(*np.broadcast_arrays(lower + np.zeros(n), upper))
-    elif len(start.shape) < 2 and not np.isfinite(start).all():
-        raise ValueError(f"p0 must hold a finite value for each parameter, not {p0!r:.60}.")
-    rows = [shared_or_own(each, name, shape, (n,)) for name, each in (("bounds", lower), ("bounds", upper))]
-    return shared_or_own(start, "p0", shape, (n,)), rows[0], rows[1]
-
-
-def _deviations(sigma: Any, shape: tuple[int, ...], m: int) -> tuple[list[Rows], Array | None]:
-    """sigma for each point, or else a shared covariance."""
-    if sigma is None:
-        return [], None
-    array = array_like(sigma, "sigma")
-    if tuple(array.shape) == (m, m) != (*shape, m) and m > 1:
-        return [], real_array(array, "sigma")
-    return [shared_or_own(array, "sigma", shape, (m,))], None
-
-
-def _xdata(xdata: Any, shape: tuple[int, ...], *, is_shared: bool) -> tuple[tuple[Any, ...], list[Rows]]:
-    if is_shared:
-        is_column = getattr(xdata, "ndim", 0) == 1 or isinstance(xdata, list | tuple | np.ndarray)
-        return (real_array(unmasked(xdata), "xdata") if is_column else as_floats(xdata),), []
-    if isinstance(xdata, tuple):
-        xdata = np.stack([real_array(each, "xdata") for each in xdata], axis=len(shape))
-    array = array_like(xdata, "xdata")
-    if tuple(array.shape[: len(shape)]) != shape:
-        raise ValueError(
-            f"With shared_xdata=False, the shape of xdata, {tuple(array.shape)}, must begin as that of ydata "
-            f"does, with {shape}."
-        )
-    return (), [Rows(array, shape)]
+        return curves, sample(curves)
+    except WRONG_FORM as error:
+        if data.shared is None:
+            raise
+        refuse_dates(data.shared.given, error)
+        if data.shared.given is data.shared.plain:
+            raise
+        first = error
+    curves = curves._replace(model=replace(curves.model, args=(data.shared.given,)))
+    try:
+        return curves, sample(curves)
+    except WRONG_FORM:
+        raise first from None

@@ -55,7 +55,12 @@ def check_options(shape: tuple[int, ...], options: dict[str, Any], caller: str) 
     others = {name: chosen[name] for name in known if name not in ORACLE_OPTIONS}
     with contextlib.suppress(_Accepted):
         minimize(_Tripwire(), np.ones(shape), **{**others, "disp": False})
+    return check_plugins(chosen)
+
+
+def check_plugins(options: dict[str, Any]) -> dict[str, str]:
+    """The names of the strategy and the backend. An unknown one is an error before anything runs."""
     return {
-        "strategy": resolve("strategy", chosen["strategy"]).name,
-        "backend": resolve("backend", chosen["backend"]).name,
+        "strategy": resolve("strategy", options.get("strategy", "valley")).name,
+        "backend": resolve("backend", options.get("backend", "direct")).name,
     }

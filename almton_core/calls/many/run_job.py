@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from almton_core.arrays import Indices
-from almton_core.batch.driver import Chunk, Job, Problems
+from almton_core.arrays import Array, Indices
+from almton_core.batch.driver import Job
 from almton_core.batch.functions import Disagreement, Function, Sample, taken, to_check
+from almton_core.batch.problems import Chunk, Problems, sample_of
 from almton_core.batch_results import COUNTS, Table
 from almton_core.calls.arguments import gradient_tolerance, whole_number
 from almton_core.calls.minimization import minimize
+from almton_core.data.containers import split_mask
 from almton_core.errors import UnsupportedObjectiveError
 from almton_core.plugins.derivatives import source_before_tracing, supplied_derivatives
 from almton_core.plugins.registry import resolve
@@ -65,13 +67,22 @@ class RunJob(Job):
 
     @np.errstate(all="ignore")
     def _sample_of(self, problems: Problems) -> Sample | None:
+        has_masks = False
+
+        def start_of(one: Chunk) -> Array | None:
+            nonlocal has_masks
+            has_masks |= any(map(np.ma.isMaskedArray, one.data))
+            return None if any(map(np.ma.is_masked, one.data)) else one.start[0]
+
         try:
-            return problems.sample(self._function)
+            sample = sample_of(problems.samples(), self._function, start_of)
         except Exception:
             # A function that comes with its derivatives need not take NumPy's arrays, as PyTorch's do not.
-            if any(self._options.get(name) is not None for name in DERIVATIVES):
+            # One for masked arrays need not take plain ones.
+            if has_masks or any(self._options.get(name) is not None for name in DERIVATIVES):
                 return None
             raise
+        return None if has_masks and not len(sample.x) else sample
 
     def _suits_a_program(self) -> bool:
         if compiled_side(self._strategy, self._n) is None or compiled_side(self._backend) is None:
@@ -87,7 +98,10 @@ class RunJob(Job):
 
         sample, looped = self._sample, "Looped, with a call for each problem."
         if sample is None:
-            return None, f"A loop of single runs, for these options or above {MOST_VARIABLES} variables."
+            return (
+                None,
+                f"A loop of single runs, for these options, masked data or above {MOST_VARIABLES} variables.",
+            )
         if not len(sample.x):
             return None, "Looped: the function is not finite at the start of any problem that was tried."
         try:
@@ -118,7 +132,13 @@ class RunJob(Job):
         is_sound = (chunk.lower <= chunk.upper).all(axis=1)
         table.end(~is_sound, Status.ERROR, BAD_BOUNDS)
         if may_trace and (programs := self.programs) is not None:
-            self._on_programs(programs, chunk, np.flatnonzero(is_sound), table)
+            parts = [split_mask(each) for each in chunk.data]
+            # What a mask means is for the function to say, so it is called.
+            for _, mask in parts:
+                if mask is not None:
+                    is_sound &= ~mask.reshape(len(mask), -1).any(axis=1)
+            plain = chunk._replace(data=[values for values, _ in parts])
+            self._on_programs(programs, plain, np.flatnonzero(is_sound), table)
         if not self._keeps_history:
             for row in np.flatnonzero(table.columns["status"] == Status.INTERRUPTED):
                 if self._stop.is_set():

@@ -1,21 +1,27 @@
 """`minimize_many`: one function minimized for each of many sets of data."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds
 
-from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, progress_bar
+from almton_core.arrays import Array
+from almton_core.batch.driver import Batch, kept_after_interrupt, progress_bar, reading
 from almton_core.batch.functions import Function
-from almton_core.batch.rows import Rows, array_like, shared_or_own
+from almton_core.batch.problems import Problems
 from almton_core.batch.workers import worker_count
 from almton_core.batch_results import BatchResult
 from almton_core.calls.arguments import unzipped
-from almton_core.calls.many.arguments import limits_from
 from almton_core.calls.many.options import check_options, spread
 from almton_core.calls.many.run_job import RunJob
+from almton_core.calls.parameters import Signature, check_limits, entries_of, joined, one_for_each
+from almton_core.data.layout import Layout
+from almton_core.data.samples import read_samples
+
+ANY_NUMBER = Signature([], 0, is_open=True)
 
 
 def minimize_many(
@@ -25,6 +31,8 @@ def minimize_many(
     args: Any = (),
     *,
     bounds: Any = None,
+    axis: Any = None,
+    where: Any = None,
     workers: int | None = None,
     executor: Any = None,
     progress: bool = False,
@@ -37,13 +45,15 @@ def minimize_many(
     fun
         The function for one problem. x is a vector.
     x0
-        The start: a vector for all problems, or a matrix with a row for each.
+        The start: a vector for all problems, a row for each, or a list of numbers and maps.
     data
         An array, or a tuple of arrays, whose first axis lists the problems. Of a tuple, fun gets the tuple of
-        rows, or each row as an argument if its signature asks for that. A memory map or a Dask array is read
-        in chunks.
+        rows, or each row as an argument if its signature asks for that. A stored array is read in chunks. A
+        row of a masked array keeps its mask.
     bounds
         As for `minimize`. Each limit may be an array with an entry for each problem.
+    axis, where
+        As for `curve_fit_many`. With `axis`, fun gets those axes, and all others list the problems.
     workers, executor, progress
         As for `multistart`.
     **options
@@ -57,53 +67,54 @@ def minimize_many(
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, data[i], *args), not {fun!r:.60}.")
-    arrays = [
-        array_like(each, "data", numbers=False) for each in (data if isinstance(data, tuple) else [data])
-    ]
-    lengths = {tuple(each.shape[:1]) for each in arrays}
-    if len(lengths) != 1 or lengths == {()}:
-        raise ValueError(
-            "data must be an array, or a tuple of arrays, whose first axis lists the problems. "
-            f"The shapes are {[tuple(each.shape) for each in arrays]}."
-        )
-    shape, start, count = lengths.pop(), array_like(x0, "x0"), worker_count(workers)
-    n, args = start.shape[-1] if start.shape else 1, args if isinstance(args, tuple) else (args,)
-    if not n or (len(start.shape) < 2 and not np.isfinite(start).all()):
+    layout, rows = read_samples(data if isinstance(data, tuple) else (data,), axis)
+    count = worker_count(workers)
+    args = args if isinstance(args, tuple) else (args,)
+    starts = entries_of(x0, "x0", layout, ANY_NUMBER)
+    n = len(starts)
+    if not n or not all(np.isfinite(each) for each in starts if not each.ndim):
         raise ValueError(f"x0 must hold a finite value for each variable, not {x0!r:.60}.")
-    limits = [
-        shared_or_own(each, "bounds", shape, (n,)) for each in limits_from(*_sides(bounds, n), shape, n)
-    ]
+    lows, highs = (one_for_each(side, n) for side in _sides(bounds, n, layout))
+    check_limits(lows, highs, [f"variable {j}" for j in range(n)])
     options = spread(options)
     labels = check_options((n,), options, "minimize_many")
-    rows = [Rows(each, shape, numbers=getattr(each.dtype, "kind", "f") == "f") for each in arrays]
-    problems = Problems(shape[0], shared_or_own(start, "x0", shape, (n,)), limits[0], limits[1], rows)
-    is_packed = isinstance(data, tuple) and not _takes_each(fun, len(arrays), len(args))
-    packing = "tuple" if is_packed else "spread"
-    function = Function(fun, (n,), args, packing=packing)
-    job = RunJob(function, problems, options)
-    batch, is_traced = Batch(job, problems), job.is_traced
-    known = {"derivatives": "traced" if is_traced else "auto", "model": "full" if is_traced else "auto"}
+    problems = Problems(
+        layout, joined(starts), joined(lows), joined(highs), rows, wanted=layout.wanted(where)
+    )
+    is_packed = isinstance(data, tuple) and not _takes_each(fun, len(rows), len(args))
+    function = Function(fun, (n,), args, packing="tuple" if is_packed else "spread")
+    with reading(problems, executor):
+        job = RunJob(function, problems, options)
+        batch = Batch(job, problems)
+        labels["derivatives"] = "traced" if job.is_traced else "auto"
+        labels["model"] = "full" if job.is_traced else "auto"
 
-    def collected() -> BatchResult:
-        return BatchResult(
-            batch.table, shape, {**labels, **known, "has_bounds": bounds is not None}, batch.note
-        )
+        def collected() -> BatchResult:
+            fields = {**labels, "has_bounds": bounds is not None}
+            return BatchResult(batch.table, layout.shape, fields, batch.note, layout.labels)
 
-    with kept_after_interrupt(collected), progress_bar(problems.size, progress, "run") as advance:
-        batch.run(count, executor, advance)
+        with kept_after_interrupt(collected), progress_bar(problems.wanted_count, progress, "run") as advance:
+            batch.run(count, executor, advance)
     return collected()
 
 
-def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
-    if bounds is None or isinstance(bounds, Bounds):
-        return (None, None) if bounds is None else (bounds.lb, bounds.ub)
-    if isinstance(bounds, np.ndarray) and bounds.shape[1:] == (n, 2):
-        return bounds[..., 0], bounds[..., 1]
-    # A limit for each problem becomes a column.
-    return tuple(  # type: ignore[return-value]
-        side if len(side) > 1 or np.ndim(side[0]) == 0 else np.reshape(side[0], (-1, 1))
-        for side in unzipped(bounds)
-    )
+def _sides(bounds: Any, n: int, layout: Layout) -> list[list[Array]]:
+    """The lows and the highs: a number or a map for each variable, or one for all."""
+    if bounds is None:
+        return [[np.array(-math.inf)], [np.array(math.inf)]]
+    if isinstance(bounds, Bounds):
+        return [entries_of(side, "bounds", layout, ANY_NUMBER) for side in (bounds.lb, bounds.ub)]
+    if isinstance(bounds, np.ndarray) and bounds.shape == (*layout.shape, n, 2):
+        return [entries_of(bounds[..., side], "bounds", layout, ANY_NUMBER) for side in (0, 1)]
+    return [
+        [np.array(missing) if each is None else _limit(each, layout) for each in side]
+        for side, missing in zip(unzipped(bounds), (-math.inf, math.inf), strict=True)
+    ]
+
+
+def _limit(given: Any, layout: Layout) -> Array:
+    is_column = np.shape(given) == (*layout.shape, 1)
+    return layout.per_problem(np.reshape(given, layout.shape) if is_column else given, "bounds")
 
 
 def _takes_each(fun: Callable[..., Any], arrays: int, args: int) -> bool:

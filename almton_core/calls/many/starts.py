@@ -9,10 +9,10 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from almton_core.arrays import Array, real_array
-from almton_core.batch.driver import Batch, Problems, kept_after_interrupt, progress_bar
+from almton_core.batch.driver import Batch, kept_after_interrupt, progress_bar
 from almton_core.batch.functions import Function
 from almton_core.batch.histories import Runs
-from almton_core.batch.rows import Rows
+from almton_core.batch.problems import Problems
 from almton_core.batch.workers import Lost, Workers, worker_count
 from almton_core.batch_results import BatchResult
 from almton_core.calls.arguments import box_from_pairs
@@ -21,6 +21,7 @@ from almton_core.calls.many.run_job import RunJob
 from almton_core.calls.minimization import minimize
 from almton_core.calls.outcome import result_without_run
 from almton_core.calls.reusable_oracle import taylor_oracle
+from almton_core.data.grid import Grid
 from almton_core.errors import BadReturnError, UnsupportedObjectiveError
 from almton_core.many_results import Ends, MultistartResult
 from almton_core.problem.scope import Scope
@@ -91,7 +92,7 @@ def multistart(
         if batch is None:
             return MultistartResult([results[i] for i in range(len(points))], points)
         labels = {**names, "derivatives": "traced", "model": "full", "has_bounds": box is not None}
-        runs = BatchResult(batch.table, (len(points),), labels, "")
+        runs = BatchResult(batch.table, (len(points),), labels, "", None)
         return MultistartResult(
             Runs(runs, batch.extras, results), points, Ends.of(batch.table.columns, results)
         )
@@ -122,8 +123,8 @@ def _as_batch(fun: Any, points: Array, options: dict[str, Any]) -> Batch | None:
         points.reshape(len(points), -1),
         options.get("bounds") or Bounds(),
     )
-    lower, upper = (Rows(np.broadcast_to(each, flat.shape[1]), ()) for each in (bounds.lb, bounds.ub))
-    problems = Problems(len(flat), Rows(flat, flat.shape[:1]), lower, upper, ())
+    lower, upper = (np.full(flat.shape[1], each, float) for each in (bounds.lb, bounds.ub))
+    problems = Problems(Grid.without_points(flat.shape[:1]), flat, lower, upper)
     args = args if isinstance(args, tuple) else (args,)
     function = Function(fun, points.shape[1:], args)
     try:
