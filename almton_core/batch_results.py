@@ -3,18 +3,24 @@
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from copy import copy, deepcopy
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from almton_core.arrays import Array, Mask
+from almton_core import fit_statistics
+from almton_core.arrays import Array, Indices, Mask
 from almton_core.data.labels import Labels
 from almton_core.data.tables import as_pandas, as_xarray, free_name
-from almton_core.fit_result import FitResult
+from almton_core.fit_plots import plot_batch
+from almton_core.fit_result import NO_MODEL, FitResult, KeptModel
 from almton_core.result import History, Result, Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The version of the stored form. Every earlier one must stay readable.
 FORMAT = 3
@@ -57,6 +63,15 @@ class Table:
             if labels is not None:
                 way = tuple([labels[name] for name in LABELS])
                 self.columns["way"][rows] = self.ways.setdefault(way, len(self.ways))
+
+    def copy(self) -> "Table":
+        return deepcopy(self)
+
+    def copy_rows(self, other: "Table", rows: Any) -> None:
+        """From a table of the same problems."""
+        part = copy(other)
+        part.columns = {name: column[rows] for name, column in other.columns.items()}
+        self.insert(rows, part)
 
     def insert(self, rows: Any, part: "Table") -> None:
         numbers = {
@@ -114,7 +129,9 @@ class _Batch(ABC):
             self._columns = added | self._columns
 
     def _shaped(self, name: str) -> Any:
-        column = self._columns[name]
+        return self._in_shape(self._columns[name])
+
+    def _in_shape(self, column: Any) -> Any:
         return column.reshape(self.shape + column.shape[1:])
 
     @property
@@ -218,13 +235,18 @@ class _Batch(ABC):
         return []
 
 
+class KeptModels(KeptModel, Protocol):
+    def details(self, row: int) -> dict[str, Any]:
+        """The fields in `FROM_MODEL`."""
+
+
 class BatchFitResult(_Batch):
     """The fits of `curve_fit_many`. docs/batches.md describes the fields."""
 
     _things = "fits"
     _alone = " The program could not take {:,}, which were fitted by calls."
-    # From a row and its parameters to the fields that need the model and the data. It is not stored.
-    _from_model: Callable[[int, Array], dict[str, Any]] | None = None
+    # It is not stored.
+    _model: KeptModels | None = None
 
     @property
     def names(self) -> list[str]:
@@ -243,6 +265,60 @@ class BatchFitResult(_Batch):
     def errors(self) -> Array:
         """Infinite for a parameter that the data do not determine, and NaN on a bound or without a fit."""
         return np.sqrt(self.covariance.diagonal(axis1=-2, axis2=-1))
+
+    def _statistic(self, name: str) -> Any:
+        """NaN in a batch of an earlier release, which did not store it."""
+        return self._shaped(name) if name in self._columns else np.full(self.shape, math.nan)
+
+    @property
+    def dof(self) -> Any:
+        """Each fit's points, less its own parameters that are free and determined."""
+        return self._statistic("dof")
+
+    @property
+    def chi2(self) -> Array:
+        """The deviance, for counts."""
+        return 2.0 * self.cost
+
+    @property
+    def r_squared(self) -> Array:
+        return np.asarray(fit_statistics.r_squared(self.chi2, self._statistic("baseline")))
+
+    @property
+    def aic(self) -> Array:
+        is_absolute = bool(self._labels.get("is_absolute"))
+        return np.asarray(
+            fit_statistics.aic(self.chi2, self._statistic("points"), self.dof, is_absolute=is_absolute)
+        )
+
+    def intervals(self, level: float = 0.95) -> Array:
+        """The low and the high end for each parameter of each fit, by its profile: (..., n, 2)."""
+        model, rows = self._kept("intervals")
+        return self._in_shape(model.intervals(level, rows))  # type: ignore[no-any-return]
+
+    def predict(self, x: Any = None) -> Any:
+        """Each fitted curve at x, which by default is the shared xdata."""
+        model, rows = self._kept("predict")
+        return self._in_shape(model.predict(x, rows))
+
+    def band(self, x: Any = None, level: float = 0.95, prediction: bool = False) -> tuple[Any, Any]:
+        """(low, high) at each x: for each curve, or with `prediction` for a new observation."""
+        model, rows = self._kept("band")
+        low, high = model.band(x, level, rows, prediction=prediction)
+        return self._in_shape(low), self._in_shape(high)
+
+    def plot(self) -> "Figure":
+        """Draw a map of each parameter if the batch has two axes, and else a histogram. Failures are red."""
+        fixed = self._labels.get("fixed")
+        shown = [j for j in range(len(self.names)) if fixed is None or fixed.all() or not fixed[j]]
+        return plot_batch(
+            {self.names[j]: self.x[..., j] for j in shown[:PARAMETERS_SHOWN]}, self.status, self._axes
+        )
+
+    def _kept(self, method: str) -> tuple[KeptModels, Indices]:
+        if self._model is None:
+            raise ValueError(NO_MODEL.format(method, "curve_fit_many"))
+        return self._model, np.arange(math.prod(self.shape))
 
     def _estimates(self) -> tuple[dict[str, Any], dict[str, Any]]:
         x, errors = self._columns["x"], self.errors.reshape(self._columns["x"].shape)
@@ -265,9 +341,14 @@ class BatchFitResult(_Batch):
             names=self.names,
         )
         result.note_fixed(self._labels.get("fixed"))
-        if self._from_model is not None and math.isfinite(result.cost):
+        if "dof" in self._columns:
+            statistics = {name: self._columns[name][row].item() for name in ("points", "dof", "baseline")}
+            result.note_statistics(**statistics, is_absolute=self._labels["is_absolute"])
+        if self._model is not None:
+            result.keep_model(self._model, row)
+        if self._model is not None and math.isfinite(result.cost):
             known: dict[str, Any] = {}
-            compute = partial(self._from_model, row, result.x.copy())
+            compute = partial(self._model.details, row)
 
             def field(name: str) -> Any:
                 known.update(known or compute())

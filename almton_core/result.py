@@ -12,6 +12,9 @@ from almton_core.linalg.covariance import EXACT, inverse_of
 from almton_core.linalg.operators import DenseOnRequest
 from almton_core.result_text import history_text, result_html, result_text
 
+# What a result holds beside its fields that may lead to the user's function.
+UNSTORED = "deferred", "_fitted"
+
 
 class Status(IntEnum):
     """Why a run ended. Only CONVERGED is a success."""
@@ -104,7 +107,7 @@ class Result(OptimizeResult):  # type: ignore[misc]
             self[name]
         # A Hessian that is known only by its products would take the user's function along.
         fields = {name: None if hasattr(value, "matvec") else value for name, value in self.items()}
-        state = {name: copy(value) for name, value in vars(self).items() if name != "deferred"}
+        state = {name: copy(value) for name, value in vars(self).items() if name not in UNSTORED}
         return type(self), (fields,), state or None
 
     def __repr__(self) -> str:

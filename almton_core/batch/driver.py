@@ -132,7 +132,7 @@ def reading(problems: Problems, executor: Any) -> AbstractContextManager[None]:
 
 
 @contextmanager
-def progress_bar(total: int, is_shown: bool, unit: str) -> Iterator[Callable[[int], object]]:
+def progress_bar(total: int | None, is_shown: bool, unit: str) -> Iterator[Callable[[int], object]]:
     """A function to call with each number of finished problems."""
     if not is_shown:
         yield lambda count: None
@@ -162,6 +162,14 @@ class Batch:
     def run(self, workers: int | None, executor: Any, advance: Callable[[int], object]) -> None:
         with self.on_workers(workers, executor) as pool:
             self._share_out(pool, advance)
+
+    def run_again(self, problems: Problems, pool: Workers, advance: Callable[[int], object]) -> Table:
+        """On the same workers, which keep their traces, and into a new table."""
+        self._problems = problems
+        self.table = self._new_table()
+        self.extras.clear()
+        self._share_out(pool, advance)
+        return self.table
 
     @contextmanager
     def on_workers(self, workers: int | None, executor: Any) -> Iterator[Workers]:

@@ -27,6 +27,7 @@ class Chunk(NamedTuple):
     """Some problems' starts and bounds, the `data` that the function gets, and what else the job asked for.
 
     Each has `points` of this shape, of which only its entry in `lengths` are real, if that is given.
+    If it `has_starts`, no guess is needed. `rises` are those in the cost at the ends of intervals.
     """
 
     start: Array
@@ -36,6 +37,8 @@ class Chunk(NamedTuple):
     others: Data
     points: tuple[int, ...] = ()
     lengths: Indices | None = None
+    has_starts: bool = False
+    rises: Array | None = None
 
     def one(self, row: int) -> "Chunk":
         rows = slice(row, row + 1)
@@ -74,6 +77,8 @@ class Problems(NamedTuple):
     data: Sequence[Rows] = ()
     others: Sequence[Rows] = ()
     wanted: Mask | None = None
+    has_starts: bool = False
+    rises: Array | None = None
 
     @property
     def size(self) -> int:
@@ -118,9 +123,9 @@ class Problems(NamedTuple):
             np.broadcast_to(each, shape) for each in (np.clip(start, lower, upper), lower, upper)
         )
         data, others = list(map(part, self.data)), list(map(part, self.others))
-        return Chunk(
-            start, lower, upper, data, others, self.layout.points_of(rows), self.layout.lengths_of(rows)
-        )
+        points, lengths = self.layout.points_of(rows), self.layout.lengths_of(rows)
+        rises = None if self.rises is None else self.rises[index]
+        return Chunk(start, lower, upper, data, others, points, lengths, self.has_starts, rises)
 
     def samples(self) -> Iterator[Chunk]:
         """A few problems from each of the first blocks, evenly spread among those with a start."""

@@ -14,10 +14,11 @@ from scipy.linalg import qr
 from scipy.optimize import OptimizeWarning
 
 from almton_core.arrays import Array, Mask, real_array
-from almton_core.calls.fit_arguments import fit_options, jacobian_from
+from almton_core.calls.fit_arguments import fit_options, is_of_counts, jacobian_from
 from almton_core.calls.fit_runs import MOST_DENSE, PlainRun, run_fit
+from almton_core.calls.fitted import FittedCurve
 from almton_core.calls.parameters import Signature, read_parameters
-from almton_core.data.curve import CurveData, Points, read_curve
+from almton_core.data.curve import CurveData, Points, check_counts, read_curve
 from almton_core.data.grid import Grid
 from almton_core.data.xdata import WRONG_FORM, Xdata, has_dates, refuse_dates
 from almton_core.errors import DOMAIN_ERRORS
@@ -44,6 +45,7 @@ def fit(
     *,
     bounds: Any = None,
     fixed: Any = None,
+    noise: str = "normal",
     **options: Any,
 ) -> FitResult:
     """Fit `f(xdata, *parameters)` to `ydata`. It raises no error for a fit that fails: check `success`.
@@ -64,14 +66,18 @@ def fit(
         A dictionary such as `{"rate": (0, None)}`, or as for `least_squares`.
     fixed
         A dictionary of the parameters that keep a value. They stay in `x`, with an error of zero.
+    noise
+        "poisson" for counts, which are then fitted by maximum likelihood.
     **options
         The other keywords of `curve_fit`, such as `nan_policy`, `loss` and `jac`.
 
     Returns
     -------
     Result
-        That of `least_squares`, with the parameters' `names`.
+        That of `least_squares`, with the parameters' `names`; `dof`, `chi2`, `r_squared` and `aic`; and the
+        methods `intervals`, `predict`, `band` and `plot`.
     """
+    options["noise"] = noise
     return _CurveFit("fit", f, xdata, ydata, p0, sigma, absolute_sigma, bounds, fixed, options).result()
 
 
@@ -90,13 +96,14 @@ def curve_fit(
     full_output: bool = False,
     nan_policy: str | None = None,
     fixed: Any = None,
+    noise: str = "normal",
     **options: Any,
 ) -> tuple[Any, ...]:
     """Fit `f(xdata, *parameters)` to `ydata`, with the conventions of SciPy's function of this name.
 
     Parameters
     ----------
-    p0, sigma, absolute_sigma, bounds, fixed
+    p0, sigma, absolute_sigma, bounds, fixed, noise
         As for `fit`.
     check_finite, nan_policy
         NaN and infinity in the data are errors by default. `nan_policy="omit"` drops the points with NaN.
@@ -120,7 +127,13 @@ def curve_fit(
         If a limit was reached, the start is on a plateau, or a lower point exists. The error
         carries the best point as `.result`.
     """
-    options |= {"check_finite": check_finite, "nan_policy": nan_policy, "method": method, "jac": jac}
+    options |= {
+        "check_finite": check_finite,
+        "nan_policy": nan_policy,
+        "method": method,
+        "jac": jac,
+        "noise": noise,
+    }
     made = _CurveFit("curve_fit", f, xdata, ydata, p0, sigma, absolute_sigma, bounds, fixed, options)
     run = made.run
     if isinstance(run, Fit) and run.status is Status.CONVERGED and not full_output and made.fixed is None:
@@ -165,19 +178,32 @@ class _CurveFit:
         checks = options.pop("check_finite", None), options.pop("nan_policy", None)
         if "method" in options and options["method"] is None:
             del options["method"]
+        noise = options.pop("noise")
         options = fit_options(options, caller)
+        is_counts = is_of_counts(noise, sigma, options)
         signature = Signature.of(f)
         data = read_curve(xdata, ydata, sigma, *checks)
         start, box, self.fixed = _parameters(signature, p0, bounds, fixed, data)
-        points = _points(data, usable_xdata(f, data.x, start, box))
-        functions = curve_functions(Curve.of(f, points, data.form, self.fixed), jac, start.size, box)
+        xdata = usable_xdata(f, data.x, start, box)
+        self._x = data.x
+        self._is_as_given = xdata is not data.x.plain
+        self._points = _points(data, xdata)
+        curve = Curve.of(f, self._points, data.form, self.fixed, is_counts=is_counts)
+        if is_counts:
+            check_counts(curve.y if curve.is_complex else curve.observed)
+        self._functions = curve_functions(curve, jac, start.size, box)
         self.run: Fit | PlainRun = run_fit(
-            functions, start, signature.names, options, is_absolute=bool(absolute_sigma)
+            self._functions, start, signature.names, options, is_absolute=bool(absolute_sigma)
         )
 
     def result(self) -> FitResult:
-        result = self.run.result()
+        result, functions = self.run.result(), self._functions
+        assert functions.curve is not None
         result.note_fixed(self.fixed)
+        result.note_statistics(baseline=functions.curve.baseline())
+        result.keep_model(
+            FittedCurve(functions, self._points, self.run, self._x.unit, is_as_given=self._is_as_given), 0
+        )
         return result
 
 

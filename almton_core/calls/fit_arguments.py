@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds
 
-from almton_core.calls.arguments import box_from_limits, non_negative
+from almton_core.calls.arguments import box_from_limits, non_negative, one_of
 from almton_core.calls.minimization import minimize
 from almton_core.calls.scipy_settings import method_name
 from almton_core.plugins.derivatives import SCIPY_SCHEMES
@@ -55,6 +55,18 @@ def fit_options(given: Mapping[str, Any], caller: str) -> dict[str, Any]:
     if "gtol" in options and any(name == "method" or name in TUNING for name, _ in stated):
         non_negative(options.pop("gtol"), "gtol")
     return options
+
+
+def is_of_counts(noise: Any, sigma: Any, options: Mapping[str, Any]) -> bool:
+    if one_of(noise, "noise", ("normal", "poisson")) == "normal":
+        return False
+    if sigma is not None:
+        raise ValueError(
+            'noise="poisson" takes no sigma: the variance of a count is its mean. Leave one out.'
+        )
+    if "loss" in options:
+        raise ValueError('noise="poisson" takes no loss: the likelihood is its cost. Leave one out.')
+    return True
 
 
 def jacobian_from(jac: Any) -> Any:

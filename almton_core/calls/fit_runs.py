@@ -45,8 +45,9 @@ Observer = Callable[[Iteration], None]
 class PlainRun:
     """A fit that `minimize` has made as of a plain function, with the members of a `Fit` that callers use."""
 
-    def __init__(self, result: FitResult) -> None:
+    def __init__(self, result: FitResult, settings: Settings) -> None:
         self._result = result
+        self.settings = settings
         self.status: Status = result.status
         self.is_best = self.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
 
@@ -54,9 +55,13 @@ class PlainRun:
         return self._result
 
 
-def settings_from(options: dict[str, Any], shape: tuple[int, ...], *, is_absolute: bool) -> Settings:
+def settings_from(
+    options: dict[str, Any], shape: tuple[int, ...], *, is_absolute: bool, is_counts: bool
+) -> Settings:
+    """The variance of counts is known."""
+    is_absolute = is_absolute or is_counts
     if not options:
-        return Settings(None, is_absolute)
+        return Settings(None, is_absolute, is_counts=is_counts)
     gtol = arguments.gradient_tolerance(options.get("gtol"), options.get("tol"))
     return Settings(
         loss_from(options.get("loss"), options.get("f_scale", 1.0)),
@@ -64,6 +69,7 @@ def settings_from(options: dict[str, Any], shape: tuple[int, ...], *, is_absolut
         arguments.variable_scales(options.get("x_scale"), shape),
         arguments.whole_number(options.get("maxiter", MAXITER), "maxiter"),
         math.inf if gtol is None else gtol,
+        is_counts,
     )
 
 
@@ -75,7 +81,8 @@ def run_fit(
     If `is_absolute`, each residual is known to have unit variance.
     """
     began = time.perf_counter()
-    settings = settings_from(options, functions.shape, is_absolute=is_absolute)
+    is_counts = functions.curve is not None and functions.curve.is_counts
+    settings = settings_from(options, functions.shape, is_absolute=is_absolute, is_counts=is_counts)
     arguments.refuse_constraints(options.get("constraints"))
     deadline = began + arguments.non_negative(options.get("maxtime", math.inf), "maxtime")
     x = x if functions.box is None else functions.box.clip(x)
@@ -266,7 +273,7 @@ class _Run:
                 raise
             return None
         with np.errstate(all="ignore"):
-            return PlainRun(self._as_fit(found, is_large=is_large))
+            return PlainRun(self._as_fit(found, is_large=is_large), self._settings)
 
     def _as_fit(self, found: Result, *, is_large: bool) -> FitResult:
         functions, x = self._functions, found.x.ravel().copy()
@@ -296,6 +303,9 @@ class _Run:
             if not is_large and found.status is not Status.MAX_TIME:
                 result[name]
         result["fun"] = functions.call(x)
+        result.note_statistics(is_absolute=self._settings.is_absolute)
+        if (curve := functions.curve) is not None and curve.cost_offset:
+            result.update(cost=field("cost"), fun=field("fun"))
         result["nfev"] = functions.calls + sum(each.nfev for each in known)
         result["njev"] = functions.jacobian_calls or found.njev
         return result

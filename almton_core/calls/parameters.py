@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import FunctionType
 from typing import Any, NamedTuple
 
@@ -60,11 +60,23 @@ class Signature(NamedTuple):
 
 
 class Naming(NamedTuple):
-    """The parameters' names, and which are `fixed`, if any are."""
+    """The parameters' names, and which are `fixed` and which `shared`, if any are."""
 
     signature: Signature
     names: list[str]
     fixed: Mask | None = None
+    shared: Mask | None = None
+
+    def sharing(self, shared: Any) -> "Naming":
+        if isinstance(shared, Mapping) or not (shared is None or isinstance(shared, Iterable)):
+            raise TypeError(f'shared must be a list of names, as in ["rate"], not {shared!r:.60}.')
+        flags = np.zeros(len(self.names), bool)
+        for name in [shared] if isinstance(shared, str) else () if shared is None else shared:
+            j = place_of(name, self.names, "shared")
+            if self.fixed is not None and self.fixed[j]:
+                raise ValueError(f"{name} is both fixed and shared. Leave it out of one.")
+            flags[j] = True
+        return self._replace(shared=flags if flags.any() else None)
 
     def fill(self, start: Array, guessed: Any) -> None:
         """Put in what the user's guess has returned."""

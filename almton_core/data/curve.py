@@ -20,6 +20,17 @@ from almton_core.linalg.vectors import all_finite
 # A covariance matrix may be asymmetric by this share of its standard deviations' products: single precision.
 ASYMMETRY = 1e-6
 BAD_SIGMA = "sigma contains zero or NaN. Give each point a positive standard deviation."
+NEGATIVE_COUNTS = (
+    'With noise="poisson", ydata must be counts, but it has negative values. Fit the raw counts, with any '
+    "background in the model."
+)
+
+
+def check_counts(y: Any) -> None:
+    if y.dtype.kind == "c":
+        raise ValueError('With noise="poisson", ydata must be counts, but it is complex.')
+    if (y < 0.0).any():
+        raise ValueError(NEGATIVE_COUNTS)
 
 
 class Form(NamedTuple):

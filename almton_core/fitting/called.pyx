@@ -12,6 +12,7 @@ from scipy import sparse
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError
 
 from ..linalg.strips cimport are_equal, array_of, clear, copy, dot, fill, loops, padded, read_array
+from ..problem.counts cimport deviance_roots
 from .residuals cimport Residuals
 
 cnp.import_array()
@@ -53,6 +54,7 @@ cdef class CalledResiduals(Residuals):
         self.has_jacobian = functions.has_jacobian
         self.may_be_wrong = functions.has_jacobian
         self.accuracy = functions.accuracy
+        self.is_counts = functions.curve is not None and functions.curve.is_counts
         self.work = CALL_WORK + capacity
         self._last_x = self.workspace.doubles(n)
         self._first_r = self.workspace.doubles(capacity)
@@ -145,6 +147,9 @@ cdef class CalledResiduals(Residuals):
         if self._places is not None:
             predicted = predicted.take(self._places)
         copy(self._predicted, <double*>cnp.PyArray_DATA(predicted), self.count)
+        if self.is_counts:
+            deviance_roots(r, NULL, self._predicted, self._data, self.count, self.is_extended)
+            return 0
         loops.weighted_misfit(r, self._weights, self._predicted, self._data, self.width)
         return 0
 
@@ -174,6 +179,11 @@ cdef class CalledResiduals(Residuals):
             clear(out + k * self.stride, self.width)
             read_array(out + k * self.stride, r, self.count)
         return 0
+
+    cdef int information(self, const double* x, double* scales) except -1 nogil:
+        with gil:
+            self.calls += 1
+            return read_array(scales, self.functions.curve.information(array_of(x, self.n)), self.count)
 
     cdef object library_jacobian(self, const double* x):
         before = self.functions.calls

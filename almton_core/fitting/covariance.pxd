@@ -7,6 +7,10 @@ cdef class Covariance:
     cdef Py_ssize_t n
     # Whether the profile has shown some columns to be combinations of others.
     cdef bint has_redundancy
+    # Whether the caller will scale it, by a variance of its own.
+    cdef bint is_unscaled
+    # After `fill`, the number of residuals less that of the free, determined parameters.
+    cdef Py_ssize_t freedom
     cdef bint _is_plain
     cdef bint* _free
     cdef bint* _held

@@ -39,15 +39,15 @@ cdef class Covariance:
         self._up[j] = max(self._up[j], up)
 
     cdef void fill(self, DenseGaussNewton model, const Point* point, double* out) noexcept nogil:
-        cdef Py_ssize_t j, k, freedom
+        cdef Py_ssize_t j, k
         cdef Py_ssize_t n = self.n
         cdef double accuracy = max(model.accuracy, REDUNDANT_ACCURACY if self.has_redundancy else 0.0)
         cdef double error, variance = 1.0
         for j in range(n):
             self._free[j] = not self._held[j] and self.problem.lower[j] < point.x[j] < self.problem.upper[j]
-        freedom = self.problem.residuals.count - model.invert(self._free, accuracy, out)
-        if not self.problem.is_absolute:
-            variance = 2.0 * point.cost / freedom if freedom > 0 else INFINITY
+        self.freedom = self.problem.residuals.count - model.invert(self._free, accuracy, out)
+        if not (self.problem.is_absolute or self.is_unscaled):
+            variance = 2.0 * point.cost / self.freedom if self.freedom > 0 else INFINITY
         for j in range(0 if self._is_plain else n):
             error = sqrt(out[j * n + j])
             if max(self._down[j], self._up[j]) > error:

@@ -7,8 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from almton_core.arrays import Array, Mask
+from almton_core.data.containers import numbers
 from almton_core.data.curve import Form, Points
 from almton_core.errors import BadReturnError
+from almton_core.fitting.baseline import chi2_of_constants
+from almton_core.problem.counts import SOFTENING, information_scales, residuals_of_counts
 
 
 class Curve(NamedTuple):
@@ -24,10 +27,13 @@ class Curve(NamedTuple):
     kept: Mask | None = None
     form: Form = Form()
     fixed: Mask | None = None
+    is_counts: bool = False
 
     @classmethod
-    def of(cls, model: Callable[..., Any], points: Points, form: Form, fixed: Mask | None) -> "Curve":
-        return cls(model, points.xdata, points.y, points.weights(), points.kept, form, fixed)
+    def of(
+        cls, model: Callable[..., Any], points: Points, form: Form, fixed: Mask | None, *, is_counts: bool
+    ) -> "Curve":
+        return cls(model, points.xdata, points.y, points.weights(), points.kept, form, fixed, is_counts)
 
     @property
     def is_correlated(self) -> bool:
@@ -64,7 +70,38 @@ class Curve(NamedTuple):
             return sparse.diags_array(np.broadcast_to(weights, rows.shape[0])) @ rows
         return weights * rows if rows.ndim == 1 else weights[:, None] * rows
 
+    @property
+    def observed(self) -> Array:
+        """The entry of y behind each residual."""
+        return np.asarray(self.by_residual(self.y.ravel()))
+
+    @property
+    def cost_offset(self) -> float:
+        """What the residuals of zero counts add to the cost, so that they have a slope."""
+        return 0.5 * SOFTENING * np.count_nonzero(self.observed == 0.0) if self.is_counts else 0.0
+
+    def _means(self, returned: Any) -> Array:
+        values = np.ma.filled(numbers(self.values(returned), "The result of f"), np.nan)
+        return np.asarray(self.by_residual(np.broadcast_to(values, self.y.shape).ravel()))
+
+    def information(self, p: Array) -> Array:
+        """For counts: the factor for each row of J with which J'J is Fisher's information."""
+        return information_scales(self._means(self.model(self.xdata, *p)), self.observed)
+
+    def baseline(self) -> float:
+        """Chi-square of the best constant."""
+        y, weights = self.observed, self.weights
+        if not (self.is_correlated or self.is_complex):
+            rows = None if weights is None else np.ascontiguousarray(np.broadcast_to(weights, y.size))[None]
+            return float(chi2_of_constants(np.ascontiguousarray(y)[None], rows, None, self.is_counts)[0])
+        parts = 2 if self.is_complex else 1
+        constants, data = self.weighted(np.repeat(np.eye(parts), y.size // parts, axis=0)), self.weighted(y)
+        left = data - constants @ np.linalg.lstsq(constants, data)[0]
+        return float(left @ left)
+
     def misfit(self, returned: Any) -> Any:
+        if self.is_counts:
+            return residuals_of_counts(self._means(returned), self.observed)[0]
         return self.weighted(self.by_residual((self.values(returned) - self.y).ravel()))
 
     def weighted_jacobian(self, jac: Callable[..., Any], p: Array) -> Any:
@@ -82,4 +119,7 @@ class Curve(NamedTuple):
             raise BadReturnError(f"jac must return a matrix of shape {(size, p.size)}, not {matrix.shape}.")
         if self.fixed is not None and not sparse.issparse(matrix):
             matrix = np.where(self.fixed, 0.0, matrix)
+        if self.is_counts:
+            slopes = residuals_of_counts(self._means(self.model(self.xdata, *p)), self.observed)[1]
+            return self._replace(weights=slopes).weighted(self.by_residual(matrix))
         return self.weighted(self.by_residual(matrix))

@@ -2,7 +2,7 @@ from .covariance cimport Covariance
 from .derivatives cimport Derivatives
 from .descent cimport Descent, Metric
 from .endings cimport Ending
-from .gauss_newton cimport GaussNewton
+from .gauss_newton cimport DenseGaussNewton, GaussNewton
 from .newton cimport Outcome, StrictTest
 from .problem cimport Problem
 from .progress cimport Progress
@@ -16,6 +16,8 @@ cdef class Engine:
     cdef readonly bint is_best
     cdef Derivatives derivatives
     cdef GaussNewton model
+    # The model whose J'J is the information about the parameters. None if the fit is wide.
+    cdef DenseGaussNewton informed
     cdef Descent descent, side
     cdef StrictTest test
     cdef Covariance covariance
@@ -33,6 +35,7 @@ cdef class Engine:
     cdef Ending start(self) except Ending.RAISED nogil
     cdef Ending finish(self) except Ending.RAISED nogil
     cdef int write_covariance(self, double* out) except -1 nogil
+    cdef int inform(self) except -1 nogil
     cdef Ending _begin_descent(self) except Ending.RAISED nogil
     cdef int _descend(self) except -1 nogil
     cdef Ending _settle(self) except Ending.RAISED nogil

@@ -5,7 +5,8 @@ It makes its workspace once, and then takes one problem after another. Nothing o
 
 from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 
-from ..linalg.strips cimport copy, fill, read_array
+from ..linalg.strips cimport clear, copy, fill, read_array
+from ..linalg.vectors cimport multiply_entries
 from .derivatives cimport ExactDerivatives
 from .descent cimport BY_EFFECT, ESTIMATED, MEASURED, PLAIN, RELATIVE
 from .differences cimport Differences
@@ -68,6 +69,8 @@ cdef class Engine:
             self.derivatives = Differences(problem, not is_wide)
         self.descent = Descent(problem, self.derivatives, self.model, self.progress)
         self.side = Descent(problem, self.derivatives, kind(problem), None)
+        if not is_wide:
+            self.informed = self.side.model if problem.residuals.is_counts else self.model
         kind = WholeHessian if self.derivatives.is_small else HessianProducts
         self.test = StrictTest(self.descent, kind(problem, self.derivatives, self.model))
         self.test.gtol = gtol
@@ -202,11 +205,31 @@ cdef class Engine:
     cdef int write_covariance(self, double* out) except -1 nogil:
         if not self.is_best:
             fill(out, NAN, self.n * self.n)
+            self.covariance.freedom = self.problem.residuals.count
+            self.covariance.freedom -= self.problem.count_free(self.descent.point.x)
             return 0
+        self.inform()
+        self.covariance.fill(self.informed, &self.descent.point, out)
+        return 0
+
+    cdef int inform(self) except -1 nogil:
+        """Bring `informed` to the point."""
+        cdef Py_ssize_t j
+        cdef Py_ssize_t stride = self.problem.stride
+        cdef double* scales = self.side.point.r
         # The descent's weights are not quite the loss's own.
         if self.problem.loss is not None:
             self.model.update(&self.descent.point, 0.0)
-        self.covariance.fill(<DenseGaussNewton>self.model, &self.descent.point, out)
+        if self.problem.residuals.is_counts:
+            clear(scales, self.problem.residuals.width)
+            self.problem.residuals.information(self.descent.point.x, scales)
+            for j in range(self.n):
+                multiply_entries(
+                    self.informed.jacobian + j * stride, self.model.jacobian + j * stride, scales,
+                    self.problem.residuals.width,
+                )
+            self.informed.accuracy = self.model.accuracy
+            self.informed.update(&self.descent.point, 0.0)
         return 0
 
     cdef bint _try_other_starts(self, bint is_first) except -1 nogil:

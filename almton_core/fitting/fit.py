@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from almton_core.arrays import Array
 from almton_core.errors import DOMAIN_ERRORS, BadReturnError, BadStartError
@@ -34,20 +35,32 @@ BAD_STARTS = {
         "The Jacobian at x0 is not finite. Move x0 to where fun is smooth; if you gave jac, check it."
     ),
 }
+BAD_MEANS = (
+    "At p0, the model must be finite, nowhere negative, and above zero wherever something was counted. "
+    "Change p0, or add a background."
+)
 
 
 class Settings(NamedTuple):
-    """If it `is_absolute`, each residual is known to have unit variance. `gtol` has to be reached."""
+    """If it `is_absolute`, each residual is known to have unit variance. `gtol` has to be reached.
+
+    The parameters at the places `shared` are held, since they are those of a whole batch.
+    """
 
     loss: Loss | None = None
     is_absolute: bool = False
     x_scale: Array | None = None
     maxiter: float = MAXITER
     gtol: float = math.inf
+    is_counts: bool = False
+    shared: tuple[int, ...] | None = None
 
     def fitter(self, residuals: Residuals, *, is_wide: bool = False) -> Fitter:
         problem = Problem(residuals, self.loss, self.is_absolute)
-        return Fitter(problem, is_wide, self.x_scale, self.maxiter, self.gtol)
+        fitter = Fitter(problem, is_wide, self.x_scale, self.maxiter, self.gtol)
+        if self.shared is not None:
+            fitter.share(self.shared)
+        return fitter
 
 
 def first_residuals(functions: Functions, x: Array) -> tuple[Array, Array]:
@@ -107,6 +120,7 @@ class Fit:
         self._is_general_final = False
         self._trouble = "Jacobian"
         self._archive = Archive()
+        self._offset = 0.0 if functions.curve is None else functions.curve.cost_offset
         fitter.set_up(x0, functions.box)
 
     @classmethod
@@ -119,10 +133,11 @@ class Fit:
         *,
         parallel_map: Any = None,
         reused: Fitter | None = None,
+        may_be_wide: bool = True,
     ) -> "Fit":
         """`reused` has served a fit with the same settings and kind of functions."""
         x0, r = first_residuals(functions, x0)
-        wide = is_wide(functions, x0)
+        wide = may_be_wide and is_wide(functions, x0)
         if reused is None or wide or reused.problem.residuals.stride < r.size:
             reused = settings.fitter(CalledResiduals(x0.size, r.size, functions), is_wide=wide)
         calls = reused.problem.residuals
@@ -141,9 +156,9 @@ class Fit:
         self.fitter.progress.listener = self._add_row
 
     def _add_row(self, *fields: Any) -> None:
-        *figures, accepted, x = fields
+        cost, *figures, accepted, x = fields
         kept = self._archive.keep(x) if accepted else self.history[-1].x
-        row = Iteration._make((len(self.history), *figures, accepted, kept))
+        row = Iteration._make((len(self.history), cost - self._offset, *figures, accepted, kept))
         self.history.append(row)
         for observer in self.observers:
             observer(row)
@@ -158,7 +173,7 @@ class Fit:
         try:
             ending = self.fitter.begin() if is_general_first else self.fitter.fit()
             if ending in BAD_STARTS:
-                raise self.functions.last_error or BadStartError(BAD_STARTS[ending])
+                raise self.functions.last_error or BadStartError(self._about_start(ending))
             if is_general_first or ending == "UNSETTLED":
                 assert general is not None
                 ending = self._after_general(general(self), may_go_on=is_general_first)
@@ -169,6 +184,9 @@ class Fit:
             self.finding = Finding.MAX_TIME
         finally:
             self.fitter.progress.listener = None
+
+    def _about_start(self, ending: str) -> str:
+        return BAD_MEANS if self.settings.is_counts and ending == "BAD_VALUES" else BAD_STARTS[ending]
 
     def _after_general(self, found: Result, *, may_go_on: bool) -> str:
         """Where the general loop has failed, the profile may yet say why, and give the errors."""
@@ -192,7 +210,7 @@ class Fit:
                 self.fitter.openings, names, is_best=self.is_best
             )
         else:
-            self.finding = Finding[ending]
+            self.finding = report.finding_of(ending, is_counts=self.settings.is_counts)
 
     def follow(self, row: Iteration) -> None:
         """Take over an iteration of the general loop."""
@@ -205,6 +223,12 @@ class Fit:
         calls = self.fitter.problem.residuals
         if isinstance(calls, CalledResiduals):
             calls.end_at(self.fitter.x, self.general is not None)
+
+    @property
+    def cost(self) -> float:
+        return (
+            self.fitter.cost if not self._offset else float(np.maximum(self.fitter.cost - self._offset, 0.0))
+        )
 
     @property
     def status(self) -> Status:
@@ -245,6 +269,16 @@ class Fit:
             return np.asarray(self.result().covariance)
         return self.fitter.covariance_matrix(self.is_best)
 
+    def informed_jacobian(self) -> Array:
+        """The dense J whose J'J is the information about the parameters."""
+        matrix = self._informed(report.jacobian_fields(self.fitter, None, (-1,), is_sparse=False).jac)
+        return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+    def _informed(self, jacobian: Any) -> Any:
+        if (curve := self.functions.curve) is None or not curve.is_counts:
+            return jacobian
+        return sparse.diags_array(curve.information(self.fitter.x)) @ jacobian
+
     def result(self) -> FitResult:
         fitter, functions = self.fitter, self.functions
         with np.errstate(all="ignore"):
@@ -253,7 +287,7 @@ class Fit:
             )
         result.update(
             x=fitter.x.reshape(functions.shape),
-            cost=fitter.cost,
+            cost=self.cost,
             fun=fitter.residuals if self.called_residuals is None else self.called_residuals,
             success=self.status is Status.CONVERGED,
             status=self.status,
@@ -270,8 +304,17 @@ class Fit:
             result["names"] = report.parameter_labels(self.names, self.x0.size)
         if self.is_wide:
             report.defer_errors(
-                result, fitter.accuracy, is_best=self.is_best, is_absolute=self.settings.is_absolute
+                result,
+                self._informed(result.jac),
+                fitter.accuracy,
+                is_best=self.is_best,
+                is_absolute=self.settings.is_absolute,
             )
         else:
             report.add_errors(result, self.covariance())
+        result.note_statistics(
+            dof=None if self.is_wide else fitter.freedom, is_absolute=self.settings.is_absolute
+        )
+        if self._offset and functions.curve is not None:
+            report.unsoften(result, functions.curve.observed == 0.0)
         return result

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..linalg.columns cimport Column, at, column_of
 from ..linalg.strips cimport array_of, copy, fill, matrix_of, read_array, side_of
+from .coupling cimport Coupling
 from .descent cimport ESTIMATED, MEASURED, RELATIVE, STALE
 from .differences cimport Differences
 from .endings cimport (
@@ -32,6 +33,7 @@ from .endings cimport (
 from .engine cimport Engine
 from .gauss_newton cimport Step
 from .hessian cimport WholeHessian
+from .intervals cimport Intervals
 from .problem cimport variance_at
 from .tolerances cimport MATTERS
 from .traced cimport TracedResiduals
@@ -62,14 +64,21 @@ ENDINGS = {
 
 
 cdef struct Chunk:
-    Column start, lower, upper, xdata, y, weights, kept
-    Column x, cost, covariance, nit, nfev, njev, active_mask, ending, openings
+    Column start, lower, upper, xdata, y, weights, kept, rises
+    Column x, cost, covariance, nit, nfev, njev, active_mask, ending, openings, dof, coupling, intervals
 
 
 cdef class Fitter(Engine):
     """Each method that fits returns one of the names in `ENDINGS`."""
 
     cdef Py_ssize_t _done
+    cdef Coupling _coupling
+    cdef Intervals _intervals
+
+    def share(self, places):
+        """From now on these parameters are held at their starts, and the covariance is left unscaled."""
+        self._coupling = Coupling(self.problem, places)
+        self.covariance.is_unscaled = True
 
     def set_up(self, start, box):
         read_array(self.problem.start, start, self.n)
@@ -79,6 +88,11 @@ cdef class Fitter(Engine):
         else:
             read_array(self.problem.lower, box.lower, self.n)
             read_array(self.problem.upper, box.upper, self.n)
+        self._reset()
+
+    cdef void _reset(self) noexcept nogil:
+        if self._coupling is not None:
+            self._coupling.pin()
         self.reset()
 
     def fit(self):
@@ -109,8 +123,8 @@ cdef class Fitter(Engine):
         self.has_begun = not isnan(self.descent.point.cost) and self.descent.begin(
             RELATIVE, self.problem.typical, self._x_scale
         )
-        if self.has_begun and not self.descent.linearize(MEASURED):
-            self.descent.linearize(ESTIMATED)
+        if self.has_begun:
+            self._measure()
         return self.has_begun
 
     def promises_more(self):
@@ -167,6 +181,50 @@ cdef class Fitter(Engine):
         self.write_covariance(<double*>cnp.PyArray_DATA(matrix))
         return matrix
 
+    @property
+    def freedom(self):
+        """The degrees of freedom behind the last covariance."""
+        return self.covariance.freedom
+
+    def coupling(self):
+        """What `Coupling` writes, for a fit that is the best. It must be the last thing asked of that fit."""
+        cdef cnp.ndarray numbers = np.empty(self._coupling.size)
+        self._write_coupling(<double*>cnp.PyArray_DATA(numbers))
+        return numbers.reshape(self._coupling.count, -1)
+
+    cdef int _write_coupling(self, double* out) except -1 nogil:
+        self._coupling.release()
+        if not self.derivatives.is_exact:
+            self.descent.quality = STALE
+            self._measure()
+            self.inform()
+        return self._coupling.write(self.informed, self.descent.point.x, self.model.gradient, out)
+
+    cdef int _measure(self) except -1 nogil:
+        self.descent.linearize(ESTIMATED)
+        if not self.descent.linearize(MEASURED):
+            self.descent.linearize(ESTIMATED)
+        return 0
+
+    def intervals(self, double rise):
+        """The ends for each parameter at which the cost is so much above that at the start, the answer."""
+        cdef cnp.ndarray ends = np.full((self.n, 2), np.nan)
+        self._prepare_intervals()
+        self._find_intervals(rise, <double*>cnp.PyArray_DATA(ends))
+        return ends
+
+    cdef int _prepare_intervals(self) except -1:
+        if self._intervals is None:
+            self._intervals = Intervals(self.descent, self.side)
+        return 0
+
+    cdef int _find_intervals(self, double rise, double* ends) except -1 nogil:
+        self.problem.residuals.is_extended = True
+        if self._begin_descent() == GOES_ON:
+            self._measure()
+            self._intervals.find(rise, ends)
+        return 0
+
     def known_curvature(self):
         """S along some axes, and a row for each of those, if the test has left them. Otherwise None."""
         if not self.has_curvature:
@@ -192,7 +250,8 @@ cdef class Fitter(Engine):
     def fit_rows(self, cnp.ndarray rows, inputs, outputs, double seconds):
         """Fit these rows of a chunk on a program, each within so many seconds.
 
-        `inputs` and `outputs` have the arrays of a `Chunk` under its names. The last two inputs may be None.
+        `inputs` and `outputs` have the arrays of a `Chunk` under its names, where they are needed. With
+        `rises`, the rows start at their answers, and get only their `intervals` and `cost`.
         """
         cdef TracedResiduals residuals = self.problem.residuals
         cdef Py_ssize_t count = len(inputs["y"]), n = self.n, m = residuals.points
@@ -204,15 +263,23 @@ cdef class Fitter(Engine):
         chunk.y = column_of(inputs["y"], float, count, m)
         chunk.weights = column_of(inputs["weights"], float, count, m)
         chunk.kept = column_of(inputs["kept"], bool, count, m)
-        chunk.x = column_of(outputs["x"], float, count, n)
+        chunk.rises = column_of(inputs.get("rises"), float, count, 1)
         chunk.cost = column_of(outputs["cost"], float, count, 1)
-        chunk.covariance = column_of(outputs["covariance"], float, count, n * n)
-        chunk.nit = column_of(outputs["nit"], np.int32, count, 1)
-        chunk.nfev = column_of(outputs["nfev"], np.int32, count, 1)
-        chunk.njev = column_of(outputs["njev"], np.int32, count, 1)
-        chunk.active_mask = column_of(outputs["active_mask"], np.int8, count, n)
         chunk.ending = column_of(outputs["ending"], np.int8, count, 1)
-        chunk.openings = column_of(outputs["openings"], np.int8, count, n)
+        if chunk.rises.data != NULL:
+            chunk.intervals = column_of(outputs["intervals"], float, count, 2 * n)
+            self._prepare_intervals()
+        else:
+            chunk.x = column_of(outputs["x"], float, count, n)
+            chunk.covariance = column_of(outputs["covariance"], float, count, n * n)
+            chunk.nit = column_of(outputs["nit"], np.int32, count, 1)
+            chunk.nfev = column_of(outputs["nfev"], np.int32, count, 1)
+            chunk.njev = column_of(outputs["njev"], np.int32, count, 1)
+            chunk.dof = column_of(outputs["dof"], np.int32, count, 1)
+            chunk.active_mask = column_of(outputs["active_mask"], np.int8, count, n)
+            chunk.openings = column_of(outputs["openings"], np.int8, count, n)
+        if self._coupling is not None:
+            chunk.coupling = column_of(outputs["coupling"], float, count, self._coupling.size)
         rows = np.ascontiguousarray(rows, np.intp)
         cdef Py_ssize_t* numbers = <Py_ssize_t*>cnp.PyArray_DATA(rows)
         cdef Py_ssize_t total = rows.size
@@ -222,6 +289,9 @@ cdef class Fitter(Engine):
                 with nogil:
                     while self._done < total:
                         self._load(&chunk, numbers[self._done])
+                        if chunk.rises.data != NULL:
+                            self._write_intervals(&chunk, numbers[self._done])
+                            continue
                         if seconds < INFINITY:
                             self.problem.deadline = perf_counter() + seconds
                         self._write(&chunk, numbers[self._done], self.run())
@@ -239,11 +309,18 @@ cdef class Fitter(Engine):
         copy(self.problem.start, <double*>at(chunk.start, row), self.n)
         copy(self.problem.lower, <double*>at(chunk.lower, row), self.n)
         copy(self.problem.upper, <double*>at(chunk.upper, row), self.n)
-        self.reset()
+        self._reset()
         return (<TracedResiduals>self.problem.residuals).load_row(
             <double*>at(chunk.xdata, row), <double*>at(chunk.y, row), <double*>at(chunk.weights, row),
             <unsigned char*>at(chunk.kept, row),
         )
+
+    cdef int _write_intervals(self, const Chunk* chunk, Py_ssize_t row) except -1 nogil:
+        self._find_intervals((<double*>at(chunk.rises, row))[0], <double*>at(chunk.intervals, row))
+        (<double*>at(chunk.cost, row))[0] = self.descent.point.cost
+        (<cnp.int8_t*>at(chunk.ending, row))[0] = STRICT
+        self._done += 1
+        return 0
 
     cdef int _write(self, const Chunk* chunk, Py_ssize_t row, int ending) except -1 nogil:
         cdef Py_ssize_t j
@@ -252,6 +329,8 @@ cdef class Fitter(Engine):
         cdef cnp.int8_t* openings = <cnp.int8_t*>at(chunk.openings, row)
         if self.has_begun:
             self.write_covariance(<double*>at(chunk.covariance, row))
+        if self.is_best and self._coupling is not None:
+            self._write_coupling(<double*>at(chunk.coupling, row))
         (<cnp.int8_t*>at(chunk.ending, row))[0] = ending
         self._done += 1
         if not self.has_begun:
@@ -261,6 +340,7 @@ cdef class Fitter(Engine):
         (<cnp.int32_t*>at(chunk.nit, row))[0] = self.progress.iterations
         (<cnp.int32_t*>at(chunk.nfev, row))[0] = self.problem.evaluations
         (<cnp.int32_t*>at(chunk.njev, row))[0] = self.problem.jacobians
+        (<cnp.int32_t*>at(chunk.dof, row))[0] = self.covariance.freedom
         for j in range(self.n):
             sides[j] = side_of(x[j], self.problem.lower[j], self.problem.upper[j])
             openings[j] = self.verdict.openings[j] if ending == FLAT else NOWHERE

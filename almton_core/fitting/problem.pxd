@@ -49,6 +49,7 @@ cdef class Problem:
     cdef int check_time(self, double grace) except -1 nogil
     cdef bint contains(self, const double* x) noexcept nogil
     cdef Py_ssize_t mark_free(self, const double* x, bint* free) noexcept nogil
+    cdef Py_ssize_t count_free(self, const double* x) noexcept nogil
     cdef double longest_share(self, const double* x, const double* move, double of_size) noexcept nogil
     cdef int _count(self, Py_ssize_t evaluations) except -1 nogil
     cdef int _look_up(self) except -1 with gil

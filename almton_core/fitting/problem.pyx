@@ -135,6 +135,9 @@ cdef class Problem:
                 count += 1
         return count
 
+    cdef Py_ssize_t count_free(self, const double* x) noexcept nogil:
+        return self.mark_free(x, self._wanted)
+
     cdef double longest_share(self, const double* x, const double* move, double of_size) noexcept nogil:
         """The multiple of a move at which it first changes a parameter by this share of its size."""
         cdef Py_ssize_t j

@@ -50,6 +50,9 @@ cdef class Profile:
     cdef bint* unfelt
     cdef bint holds_all_soft
     cdef double scatter
+    # A refit ends once it promises this fall in chi-square, or after so many iterations.
+    cdef double last_gain
+    cdef Py_ssize_t most_iterations
     cdef Point _last
     cdef double _centre_blur
     cdef double* _tangent

@@ -52,6 +52,8 @@ cdef class Profile:
         self.centre_model = main.model
         self.model = side.model
         self.n = self.problem.n
+        self.last_gain = SLIGHT
+        self.most_iterations = REFIT_ITERATIONS
         self.problem.allocate(&self.lowest)
         self.problem.allocate(&self._last)
         self.up = self.problem.workspace.doubles(self.n)
@@ -233,7 +235,7 @@ cdef class Profile:
         if not self.side.begin(RELATIVE, self._work, NULL):
             return False
         self.side.goal = self.main.point.cost + 0.5 * self.scatter ** 2
-        return self.side.run(ESTIMATED, SLIGHT, REFIT_ITERATIONS, True)
+        return self.side.run(ESTIMATED, self.last_gain, self.most_iterations, True)
 
     cdef double _rise(self, const Point* point, double noise) noexcept nogil:
         """In chi-square, less what noise may account for."""

@@ -14,11 +14,20 @@ from almton_core.fitting.curve import Curve
 from almton_core.fitting.engine import MOST_PROFILED
 from almton_core.fitting.functions import Functions
 from almton_core.fitting.traced import LeftBranchError, TracedResiduals
+from almton_core.fitting.traced_counts import TracedCounts
 from almton_core.linalg.vectors import EPS, agree, typical_size
 from almton_core.oracles.base import summary
 from almton_core.oracles.model_program import ModelProgram, model_program
 
-__all__ = ["Check", "ModelProgram", "curve_program", "residuals_of_curve", "residuals_program", "verify"]
+__all__ = [
+    "Check",
+    "ModelProgram",
+    "curve_program",
+    "residuals_of_curve",
+    "residuals_on",
+    "residuals_program",
+    "verify",
+]
 
 # The relative steps of the differences that check a slope; the share of them by which it may be off; and the
 # share of the values that is their rounding.
@@ -53,10 +62,16 @@ def curve_program(
     return _built(model, (), arrange, x, xdata, points, fixed)
 
 
+def residuals_on(program: ModelProgram, whitening: Array | None, *, is_counts: bool) -> TracedResiduals:
+    return TracedCounts(program) if is_counts else TracedResiduals(program, whitening)
+
+
 def residuals_of_curve(program: ModelProgram, curve: Curve) -> TracedResiduals:
     if curve.is_complex or (curve.is_correlated and curve.kept is not None):
         raise UnsupportedObjectiveError("the data are complex, or are masked beside a covariance.")
-    residuals = TracedResiduals(program, curve.weights if curve.is_correlated else None)
+    residuals = residuals_on(
+        program, curve.weights if curve.is_correlated else None, is_counts=curve.is_counts
+    )
     weights = np.ones(curve.y.size)
     if curve.weights is not None and not curve.is_correlated:
         weights[slice(None) if curve.kept is None else curve.kept] = curve.weights

@@ -18,6 +18,7 @@ from almton_core.linalg.matrices import as_symmetric
 from almton_core.linalg.spectrum import lowest_eigenvalue
 from almton_core.linalg.vectors import EPS, largest
 from almton_core.problem.box import Box
+from almton_core.problem.counts import SOFTENING
 from almton_core.verdict.findings import Finding
 
 # What a result says of a fit that the engine has made by itself. It solves no cubic subproblem.
@@ -37,6 +38,10 @@ def parameter_labels(names: Sequence[str] | None, n: int) -> list[str]:
     if names is None:
         return [f"x[{j}]" for j in range(n)]
     return [*names, *(f"p[{j}]" for j in range(len(names), n))][:n]
+
+
+def finding_of(ending: str, *, is_counts: bool) -> Finding:
+    return Finding.EDGE_OF_COUNTS if is_counts and ending == "EDGE" else Finding[ending]
 
 
 def flat_finding(openings: Sequence[int], names: Sequence[str], *, is_best: bool) -> tuple[Finding, str]:
@@ -105,9 +110,20 @@ def add_errors(result: FitResult, covariance: Array) -> None:
     result.update(covariance=covariance, errors=np.sqrt(variances), undetermined=np.isinf(variances))
 
 
-def defer_errors(result: FitResult, accuracy: float, *, is_best: bool, is_absolute: bool) -> None:
+@np.errstate(all="ignore")
+def unsoften(result: FitResult, is_zero: Mask) -> None:
+    """Give the zero counts their true residuals and slopes. A mean of zero has no slope."""
+    softened = result["fun"]
+    result["fun"] = np.where(is_zero, np.sqrt(np.maximum(softened**2 - SOFTENING, 0.0)), softened)
+    factors = np.where(is_zero, np.nan_to_num(softened / result["fun"], posinf=0.0), 1.0)
+    result["jac"] = sparse.diags_array(factors) @ result["jac"]
+
+
+def defer_errors(
+    result: FitResult, jacobian: Any, accuracy: float, *, is_best: bool, is_absolute: bool
+) -> None:
     """Those of a wide fit, which wait until they are read."""
-    jacobian, free, cost, shape = result.jac, ~result.on_bound.ravel(), result.cost, result.x.shape
+    free, cost, shape = ~result.on_bound.ravel(), result.cost, result.x.shape
 
     @cache
     def covariance() -> Array:

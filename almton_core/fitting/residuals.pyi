@@ -5,3 +5,4 @@ class Residuals:
     stride: int
     has_jacobian: bool
     has_curvature: bool
+    is_counts: bool

@@ -37,6 +37,10 @@ cdef class Residuals:
         """S, the sum of the residuals' Hessians with the weights `pull`, if it `has_curvature`."""
         raise NotImplementedError
 
+    cdef int information(self, const double* x, double* scales) except -1 nogil:
+        """If it `is_counts`: the factor for each row of J with which J'J is Fisher's information."""
+        raise NotImplementedError
+
     cdef object library_jacobian(self, const double* x):
         """The Jacobian as a dense or sparse array with a row for each residual. None if it is undefined."""
         raise NotImplementedError

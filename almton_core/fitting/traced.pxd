@@ -2,6 +2,13 @@ from ..oracles.program.machine cimport Machine
 from .residuals cimport Residuals
 
 
+# The stages of a model's program.
+cdef enum:
+    DATA
+    VALUES
+    SLOPES
+    CURVATURE
+
 # A derivative of the model, as one number times one strip. A second derivative is by the parameters j and k.
 cdef struct Term:
     Py_ssize_t j

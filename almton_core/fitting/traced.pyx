@@ -6,6 +6,7 @@ import numpy as np
 
 from almton_core.problem.scope import LimitError
 
+from ..linalg.columns cimport Column, at, column_of
 from ..linalg.strips cimport (
     EPS,
     Workspace,
@@ -22,13 +23,6 @@ from ..linalg.strips cimport (
 )
 
 cnp.import_array()
-
-# The stages of a model's program.
-cdef enum:
-    DATA
-    VALUES
-    SLOPES
-    CURVATURE
 
 # The relative error of a column that is exact but for rounding.
 cdef double EXACT_ACCURACY = 8.0 * EPS
@@ -99,6 +93,23 @@ cdef class TracedResiduals(Residuals):
         cdef cnp.ndarray point = np.array(x, float).reshape(self.n)
         self.values(<double*>cnp.PyArray_DATA(point), self._strip)
         return array_of(self._strip, self.count)
+
+    def predictions(self, points, xdata):
+        """The model's values for each row of `points` and of `xdata`, and which rows are off its branch."""
+        cdef Py_ssize_t row, count = len(points)
+        cdef Column parameters = column_of(points, float, count, self.n)
+        cdef Column own = column_of(xdata, float, count, self.data_size)
+        values, is_off_branch = np.empty((count, self.points)), np.zeros(count, bool)
+        cdef Column out = column_of(values, float, count, self.points)
+        for row in range(count):
+            if own.data != NULL:
+                self.load_row(<double*>at(own, row), self._y, NULL, NULL)
+            try:
+                self._run_to(<double*>at(parameters, row), VALUES)
+            except LeftBranchError:
+                is_off_branch[row] = True
+            copy(<double*>at(out, row), self._predicted, self.points)
+        return values, is_off_branch
 
     def jacobian_at(self, x):
         """With a row for each parameter."""

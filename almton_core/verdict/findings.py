@@ -105,6 +105,13 @@ class Finding(Enum):
             "the variables, give them as bounds, or change variables to remove the edge."
         ),
     )
+    EDGE_OF_COUNTS = (
+        Status.STALLED,
+        (
+            "The likelihood is greatest at an edge, where the mean of an empty bin reaches zero. The errors "
+            "do not hold there, but intervals() does. Bound the background at zero."
+        ),
+    )
     STALLED = (
         Status.STALLED,
         (

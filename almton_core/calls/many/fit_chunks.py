@@ -12,11 +12,13 @@ from almton_core.batch.functions import CurveFunction
 from almton_core.batch.problems import Chunk
 from almton_core.calls.parameters import Guess, Naming
 from almton_core.data.containers import split_mask
-from almton_core.data.curve import BAD_SIGMA, Points, has_unmasked, omitted_points
+from almton_core.data.curve import BAD_SIGMA, NEGATIVE_COUNTS, Points, has_unmasked, omitted_points
 from almton_core.data.xdata import Flaws, either, flaws_of
+from almton_core.fitting.baseline import chi2_of_constants
 from almton_core.fitting.curve import Curve
 from almton_core.fitting.functions import Functions, curve_functions
 from almton_core.problem.box import Box
+from almton_core.problem.counts import SOFTENING
 
 NOT_FINITE = 'The data contain NaN or infinity. To drop the points with NaN, pass nan_policy="omit".'
 EMPTY = "No point is left once those that are masked or have NaN are dropped."
@@ -37,6 +39,7 @@ class Curves(NamedTuple):
     flaws: Flaws
     covariance: Array | None
     whitening: Array | None
+    is_counts: bool
 
 
 class ChunkOfFits:
@@ -78,6 +81,8 @@ class ChunkOfFits:
             self.faults[EMPTY] = ~self.kept.any(axis=1)
         if (is_bad := either(either(x.nan, y.nan), either(x.infinite, y.infinite))) is not None:
             self.faults[NOT_FINITE] = self._in_kept(is_bad)
+        if self.curves.is_counts and (is_negative := self.y < 0.0).any():
+            self.faults[NEGATIVE_COUNTS] = self._in_kept(is_negative)
 
     def _in_kept(self, flags: Mask) -> Mask:
         flags = np.broadcast_to(flags, self.y.shape)
@@ -101,7 +106,7 @@ class ChunkOfFits:
     def guess_starts(self, *, is_strict: bool = False) -> None:
         """An error of the user's guess is that row's fault, unless this `is_strict`."""
         guess, chunk = self.curves.guess, self.chunk
-        if guess is None:
+        if guess is None or chunk.has_starts:
             return
         start = np.array(chunk.start, order="C")
         fill = self.curves.naming.fill
@@ -112,6 +117,8 @@ class ChunkOfFits:
                 if is_strict:
                     raise
                 self.faults.setdefault(f"The guess p0 raised {type(error).__name__}: {error}", []).append(row)
+        if (shared := self.curves.naming.shared) is not None:
+            start[:, shared] = chunk.start[:, shared]
         self.chunk = chunk._replace(start=np.clip(start, chunk.lower, chunk.upper))
         self._check_starts()
 
@@ -170,10 +177,32 @@ class ChunkOfFits:
         curves, points = self.curves, self.points(row)
         if type(points.xdata) is np.ndarray:
             points = points._replace(xdata=points.xdata.copy())
-        if curves.whitening is None or self.has_gaps[row]:
-            return Curve.of(self.model.fun, points, self.model.form, curves.naming.fixed)
-        curve = Curve.of(self.model.fun, points._replace(sigma=None), self.model.form, curves.naming.fixed)
-        return curve._replace(weights=curves.whitening)
+        is_whitened = curves.whitening is not None and not self.has_gaps[row]
+        points = points._replace(sigma=None) if is_whitened else points
+        curve = Curve.of(
+            self.model.fun, points, self.model.form, curves.naming.fixed, is_counts=curves.is_counts
+        )
+        return curve._replace(weights=curves.whitening) if is_whitened else curve
+
+    def residual_counts(self) -> Any:
+        points = self.model.size if self.kept is None else self.kept.sum(axis=1)
+        return 2 * points if self.model.is_complex else points
+
+    def baselines(self, rows: Indices) -> Array:
+        """Chi-square of the best constant through each of these rows."""
+        if self.model.is_complex or self.curves.covariance is not None:
+            found = np.full(rows.size, np.nan)
+            for k, row in enumerate(rows.tolist()):
+                found[k] = self.curve(row).baseline()
+            return found
+        return chi2_of_constants(self.y, self.weights, self.kept, self.curves.is_counts)[rows]
+
+    def cost_offsets(self, rows: Indices) -> Any:
+        """As those of a `Curve`."""
+        if not self.curves.is_counts:
+            return 0.0
+        is_zero = self.y[rows] == 0.0
+        return 0.5 * SOFTENING * (is_zero if self.kept is None else is_zero & self.kept[rows]).sum(axis=1)
 
     def functions(self, row: int) -> Functions:
         """Those of a single fit of this row."""

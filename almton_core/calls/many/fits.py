@@ -7,18 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from almton_core.arrays import Array
 from almton_core.batch.driver import Batch, kept_after_interrupt, progress_bar, reading
 from almton_core.batch.functions import CurveFunction, Sample
 from almton_core.batch.problems import Problems, sample_of
 from almton_core.batch.workers import worker_count
-from almton_core.batch_results import BatchFitResult
+from almton_core.batch_results import BatchFitResult, Table
 from almton_core.calls.curves import curve_jacobian
-from almton_core.calls.fit_arguments import fit_options
+from almton_core.calls.fit_arguments import fit_options, is_of_counts
+from almton_core.calls.many.curve_job import start_of
 from almton_core.calls.many.fit_chunks import ChunkOfFits, Curves
-from almton_core.calls.many.fit_job import FitJob, start_of
+from almton_core.calls.many.fit_job import FitJob
+from almton_core.calls.many.fitted import FittedCurves
 from almton_core.calls.many.options import check_plugins
+from almton_core.calls.many.shared_fits import SharedBatch, with_shared_values
 from almton_core.calls.parameters import Naming, Signature, read_parameters
-from almton_core.data.curve import Points, check_nan_policy
+from almton_core.data.curve import Points, check_counts, check_nan_policy
 from almton_core.data.curves import CurvesData, read_curves, rows_of
 from almton_core.data.grid import Grid
 from almton_core.data.groups import Groups
@@ -35,6 +39,8 @@ def curve_fit_many(
     *,
     bounds: Any = None,
     fixed: Any = None,
+    noise: str = "normal",
+    shared: Any = None,
     axis: Any = None,
     where: Any = None,
     by: Any = None,
@@ -62,6 +68,10 @@ def curve_fit_many(
     sigma
         As for `fit`, and shared; or with the shape of `ydata`. One of shape (m, m) is a shared covariance,
         unless that is the shape of `ydata`.
+    noise
+        As for `fit`.
+    shared
+        The names of the parameters that have one value for the whole batch.
     axis
         Where the points are: an axis, a dimension's name, or a tuple of them.
     where
@@ -90,44 +100,65 @@ def curve_fit_many(
     options = fit_options(options, "curve_fit_many")
     if "strategy" in options or "backend" in options:
         check_plugins(options)
+    is_counts = is_of_counts(noise, sigma, options)
     data = read_curves(xdata, ydata, sigma, axis, by, is_shared=shared_xdata)
     layout, signature = data.layout, Signature.of(f)
     none = np.empty(0)
     problems = Problems(layout, none, none, none, *rows_of(data), layout.wanted(where))
-    curves = _curves(
-        f, jac, data, Naming(signature, signature.names), p0 if callable(p0) else None, nan_policy
-    )
+    naming = Naming(signature, signature.names)
+    curves = _curves(f, jac, data, naming, p0 if callable(p0) else None, nan_policy, is_counts=is_counts)
     with reading(problems, executor):
         if curves.guess is not None:
             p0 = None if signature.shows_count else _placeholder(curves, problems)
         parameters = read_parameters(signature, p0, bounds, fixed, layout)
         problems = problems._replace(start=parameters.start, lower=parameters.lower, upper=parameters.upper)
-        model = replace(curves.model, shape=(len(parameters.naming.names),))
-        curves, sample = _tried(curves._replace(model=model, naming=parameters.naming), problems, data)
-        job = FitJob(curves, sample, options, is_absolute=bool(absolute_sigma))
+        naming = parameters.naming.sharing(shared)
+        curves = curves._replace(model=replace(curves.model, shape=(len(naming.names),)), naming=naming)
+        if naming.shared is not None:
+            problems = with_shared_values(problems, naming, _guessed_starts(curves, problems))
+        job = FitJob(*_tried(curves, problems, data), options, is_absolute=bool(absolute_sigma))
         if isinstance(layout, Groups) and not job.takes_padding:
             layout.without_padding()
-        batch = Batch(job, problems)
-        labels = {"names": curves.naming.names, "fixed": curves.naming.fixed, **job.labels}
-
-        def collected() -> BatchFitResult:
-            result = BatchFitResult(batch.table, layout.shape, labels, batch.note, layout.labels)
-            result._from_model = lambda row, x: job.details(problems.read(np.array([row])), x)
-            return result
-
-        with kept_after_interrupt(collected), progress_bar(problems.wanted_count, progress, "fit") as advance:
-            batch.run(count, executor, advance)
-    return collected()
+        return _run(job, problems, data, count, executor, progress)
 
 
-def _curves(f: Any, jac: Any, data: CurvesData, naming: Naming, guess: Any, nan_policy: str | None) -> Curves:
+def _run(
+    job: FitJob, problems: Problems, data: CurvesData, workers: int | None, executor: Any, progress: bool
+) -> BatchFitResult:
+    batch, naming, is_absolute = Batch(job, problems), job.curves.naming, job.settings.is_absolute
+    sharing = None if naming.shared is None else SharedBatch(problems, naming, is_absolute=is_absolute)
+
+    def collected(table: Table, remark: str = "") -> BatchFitResult:
+        labels = {"names": naming.names, "fixed": naming.fixed, "is_absolute": is_absolute, **job.labels}
+        result = BatchFitResult(table, data.layout.shape, labels, batch.note + remark, data.layout.labels)
+        result._model = FittedCurves(job, problems, data, table, None if executor else workers, sharing)
+        return result
+
+    with (
+        kept_after_interrupt(
+            lambda: collected(batch.table if sharing is None else sharing.unfinished(batch))
+        ),
+        # How many passes a shared fit takes is not known.
+        progress_bar(problems.wanted_count if sharing is None else None, progress, "fit") as advance,
+    ):
+        if sharing is None:
+            batch.run(workers, executor, advance)
+            return collected(batch.table)
+        with batch.on_workers(workers, executor) as pool:
+            return collected(*sharing.run(lambda own: batch.run_again(own, pool, advance)))
+
+
+def _curves(
+    f: Any, jac: Any, data: CurvesData, naming: Naming, guess: Any, nan_policy: str | None, *, is_counts: bool
+) -> Curves:
+    if is_counts and data.is_complex:
+        check_counts(np.zeros(0, complex))
     layout, flaws, whitening = data.layout, Flaws(masked=data.unweighted), None
     if isinstance(layout, Grid) and data.shared is not None:
         flaws = flaws.beside(data.shared.flaws(layout.points))
     if data.covariance is not None and data.unweighted is None:
-        whitening = Points(
-            None, np.zeros(len(data.covariance), complex if data.is_complex else float), data.covariance
-        ).weights()
+        y = np.zeros(len(data.covariance), complex if data.is_complex else float)
+        whitening = Points(None, y, data.covariance).weights()
     model = CurveFunction(
         f,
         (len(naming.names),),
@@ -137,7 +168,7 @@ def _curves(f: Any, jac: Any, data: CurvesData, naming: Naming, guess: Any, nan_
         whole_shape=layout.whole_shape if isinstance(layout, Grid) else (),
         is_complex=data.is_complex,
     )
-    return Curves(model, jac, naming, guess, nan_policy, flaws, data.covariance, whitening)
+    return Curves(model, jac, naming, guess, nan_policy, flaws, data.covariance, whitening, is_counts)
 
 
 @np.errstate(all="ignore")
@@ -159,11 +190,23 @@ def _placeholder(curves: Curves, problems: Problems) -> Any:
 
 
 @np.errstate(all="ignore")
+def _guessed_starts(curves: Curves, problems: Problems) -> Array | None:
+    """Those of a sample of the problems, if there is a guess."""
+    for chunk in problems.samples() if curves.guess is not None else ():
+        fits = ChunkOfFits(curves._replace(naming=curves.naming._replace(shared=None)), chunk)
+        fits.guess_starts()
+        if (rows := fits.sound_rows()).size:
+            return fits.chunk.start[rows]
+    return None
+
+
+@np.errstate(all="ignore")
 def _tried(curves: Curves, problems: Problems, data: CurvesData) -> tuple[Curves, Sample]:
     """A sample of the problems, and the curves with shared xdata in a form that the model takes."""
 
     def sample(own: Curves) -> Sample:
-        return sample_of(problems.samples(), own.model, None if own.guess is None else partial(start_of, own))
+        looks_at_data = own.guess is not None or own.is_counts
+        return sample_of(problems.samples(), own.model, partial(start_of, own) if looks_at_data else None)
 
     try:
         return curves, sample(curves)

@@ -22,6 +22,8 @@ BENCHMARKS = {
     "nist": "accuracy on NIST's nonlinear regression datasets",
     "fits": "curve_fit on common models in physical units, against SciPy's",
     "real-fits": "batches of fits on public data, against a loop of SciPy's curve_fit",
+    "real-jobs": "raw tables, counts and shared parameters, on the same data",
+    "intervals": "how often intervals cover the truth, and their time against lmfit",
     "libraries": "the calls that other libraries make of SciPy, repeated inside their own tests",
     "verdicts": "whether success is true, on generated functions whose truth is known",
 }

@@ -1,0 +1,3 @@
+from almton_core.arrays import Array, Mask
+
+def chi2_of_constants(y: Array, weights: Array | None, kept: Mask | None, is_counts: bool) -> Array: ...

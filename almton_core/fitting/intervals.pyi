@@ -1,0 +1,3 @@
+from almton_core.fitting.profile import Profile
+
+class Intervals(Profile): ...

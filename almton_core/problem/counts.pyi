@@ -1,0 +1,6 @@
+from almton_core.arrays import Array
+
+SOFTENING: float
+
+def residuals_of_counts(means: Array, counts: Array) -> tuple[Array, Array]: ...
+def information_scales(means: Array, counts: Array) -> Array: ...
