@@ -37,6 +37,7 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
             model, curvature = true, _curvature(evaluator, true)
     except LimitError:
         pass
+    gradient = model.whole_gradient if is_hurried else _with_fixed_slopes(evaluator, model)
     if not is_hurried:
         scope = evaluator.scope
         # With maxfev=1, the only call was at x.
@@ -53,7 +54,7 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
     result = Result(
         x=x.reshape(shape).copy(),
         fun=model.value,
-        jac=model.whole_gradient.reshape(shape),
+        jac=gradient.reshape(shape),
         success=status is Status.CONVERGED,
         status=status,
         message=message,
@@ -74,6 +75,20 @@ def result_of(run: Run, verdict: Verdict, choice: Choice, shape: tuple[int, ...]
     if evaluator.box is not None:
         result["active_mask"] = evaluator.box.sides(x).reshape(shape)
     return result
+
+
+def _with_fixed_slopes(evaluator: Evaluator, model: Model) -> Array:
+    """The run has left the fixed variables out. Their slopes are still what fixing them costs."""
+    box, slopes = evaluator.box, None
+    if box is not None and box.has_fixed and not evaluator.oracle.by_values:
+        with suppress(LimitError):
+            slopes = evaluator.attempt(evaluator.oracle.gradient, model.x)
+            evaluator.njev += 1
+    return (
+        model.whole_gradient
+        if slopes is None or box is None
+        else np.where(box.fixed, slopes, model.whole_gradient)
+    )
 
 
 def add_progress(state: Result, run: Run, shape: tuple[int, ...]) -> None:

@@ -1,6 +1,7 @@
 """The low end of a Hessian's spectrum, without a dense decomposition of a large sparse one."""
 
 import numpy as np
+from scipy.linalg import qr
 from scipy.linalg.lapack import dsyevd
 
 from almton_core.arrays import Array
@@ -8,7 +9,7 @@ from almton_core.linalg.layouts import DenseLayout, Solve
 from almton_core.linalg.matrices import SymmetricMatrix
 from almton_core.linalg.products import ProductMatrix
 from almton_core.linalg.third import SparseThird, ThirdDerivative
-from almton_core.linalg.vectors import EPS, SEED, TINY, generic_direction, norm
+from almton_core.linalg.vectors import EPS, SEED, TINY, generic_direction, largest, norm
 
 # Up to this size a dense decomposition takes less time than the factorizations that replace it.
 SMALL = 64
@@ -21,6 +22,8 @@ MAX_INVERSE_ITERATIONS = 30
 INVERSE_ITERATIONS = 4
 # A shift grown tenfold this often, from a rounding error, passes the norm of the matrix.
 MAX_SHIFTS = 40
+# Eigenvalues within this share of the diagonal from zero cannot be told apart by inverse iteration.
+REPEATED = 1e-10
 
 
 def _is_dense_or_small(matrix: SymmetricMatrix) -> bool:
@@ -95,7 +98,21 @@ def lowest_eigenpairs(matrix: SymmetricMatrix, count: int) -> tuple[Array, Array
     for _ in range(INVERSE_ITERATIONS):
         block = np.linalg.qr(np.array([solve(row) for row in block]).T)[0].T.copy()
     values, mixing = np.linalg.eigh(block @ np.array([matrix @ row for row in block]).T)
-    return values, mixing.T @ block
+    vectors = mixing.T @ block
+    count = np.count_nonzero(np.abs(values) <= REPEATED * largest(matrix.diagonal()))
+    first = np.count_nonzero(values < -REPEATED * largest(matrix.diagonal()))
+    vectors[first : first + count] = _along_axes(vectors[first : first + count])
+    return values, vectors
+
+
+def _along_axes(basis: Array) -> Array:
+    """Orthonormal rows with the same span, each as near to one variable as that allows.
+
+    A search along a mixture of variables that have very different units sees only one of them.
+    """
+    if len(basis) < 2:
+        return basis
+    return np.asarray(qr(basis, mode="economic", pivoting=True)[0].T @ basis)
 
 
 def slice_norms(third: ThirdDerivative) -> Array:

@@ -1,6 +1,7 @@
 """Which kind of model a run uses. The choice rests on counts, so the same call gives the same result."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from almton_core.arrays import Array
@@ -46,6 +47,8 @@ FIRST_HESSIAN = 4
 FEW_VARIABLES = 8
 # The full model is then affordable if its iteration costs no more than this many with a Hessian alone.
 AFFORDABLE = 12
+# Up to this size, a verdict in doubt is worth the 2n gradients of a Hessian.
+MOST_FOR_VERDICT = 1000
 
 
 class Choice(NamedTuple):
@@ -134,12 +137,20 @@ class ModelFactory:
         schedule = _schedule(costs, x, evaluator, estimates=kind == "secant")
         slopes = oracle.first_slopes(x, value) if schedule.patience else None
         if slopes is not None and evaluator.x_scale is None:
-            schedule.sizes = sizes_at(x, value, *slopes)
+            schedule = replace(schedule, sizes=sizes_at(x, value, *slopes))
         # A true Hessian is the best start, unless it costs as much as the iterations that it saves.
         is_cheap = n <= FIRST_HESSIAN if schedule.calls_jac else schedule.patience <= secant_iterations(n) / 2
         if slopes is None and (oracle.by_values or is_cheap):
             return NewtonModel(evaluator, x, value, schedule)
         return FirstSecantModel(evaluator, x, value, schedule, slopes)
+
+    def with_matrix(self, evaluator: Evaluator, model: Model) -> Model | None:
+        """A model at the same point that has the whole Hessian. None if products were asked for or needed."""
+        if self._asked != "auto" or model.x.size > MOST_FOR_VERDICT:
+            return None
+        self.choice = Choice("newton", "Products with the Hessian left the verdict in doubt.")
+        found = self._chosen(evaluator, model.x, model.value)
+        return found if found.is_smooth() else None
 
     def _factorizing(self, evaluator: Evaluator, x: Array, value: float) -> Model:
         """The model with which to go on, when products have cost too much."""

@@ -26,13 +26,14 @@ class Curvature(NamedTuple):
     """A Hessian in all the variables, and what its differences showed, if it came from any.
 
     `lengths` say how far each variable moves before f changes shape, and `noise` is the noise level of f.
-    `errors` estimates the error of each diagonal entry.
+    `errors` estimates the error of each diagonal entry. It `is_rough` if it is from one-sided differences.
     """
 
     hessian: SymmetricMatrix
     lengths: Array | float = math.inf
     noise: float = 0.0
     errors: Array | None = None
+    is_rough: bool = False
 
 
 class Model(TaylorModel, ABC):

@@ -1,7 +1,7 @@
 """Cheaper models: one whose Hessian is estimated from the last, and a true one without a cubic term."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,7 +34,7 @@ MUCH_SHORTER = 5.0
 LEAST_CURVATURE = 1e-8
 
 
-@dataclass
+@dataclass(frozen=True)
 class Schedule:
     """What the models of one run share.
 
@@ -77,12 +77,17 @@ class NewtonModel(Model):
     @once
     def curvature(self) -> Curvature:
         evaluator = self._evaluator
-        if evaluator.nhev < self._schedule.rough:
-            if found := evaluator.rough_hessian(self.x, self.value, self.whole_gradient):
-                return Curvature(found[0], errors=found[1])
-            # What spoilt it, such as a kink or a noisy gradient, would most likely spoil the next as well.
-            self._schedule.rough = 0
+        if evaluator.nhev < self._schedule.rough and (
+            found := evaluator.rough_hessian(self.x, self.value, self.whole_gradient)
+        ):
+            return Curvature(found[0], errors=found[1], is_rough=True)
         return self._exact_curvature()
+
+    @property
+    def _next_schedule(self) -> Schedule:
+        """What has spoilt a rough Hessian, such as a kink, would most likely spoil the next as well."""
+        schedule = self._schedule
+        return replace(schedule, rough=0) if schedule.rough and not self.curvature.is_rough else schedule
 
     def _is_within(self, step: Array, share: float) -> bool:
         sizes = np.minimum(np.maximum(np.abs(self.x), self._schedule.sizes), self.curvature.lengths)
@@ -107,14 +112,14 @@ class NewtonModel(Model):
         return NewtonModel(self._evaluator, x, value, self._schedule, gradient, self.curvature)
 
     def _with_new_hessian(self, x: Array, value: float) -> Model:
-        schedule, evaluator = self._schedule, self._evaluator
-        if evaluator.nhev >= schedule.hessians:
-            return FullModel(evaluator, x, value) if schedule.affordable else self.true_at(x, value)
-        return (
-            SecantModel(evaluator, x, value, schedule, self, 1)
-            if schedule.patience
-            else self.true_at(x, value)
-        )
+        evaluator = self._evaluator
+        schedule = self._schedule if self.is_estimate else self._next_schedule
+        is_slow = evaluator.nhev >= schedule.hessians
+        if is_slow and schedule.affordable:
+            return FullModel(evaluator, x, value)
+        if is_slow or not schedule.patience:
+            return NewtonModel(evaluator, x, value, schedule)
+        return SecantModel(evaluator, x, value, schedule, self, 1)
 
     def _with_same_hessian(self, x: Array, value: float) -> Model:
         """A gradient from values is extrapolated too, for as long as that is as exact as new differences."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from almton_core.arrays import Array
+from almton_core.arrays import Array, Mask
 from almton_core.linalg.vectors import EPS, TINY, all_finite, dot, generic_direction, typical_size
 from almton_core.oracles.precision import local_noise
 from almton_core.problem.objective import Objective
@@ -29,6 +29,8 @@ BESIDE_SHARE = 0.01
 
 # Steps whose proportions differ by less than this factor would show the same errors in a Hessian.
 SIMILAR = 10.0
+# Over this share of a variable, even its logarithm is straight to well within `CURVATURE_SHARE`.
+CLOSE_UP = 1e-5
 
 WRONG_HESSIAN = "the traced Hessian does not match the changes in the gradient"
 
@@ -143,11 +145,18 @@ def _misses_persist(gradient: Map, product: Map, x: Array, here: Array, size: Ar
         is_rounding |= miss * np.abs(step) <= ROUNDINGS * EPS * np.abs(claimed * step).max()
         miss = np.where(is_rounding | (miss <= CURVATURE_SHARE * np.abs(claimed)), 0.0, miss / abs(distance))
         if (before := misses.get(distance > 0.0)) is not None:
-            if not ((miss > 0.0) & (miss < SAME * before) & (before < SAME * miss)).any():
+            if not (persists := (miss > 0.0) & (miss < SAME * before) & (before < SAME * miss)).any():
                 return False
             if distance < 0.0:
-                return True
+                return not _holds_close_up(gradient, product, x, here)[persists].all()
         elif not (miss > 0.0).any():
             return False
         misses[distance > 0.0] = miss
     return False
+
+
+def _holds_close_up(gradient: Map, product: Map, x: Array, here: Array) -> Mask:
+    """A variable that has shrunk far below its start may change f's shape over its own size, as in x log x."""
+    step = (y := x + generic_step(x, CLOSE_UP * np.abs(x))) - x
+    claimed = product(step)
+    return np.abs(gradient(y) - here - claimed) < CURVATURE_SHARE * np.abs(claimed)

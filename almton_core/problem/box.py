@@ -17,11 +17,16 @@ class Box:
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper, self.fixed = lower, upper, lower == upper
+        self.has_fixed = bool(self.fixed.any())
 
     @classmethod
     def if_finite(cls, lower: Array, upper: Array) -> "Box | None":
         """None if they limit nothing."""
         return cls(lower, upper) if lower.max() > -np.inf or upper.min() < np.inf else None
+
+    def without_fixed(self, gradient: Array) -> Array:
+        """A variable that cannot move is no part of the problem, whatever the slope in it."""
+        return np.where(self.fixed, 0.0, gradient) if self.has_fixed else gradient
 
     def contains(self, x: Array) -> bool:
         return not ((x < self.lower) | (x > self.upper)).any()

@@ -9,8 +9,9 @@ from almton_core.result import Status
 from almton_core.run.loop import Run
 from almton_core.run.refinement import finish_estimate, refined, without_drift
 from almton_core.run.short_run import short_run
+from almton_core.run.start import beyond_start
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.verdict.decision import Verdict, decide
+from almton_core.verdict.decision import HALF_THE_DIGITS, Verdict, decide
 from almton_core.verdict.faults import gradient_factor
 from almton_core.verdict.findings import Finding
 from almton_core.verdict.stopping import Stop
@@ -56,10 +57,18 @@ def _iterate_and_judge(run: Run, factory: ModelFactory, maxiter: float) -> Verdi
         # 5. The verdict finds a fault that jumps in f or the gradient's scale may explain: mend that, and go
         # on.
         verdict = _judge(run, stop)
+        if verdict.finding in ROUGH and may_move and (beyond := beyond_start(run)):
+            run.move_to(beyond, "escape")
+            continue
         if verdict.finding in ROUGH and (_widen_differences(run, factory) or _rescale_gradient(run, factory)):
             continue
 
-        # 6. The verdict is final, unless it has found a better point and the run may go on from there.
+        # 6. Products have passed x only by allowing for much noise: go on with a matrix, if that is in reach.
+        if _rests_on_noise(run, verdict) and (model := factory.with_matrix(run.evaluator, run.model)):
+            run.model = model
+            continue
+
+        # 7. The verdict is final, unless it has found a better point and the run may go on from there.
         stalls += verdict.finding.status is Status.STALLED
         if verdict.lower is None or not may_move or stalls > MAX_STALLS:
             return verdict
@@ -68,6 +77,11 @@ def _iterate_and_judge(run: Run, factory: ModelFactory, maxiter: float) -> Verdi
         ignore_gtol = 2**escapes if verdict.finding is Finding.SADDLE else 0
         escapes += 1
     return Verdict(Finding.WRONG_DERIVATIVES)
+
+
+def _rests_on_noise(run: Run, verdict: Verdict) -> bool:
+    level = HALF_THE_DIGITS * max(abs(run.model.value), run.scales.gain(run.model))
+    return run.model.by_products and verdict.finding.is_minimizer and verdict.noise > level
 
 
 def _judge(run: Run, stop: Stop) -> Verdict:

@@ -7,7 +7,7 @@ from almton_core.linalg.vectors import TINY, dot, generic_direction, largest
 from almton_core.models.model import Model
 from almton_core.run.loop import Run
 from almton_core.verdict.scales import CLEARLY, FIRST_STRIDE, X_RESOLUTION, Scales, term_size
-from almton_core.verdict.spectrum import Split
+from almton_core.verdict.spectrum import Split, is_clearly_definite
 
 # Refinement steps, each of which costs a gradient.
 MAX_REFINEMENTS = 50
@@ -27,8 +27,6 @@ LEVEL = 1e-14
 SAME_RISE = 1e-5
 # A gradient that has grown by less than this factor has only changed its rounding.
 WORSE = 10.0
-# The inverse of a Hessian with unit diagonal is larger than this if that is singular within its error.
-LARGEST_INVERSE = 1e3
 
 
 def finish_estimate(run: Run, maxiter: float) -> bool:
@@ -73,7 +71,7 @@ def without_drift(scales: Scales, model: Model, start: Array, gtol: float | None
     valley.
     """
     x, noise = model.x, max(scales.rounding(model), model.curvature.noise)
-    if model.by_products or model.is_estimate or np.array_equal(x, start) or _is_clearly_definite(model):
+    if model.by_products or model.is_estimate or np.array_equal(x, start) or is_clearly_definite(model):
         return None
     if not ((split := Split(scales, model, noise)).is_singular and split.has_stiff):
         return None
@@ -106,14 +104,6 @@ def without_drift(scales: Scales, model: Model, start: Array, gtol: float | None
     if not (back.value <= highest and back.can_be_iterate()):
         return None
     return back if gtol is None or back.gradient_norm <= max(gtol, model.gradient_norm) else None
-
-
-def _is_clearly_definite(model: Model) -> bool:
-    """By one step of inverse iteration, which costs far less than the eigenvalues."""
-    if (solve := model.hessian_solver) is None:
-        return False
-    roots = np.sqrt(np.abs(model.hessian.diagonal()))
-    return largest(roots * solve(roots * generic_direction(roots.size))) < LARGEST_INVERSE
 
 
 def refined(scales: Scales, model: Model, gtol: float) -> Model | None:

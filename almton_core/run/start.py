@@ -6,11 +6,17 @@ import numpy as np
 
 from almton_core.arrays import Array
 from almton_core.errors import BadStartError
-from almton_core.linalg.vectors import all_finite
+from almton_core.linalg.vectors import all_finite, typical_size
 from almton_core.models.choice import ModelFactory
 from almton_core.models.model import Model
+from almton_core.run.loop import Run
 from almton_core.taylor.evaluator import Evaluator
 from almton_core.verdict.plateau import is_only_noise
+from almton_core.verdict.scales import NEARBY
+
+# The shares of its size by which a variable is moved off a jump at its start, and how many are tried.
+STRIDES = 0.05, -0.05, 0.3, -0.3, 1.0, -1.0
+MOST_STUCK = 12
 
 
 class OnlyNoiseError(Exception):
@@ -34,6 +40,22 @@ def start_at(factory: ModelFactory, evaluator: Evaluator, x: Array) -> Model:
         return model
     x = box.well_inside(x)
     return _checked(factory.first_model(evaluator, x, evaluator.value(x)))
+
+
+def beyond_start(run: Run) -> Model | None:
+    """A lower point further off in a variable that has not left its start. A jump there may have held it.
+
+    Such a jump is common, since both starts and special cases tend to be round numbers.
+    """
+    model, scales = run.model, run.scales
+    size = np.maximum(scales.size(model.x), typical_size(run.history[0].x))
+    is_stuck = np.abs(model.x - run.history[0].x) <= NEARBY * size
+    for j in np.flatnonzero(is_stuck)[:MOST_STUCK]:
+        for share in STRIDES:
+            point = model.probe(model.x + share * size * (np.arange(size.size) == j))
+            if point.value < model.value - scales.rounding(model) and point.can_be_iterate():
+                return point
+    return None
 
 
 def _checked(model: Model) -> Model:

@@ -96,11 +96,15 @@ cdef class Evaluator:
 
     def gradient(self, x):
         self.njev += 1
-        return self.oracle.gradient(x)
+        return self._of_movable(self.oracle.gradient(x))
+
+    cdef object _of_movable(self, gradient):
+        """By the user's bounds. The verdict may hold further variables, whose slopes it needs."""
+        return gradient if self.scope.box is None else self.scope.box.without_fixed(gradient)
 
     def rough_gradient(self, x, double value, curvatures, *, bint central):
         self.njev += 1
-        return self.oracle.rough_gradient(x, value, curvatures, central=central)
+        return self._of_movable(self.oracle.rough_gradient(x, value, curvatures, central=central))
 
     def hessian_product(self, x):
         """The function from v to H v. Each product counts as one Hessian, as in SciPy."""

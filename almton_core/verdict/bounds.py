@@ -71,10 +71,31 @@ class ActiveBounds:
         return scales.rounding(model) < near < far < STEEP * near
 
     def contradicts_gradient(self) -> bool:
-        """Whether f falls over one step off all the firm bounds, although the gradient says that it rises."""
+        """Whether f falls off some firm bound, although the gradient says that it rises.
+
+        One step off them all clears them, if each adds the same to its rise and less than that is missing.
+        """
         scales, model = self._scales, self._model
-        if not (step := CLOSE * self.inward * ~(self.free | self.weak)).any():
+        steps = CLOSE * self.inward * ~(self.free | self.weak)
+        if not (firm := np.flatnonzero(steps)).size:
             return False
+        rises = np.abs(model.whole_gradient * steps)[firm]
+        if firm.size > 1 and scales.evaluator.oracle.has_users_gradient:
+            least = float(rises.min())
+            equal = np.zeros(steps.size)
+            equal[firm] = steps[firm] * least / rises
+            rise = model.probe(model.x + equal).value - model.value
+            if least > CLEARLY * scales.rounding(model) and rise > (firm.size - 0.5) * least:
+                return False
+            groups = np.array_split(firm[np.argsort(rises)], min(firm.size, MOST_FACES))
+        else:
+            groups = [firm]
+        return any(
+            self._falls_after(np.where(np.isin(np.arange(steps.size), each), steps, 0.0)) for each in groups
+        )
+
+    def _falls_after(self, step: Array) -> bool:
+        scales, model = self._scales, self._model
         fall = model.value - model.probe(model.x + step).value
         return fall > scales.rounding(model) and fall > scales.noise(model)
 

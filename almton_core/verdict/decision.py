@@ -32,9 +32,12 @@ from almton_core.verdict.reduced import ReducedFunction
 from almton_core.verdict.scales import CLEARLY, FAINT, X_RESOLUTION, term_size
 from almton_core.verdict.spectrum import MOST_SOFT, Split
 from almton_core.verdict.stopping import Stop, StoppingRule
+from almton_core.verdict.unbounded import is_unbounded
 
 # The least budget, for each variable. It is about two walks and a short run.
 CALLS_PER_VARIABLE = 60
+# With bounds it is this many times as much, since their faces are searched too.
+WITH_BOUNDS = 3
 # With more noise than this share of f, a run that has never levelled off has not found a minimizer.
 HALF_THE_DIGITS = EPS**0.5
 
@@ -57,7 +60,8 @@ def decide(
     elif evaluator.oracle.jumps:
         return Verdict(Finding.JUMPS)
     else:
-        evaluator.scope.limit_to_own_calls(at_least=CALLS_PER_VARIABLE * model.x.size)
+        least = CALLS_PER_VARIABLE * model.x.size
+        evaluator.scope.limit_to_own_calls(at_least=least if model.box is None else WITH_BOUNDS * least)
         try:
             finding, lower, _ = tests.run()
         except OutOfBudgetError:
@@ -70,13 +74,13 @@ def decide(
     # At the end of a tail, that rounding can also dig a pit that passes for a singular minimum.
     if finding is Finding.SINGULAR and is_weak and stopping.has_crept_away(model, history):
         finding = Finding.FLAT
-    if finding.is_minimizer and not (is_weak and stopping.is_unbounded(model, history)):
+    if finding.is_minimizer and not (is_weak and is_unbounded(stopping, model, history)):
         return Verdict(finding, None, tests.noise)
     # Derivatives that are not finite explain a stall, and they bar the way to a lower point.
     is_blocked = finding is Finding.STALLED and not lower and evaluator.not_finite
     if is_blocked or (lower and not lower.can_be_iterate()):
         finding, lower = Finding.NOT_FINITE, None
-    if lower is None and stopping.is_unbounded(model, history):
+    if lower is None and is_unbounded(stopping, model, history):
         finding = Finding.UNBOUNDED
     return Verdict(finding, lower, tests.noise)
 
@@ -95,6 +99,7 @@ class _Tests:
         self._gtol = stopping.gtol
         self._within_gtol = self._gtol is not None and model.gradient_norm <= self._gtol
         self.is_strict = True
+        self._is_level = False
         self.noise, self.if_unfinished = self._scales.rounding(model), Finding.UNCONFIRMED
 
     def run(self) -> Verdict:
@@ -156,7 +161,12 @@ class _Tests:
         if self.noise > 2.0 * scales.rounding(model) and confirms(solve, self.noise):
             return None
         self.is_strict, split = False, Split(scales, model, self.noise)
-        return self._stiff_directions(split) or self._soft_directions(split)
+        # Among few variables, counting more and more directions as soft finds those that are flat alone.
+        if model.x.size > MOST_SOFT and not (model.by_products or confirms(split.solve_stiff, self.noise)):
+            other = Split(scales, model, self.noise, by_size=True)
+            if other.count < MOST_SOFT and confirms(other.solve_stiff, self.noise):
+                return self._soft_directions(other)
+        return self._stiff_directions(split) or (None if self._is_level else self._soft_directions(split))
 
     def _stiff_directions(self, split: Split) -> Verdict | None:
         """3. The strict test in the stiff directions. Where it fails, f is at fault or they too are soft."""
@@ -178,16 +188,18 @@ class _Tests:
             # The run goes on from a lower point if it may. Only otherwise does this finding stand.
             if lower.value < model.value - CLEARLY * noise:
                 return Verdict(Finding.STALLED, lower)
-            # Newton's step promises a fall that f does not show. Walks may overrule it if it comes from
-            # differences or is negligible, and if there are few enough variables to walk along them all.
-            if not (oracle.is_differenced or is_negligible) or model.x.size > MOST_SOFT:
+            # Newton's step promises a fall that f does not show. Walks may overrule it if it is negligible,
+            # or comes from differences in so few variables that they can walk along them all.
+            if not (is_negligible or (oracle.is_differenced and model.x.size <= MOST_SOFT)):
                 return Verdict(Finding.STALLED)
         # From products only one eigenvector is known, so a singular Hessian cannot be confirmed in the rest.
         if split.widen_until(confirms) or model.by_products:
             return None
         # Too many directions are soft to tell them all. A search among the known ones may still find a way
         # down.
-        return self._soft_directions(split) or Verdict(Finding.STALLED)
+        if failure := self._soft_directions(split):
+            return failure
+        return None if self._is_level and confirms(split.solve_in_range) else Verdict(Finding.STALLED)
 
     def _soft_directions(self, split: Split) -> Verdict | None:
         """4. Values of f along the soft directions."""
@@ -196,6 +208,7 @@ class _Tests:
         within_gtol = self._within_gtol and not split.curves_down
         reduced = ReducedFunction(scales, split, self.noise, within_gtol=within_gtol)
         found = search_null_space(reduced, self._history, self._short_run)
+        self._is_level = reduced.is_level
         if isinstance(found, Finding):
             return Verdict(found)
         if found is not None:

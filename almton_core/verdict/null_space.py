@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import dot, generic_direction, norm
+from almton_core.linalg.vectors import dot, generic_direction, largest, norm
 from almton_core.models.model import Model
 from almton_core.problem.scope import OutOfBudgetError
 from almton_core.result import Iteration
@@ -61,7 +61,11 @@ class Pair(NamedTuple):
     def opposite_a_rise(self, reduced: ReducedFunction) -> Walk | None:
         """The walk that did not rise although the other did, unless a bound lies ahead of it."""
         way, other = (self.way, self.ahead) if self.behind.higher else (-self.way, self.behind)
-        return other if len(self.rises) == 1 and leads_to_infinity(reduced, way) else None
+        return (
+            other
+            if len(self.rises) == 1 and not other.meets_bound and leads_to_infinity(reduced, way)
+            else None
+        )
 
 
 def search_null_space(
@@ -86,11 +90,18 @@ def search_null_space(
 
     rises, is_lost = [point for pair in pairs for point in pair.rises], _is_lost(reduced, pairs, one_sided)
     if not is_lost and not rises:
-        # Level along the soft directions. If there are no others, nothing changes f at all.
-        return None if split.has_stiff and split.stiffest > FAINT * reduced.noise else Finding.FLAT
+        reduced.is_level = True
+        return None if _feels_any(reduced) else Finding.FLAT
     if not is_lost and split.count == 1:
         return _lower_between(reduced, pairs[-1].rises)
     return _search_mixtures(reduced, pairs, short_run, is_lost=is_lost)
+
+
+def _feels_any(reduced: ReducedFunction) -> bool:
+    """Whether anything changes f: a stiff direction, or a move off a bound."""
+    model, split, faint = reduced.model, reduced.split, FAINT * reduced.noise
+    pressed = largest((model.whole_gradient - model.gradient) * reduced.scales.size(model.x))
+    return (split.has_stiff and split.stiffest > faint) or pressed > faint
 
 
 def _search_mixtures(
@@ -229,7 +240,9 @@ def _is_lost(reduced: ReducedFunction, pairs: list[Pair], one_sided: list[Walk])
     if any(each.level > 0.0 or reduced.split.count == 1 for each in short):
         return True
     # A bound may end a walk at once. Otherwise the floor must be known on both sides.
-    known = [each.bends or each.level >= NEARBY for each in (pairs[0].ahead, pairs[0].behind)]
+    known = [
+        each.bends or each.meets_bound or each.level >= NEARBY for each in (pairs[0].ahead, pairs[0].behind)
+    ]
     is_known = all(known) or (any(known) and reduced.model.box is not None)
     return not (is_known or any(pair.rises for pair in pairs))
 

@@ -55,6 +55,8 @@ class ReducedFunction:
     def __init__(self, scales: Scales, split: Split, noise: float, *, within_gtol: bool = False) -> None:
         self.scales, self.split, self.noise, self.within_gtol = scales, split, noise, within_gtol
         self.model, self.x = split.model, split.model.x
+        # Whether the walks have found it level along a generic soft direction, and so along all.
+        self.is_level = False
         # The size of the terms that make up f at x.
         self.terms = term_size(self.model, self.x) + abs(self.model.value) + noise
 

@@ -15,7 +15,7 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import Solve
 from almton_core.linalg.spectrum import absolute_product, lowest_eigenpairs, shifted_solver
-from almton_core.linalg.vectors import EPS, TINY, dot, largest
+from almton_core.linalg.vectors import EPS, TINY, dot, generic_direction, largest
 from almton_core.models.model import Model
 from almton_core.verdict.curvature import hessian_errors
 from almton_core.verdict.scales import CLEARLY, FAINT, Scales, free_part
@@ -24,6 +24,18 @@ from almton_core.verdict.scales import CLEARLY, FAINT, Scales, free_part
 SOFT = 1e-8
 # The soft directions that are searched one by one. Further ones count only through mixtures.
 MOST_SOFT = 12
+# Its square is far above the rounding of an eigenvalue of zero.
+NULL_SHIFT = 1e-5
+# The inverse of a Hessian with unit diagonal is larger than this if that is singular within its error.
+LARGEST_INVERSE = 1e3
+
+
+def is_clearly_definite(model: Model) -> bool:
+    """By one step of inverse iteration, which costs far less than the eigenvalues."""
+    if (solve := model.hessian_solver) is None:
+        return False
+    roots = np.sqrt(np.abs(model.hessian.diagonal()))
+    return largest(roots * solve(roots * generic_direction(roots.size))) < LARGEST_INVERSE
 
 
 class Split:
@@ -32,15 +44,20 @@ class Split:
     `units` scales the variables. `stiffest` is the largest rise that the Hessian gives a step as long as x is
     large. `is_singular` says that the lowest eigenvalue is zero within its error, and `curves_down` that it
     is negative beyond that.
+
+    A unit diagonal hides a variable that is flat by itself, as in x^4. `by_size` scales by the sizes instead.
     """
 
-    def __init__(self, scales: Scales, model: Model, noise: float, count: int | None = None) -> None:
+    def __init__(
+        self, scales: Scales, model: Model, noise: float, count: int | None = None, *, by_size: bool = False
+    ) -> None:
         self.model, size, H = model, scales.size(model.x), model.hessian
         self.stiffest, gain = largest(absolute_product(H, size) * size), scales.gain(model)
         # A variable with less effect on f than this is not scaled up, since its row of H is all error. With
         # the first term, a variable whose whole effect is FAINT gets an eigenvalue of at most SOFT.
         underflow = TINY / EPS * max(1.0, largest(size)) ** 2
         least_effect = max(FAINT / SOFT * noise, scales.accuracy * min(self.stiffest, gain), underflow)
+        least_effect = max(least_effect, self.stiffest) if by_size else least_effect
         self.units = size / np.sqrt(np.maximum(np.abs(H.diagonal()) * size**2, least_effect))
         scaled = H.scaled(self.units)
         self._free_units, self._n = free_part(model, self.units), size.size
@@ -48,6 +65,7 @@ class Split:
             # The held variables get an eigenvalue above any that the free ones can have.
             self._n = int(model.free.sum())
             scaled = scaled.restricted(model.free, np.full(size.size, 2.0 * self._n))
+        self._scaled = scaled
         values, vectors = lowest_eigenpairs(scaled, min(MOST_SOFT, self._n))
         self.values, self.vectors = values[: self._n], vectors[: self._n]
 
@@ -93,6 +111,11 @@ class Split:
         soft, scaled = self.vectors[: self.count], self._free_units * gradient
         step = self._solve(scaled - soft.dot(scaled).dot(soft))
         return self._free_units * (step - soft.dot(step).dot(soft)) if self.has_stiff else 0.0 * step
+
+    def solve_in_range(self, gradient: Array) -> Array:
+        """The same where the null space is too large to know: (H + s)^-1 H (H + s)^-1 is next to zero on it."""
+        solve = shifted_solver(self._scaled, NULL_SHIFT)
+        return np.asarray(self._free_units * solve(self._scaled @ solve(self._free_units * gradient)))
 
     def widen_until(self, is_confirmed: Callable[[Solve], bool]) -> bool:
         """Count ever more directions as soft, until the stiff ones pass the test or none are left.

@@ -15,6 +15,8 @@ from contextlib import suppress
 from itertools import dropwhile, pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from almton_core.arrays import Array
 from almton_core.linalg.vectors import EPS, dot
 from almton_core.models.model import Model
@@ -36,6 +38,8 @@ MODEL_ERROR = 0.1
 STILL_FALLING = 1.5
 # The samples below which the floor is sought, before the innermost is taken.
 MAX_STARTS = 3
+# A variable takes part in a direction, beyond that direction's error, if it moves by this share of its size.
+SIDE_SHARE = 1e-4
 # Caps on the strides in and out, on the bisections, and on the doublings along a fall.
 MAX_STRIDES, MAX_BISECTIONS, MAX_DOUBLINGS = 16, 16, 100
 
@@ -45,7 +49,7 @@ class Walk(NamedTuple):
 
     It found a `lower` or a `higher` point; or the valley `bends` away from the line, while its floor is still
     level; or it `meets_edge`, where f is undefined or jumps by more than the run has gained; or it
-    `meets_jump` of any size. With none of these, it went far enough or lost the floor. A rise `is_smooth` if
+    `meets_jump` of any size; or it `meets_bound`. With none of these, it went far enough or lost the floor. A rise `is_smooth` if
     it grows as a power of t all the way to the first stride.
     """
 
@@ -56,10 +60,23 @@ class Walk(NamedTuple):
     meets_edge: bool = False
     meets_jump: bool = False
     is_smooth: bool = False
+    meets_bound: bool = False
 
 
 def walk(reduced: ReducedFunction, direction: Array, *, seeks_dips: bool = True) -> Walk:
     """Without `seeks_dips`, the way in ends as soon as the samples show a steady rise."""
+    found = _walk(reduced, direction, seeks_dips)
+    if found.lower or found.higher or found.bends or (box := reduced.model.box) is None:
+        return found
+    # A variable that hardly takes part may stop a walk that would go on without it.
+    size = reduced.scales.size(reduced.x)
+    step = direction / reduced.scales.relative_length(direction, reduced.x)
+    step = np.where(np.abs(step) > SIDE_SHARE * size, step, 0.0)
+    is_fenced = not box.contains(reduced.x + max(INWARD * found.level, NEARBY) * step)
+    return Walk(found.level, meets_bound=True) if is_fenced else found
+
+
+def _walk(reduced: ReducedFunction, direction: Array, seeks_dips: bool) -> Walk:
     # `flat` is the furthest point so far that is level with x.
     x, flat = reduced.x, reduced.model
     line = _inwards(reduced, direction, seeks_dips)

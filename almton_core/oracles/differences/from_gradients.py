@@ -10,7 +10,7 @@ import numpy as np
 from almton_core.arrays import Array
 from almton_core.linalg.layouts import dense_layout
 from almton_core.linalg.vectors import EPS, TINY, all_finite, generic_direction, norm
-from almton_core.oracles.differences.samples import Samples, along_movable
+from almton_core.oracles.differences.samples import Samples
 from almton_core.oracles.differences.stencils import (
     Sampler,
     moved,
@@ -37,23 +37,34 @@ class Columns(NamedTuple):
 
 def central_columns(samples: Samples, x: Array, precision: float) -> Columns:
     """From the user's gradient, in 2n calls unless a step has to be searched for."""
-    centre, size = samples.gradient(x), samples.size(x)
+    centre, size, box = samples.gradient(x), samples.size(x), current_scope().box
     dense_layout(x.size)
-    sample = along_movable(partial(samples.derivative, 1, samples.objective.gradient), x)
-    columns, steps, sides = np.full((x.size, x.size), math.nan), np.empty(x.size), np.empty(x.size)
-    faint = np.empty(x.size, bool)
-    for i, unit in enumerate(np.eye(x.size)):
-        column, _, steps[i], sides[i], faint[i] = first_difference(
-            sample, x, centre, unit, size, precision, size
-        )
-        if column is not None:
-            columns[i] = column
+    movable = np.arange(x.size) if box is None else np.flatnonzero(~box.fixed)
+    columns, steps, sides = np.zeros((x.size, x.size)), size.copy(), np.zeros(x.size)
+    sample = partial(samples.derivative, 1, samples.movable_gradient)
+    for i in movable.tolist():
+        unit = np.eye(1, x.size, i)[0]
+        found = first_difference(sample, x, centre, unit, size, precision, size, _side(x, i, precision))
+        columns[i] = math.nan if found.derivative is None else found.derivative
+        steps[i] = FAINT_WIDENING * found.step if found.faint else found.step
+        sides[i] = found.side
     # Of the two estimates of an entry, trust more the one with the smaller rounding error.
     shares = steps / size
     trusted = columns / (1.0 + np.square(shares / shares[:, None]))
-    return Columns(
-        trusted + trusted.T, _errors(columns, size), np.where(faint, FAINT_WIDENING * steps, steps), sides
-    )
+    errors = np.zeros(x.size)
+    if movable.size:
+        errors[movable] = _errors(columns[np.ix_(movable, movable)], size[movable])
+    return Columns(trusted + trusted.T, errors, steps, sides)
+
+
+def _side(x: Array, i: int, precision: float) -> int:
+    """Away from a bound so near that only a step lost in rounding would fit on both sides. Otherwise 0."""
+    if (box := current_scope().box) is None:
+        return 0
+    below, above = x[i] - box.lower[i], box.upper[i] - x[i]
+    if min(below, above) > math.sqrt(precision) * abs(x[i]):
+        return 0
+    return 1 if above > below else -1
 
 
 def _errors(columns: Array, size: Array) -> Array:
@@ -64,7 +75,9 @@ def _errors(columns: Array, size: Array) -> Array:
     effects = np.abs(np.diagonal(columns)) * size**2
     roots = np.sqrt(effects + EPS * effects.max() + TINY) / size
     shares = 0.5 * np.abs(columns - columns.T) / roots / roots[:, None]
-    # The median keeps one faint variable, whose own row is all error, from spoiling the others' estimates.
+    # A faint variable's own row is all error, and must not spoil the others' estimates.
+    is_faint = effects < math.sqrt(EPS) * effects.max()
+    shares = np.where(is_faint & ~is_faint[:, None], 0.0, shares)
     typical = np.median(shares + np.diag(shares.max(axis=1)), axis=1)
     errors: Array = np.nan_to_num(typical * roots**2, posinf=0.0)
     return errors

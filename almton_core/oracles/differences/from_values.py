@@ -27,6 +27,8 @@ from almton_core.problem.scope import current_scope
 
 # Up to this size a Hessian from values is taken at two steps and extrapolated, at twice the cost.
 EXTRAPOLATED = 30
+# A one-sided row adds up this many noisy values, and has up to this many times the central truncation error.
+ONE_SIDED_NOISE, ONE_SIDED_TRUNCATION = 16.0, 11.0
 # What f does along a variable that cannot move.
 FIXED = Stencil(1.0, 0.0, 0.0, 0.0, 0.0)
 
@@ -70,12 +72,15 @@ class Stencils:
         lengths: Array = np.array([each.step for each in self._axes]) / np.where(is_clear, unit, 1.0)
         return lengths
 
+    @np.errstate(all="ignore")
     def errors(self) -> Array:
         """The error of each second difference: from four noisy values, and from the fourth derivative."""
-        parts = [
-            (4.0 * self.noise + abs(s.far_even - 4.0 * s.even) / 6.0) / s.step / s.step for s in self._axes
-        ]
-        return np.nan_to_num(parts, posinf=0.0)
+        truncation = np.array([abs(each.far_even - 4.0 * each.even) / 6.0 for each in self._axes])
+        steps, sides = np.array([(each.step, each.side) for each in self._axes]).T
+        central = 4.0 * self.noise + truncation
+        one_sided = ONE_SIDED_NOISE * self.noise + ONE_SIDED_TRUNCATION * truncation
+        errors = np.where(self._held() | (sides != 0.0), one_sided, central) / steps / steps
+        return np.nan_to_num(errors, posinf=0.0)
 
     def hessian(self, *, saves_calls: bool) -> Array:
         samples, x = self._samples, self._x

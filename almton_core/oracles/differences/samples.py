@@ -91,8 +91,12 @@ class Samples(threading.local):
 
     def gradient(self, x: Array) -> Array:
         """The user's gradient, or NaN outside its domain."""
-        gradient = self.derivative(1, self.objective.gradient, x)
+        gradient = self.derivative(1, self.movable_gradient, x)
         return np.full(x.size, math.nan) if gradient is None else np.asarray(gradient)
+
+    def movable_gradient(self, x: Array) -> Array:
+        box, gradient = current_scope().box, self.objective.gradient(x)
+        return gradient if box is None else box.without_fixed(gradient)
 
     def derivative(self, order: int, function: Sampler, x: Array, calls: int = 1) -> Any:
         """A supplied derivative of this order at x, or None outside its domain."""

@@ -51,10 +51,12 @@ def first_difference(
     size: Array,
     precision: float,
     weights: Any,
+    side: int = 0,
 ) -> Difference:
     """The derivative along d of a vector or matrix `sample`, which is `centre` at x.
 
     `sample` returns None outside the domain. Entries are compared after multiplying by `weights`.
+    With a `side` of 1 or -1, it is sampled only there.
     """
     first, longest = (precision ** (1 / 3) * step_along(d, s) for s in (size, np.maximum(size, 1.0)))
     large = (size > OFFSET) & (d != 0.0)
@@ -66,8 +68,8 @@ def first_difference(
         first = max(first, CLOSE_UPS[0] * grain)
     line = _Line(lambda t: sample(x + t * d), centre, precision, weights, grain, slanted)
     search = line.confirmed if doubtful else line.search
-    found = search(0, first, longest)
-    if found.error > precision ** (1 / 3) / TRUNCATION_SLACK and line.open_side:
+    found = search(side, first, longest)
+    if not side and found.error > precision ** (1 / 3) / TRUNCATION_SLACK and line.open_side:
         sided = search(line.open_side, first, longest)
         return sided if sided.error < found.error else found
     return found

@@ -116,6 +116,7 @@ def _promote(first: Any, second: Any, *others: Any, force_floating: bool, xp: An
 
 IN_SCIPY_HELPERS: dict[str, dict[str, Any]] = {
     "scipy._lib.array_api_extra": {"apply_where": _apply_where},
+    "scipy._external.array_api_extra": {"apply_where": _apply_where},
     "scipy._lib._array_api": {"xp_promote": _promote},
     "scipy._lib._util": {"_lazywhere": _lazy_where},
 }

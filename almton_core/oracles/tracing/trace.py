@@ -35,6 +35,8 @@ class Trace:
         self._fallible = Program([self.x], list(map(count_undefined, tape.fallible)))
         self._failed = self._failures(tape.x)
         self.arrays = ArrayDerivatives(self.x, self.output, x0)
+        if (guards := self._guards) is not None:
+            self.arrays.limits.holds = lambda x: not any(guards(x))
         self.nodes = ancestry([self.output])
         self.precision = max(tape.roundings.get(node, EPS) for node in self.nodes)
 

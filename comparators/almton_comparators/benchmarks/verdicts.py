@@ -9,6 +9,7 @@ from tqdm import tqdm
 from almton_comparators.benchmarks.command import parser_for
 from almton_comparators.benchmarks.comparison import listing
 from almton_comparators.benchmarks.fit_verdicts import family_row
+from almton_comparators.benchmarks.verdict_settings import SETTINGS, solve
 from almton_comparators.markdown import table
 from almton_comparators.problems.hard_fits import FIT_FAMILIES
 from almton_comparators.problems.verdict_case import Case
@@ -68,26 +69,49 @@ def run_as_fit(case: Case) -> Outcome:
     return Outcome(case, Result(result, fun=2.0 * result.cost), result.nfev, 0)
 
 
-def _fits_row(seeds: range, wrong: list[str]) -> list[str]:
-    runs = {seed: run_as_fit(case) for seed in seeds if (case := draw("offset", seed).as_fit)}
+def _row(title: str, runs: dict[str, Outcome], wrong: list[str]) -> list[str]:
     marks = [(each.result.success, each.false_success, each.false_failure) for each in runs.values()]
     wrong += [
-        f"offset as a fit, seed {seed}: {each.result.message[:60]}"
-        for seed, each in runs.items()
+        f"{name}: {each.result.message[:60]}"
+        for name, each in runs.items()
         if each.false_success or each.false_failure
     ]
-    return ["offset, as fits", str(len(runs)), *map(str, np.sum(marks, axis=0)), "-"]
+    return [title, str(len(runs)), *map(str, np.sum(marks, axis=0)), "-"]
+
+
+def _fits_row(seeds: range, wrong: list[str]) -> list[str]:
+    cases = {seed: case for seed in seeds if (case := draw("offset", seed).as_fit)}
+    return _row(
+        "offset, as fits",
+        {f"offset as a fit, seed {seed}": run_as_fit(case) for seed, case in cases.items()},
+        wrong,
+    )
 
 
 def _batch_row(seeds: range, wrong: list[str]) -> list[str]:
-    runs = {(family, seed): run_in_batch(family, seed) for family in FAMILIES for seed in seeds}
-    marks = [(each.result.success, each.false_success, each.false_failure) for each in runs.values()]
-    wrong += [
-        f"{family} in a batch, seed {seed}: {each.result.message[:60]}"
-        for (family, seed), each in runs.items()
-        if each.false_success or each.false_failure
-    ]
-    return ["all, in batches", str(len(runs)), *map(str, np.sum(marks, axis=0)), "-"]
+    runs = {
+        f"{family} in a batch, seed {seed}": run_in_batch(family, seed)
+        for family in FAMILIES
+        for seed in seeds
+    }
+    return _row("all, in batches", runs, wrong)
+
+
+def run_in_setting(name: str, family: str, seed: int) -> Outcome | None:
+    if (setting := SETTINGS[name](draw(family, seed))) is None:
+        return None
+    case, result = solve(setting)
+    return Outcome(case, result, result.nfev, 0)
+
+
+def _setting_row(name: str, seeds: range, wrong: list[str]) -> list[str]:
+    runs = {(family, seed): run_in_setting(name, family, seed) for family in FAMILIES for seed in seeds}
+    made = {key: each for key, each in runs.items() if each is not None}
+    return _row(
+        f"all, {name}",
+        {f"{family} {name}, seed {seed}": each for (family, seed), each in made.items()},
+        wrong,
+    )
 
 
 def main(argv: list[str]) -> int:
@@ -114,6 +138,7 @@ def main(argv: list[str]) -> int:
             [family, str(len(runs)), *(str(counts[k]) for k in ("success", "claim", "failure")), cost]
         )
     rows += [_fits_row(seeds, wrong), _batch_row(seeds[: len(seeds) // 4], wrong)]
+    rows += [_setting_row(name, seeds[: len(seeds) // 2], wrong) for name in SETTINGS]
     fits = [["Hard fits", "runs", "successes", "false successes", "false failures", "wrong errors"]]
     fits += [family_row(family, seeds, wrong) for family in FIT_FAMILIES]
     print(table(rows), table(fits), listing("Wrong verdicts", wrong), sep="\n")
