@@ -156,7 +156,7 @@ def _misses_persist(gradient: Map, product: Map, x: Array, here: Array, size: Ar
 
 
 def _holds_close_up(gradient: Map, product: Map, x: Array, here: Array) -> Mask:
-    """A variable that has shrunk far below its start may change f's shape over its own size, as in x log x."""
+    """A variable far below its start may change f's shape over its own size, as in x log x."""
     step = (y := x + generic_step(x, CLOSE_UP * np.abs(x))) - x
     claimed = product(step)
     return np.abs(gradient(y) - here - claimed) < CURVATURE_SHARE * np.abs(claimed)

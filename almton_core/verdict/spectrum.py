@@ -113,7 +113,7 @@ class Split:
         return self._free_units * (step - soft.dot(step).dot(soft)) if self.has_stiff else 0.0 * step
 
     def solve_in_range(self, gradient: Array) -> Array:
-        """The same where the null space is too large to know: (H + s)^-1 H (H + s)^-1 is next to zero on it."""
+        """The same for a null space too large to know: (H + s)^-1 H (H + s)^-1 is next to zero on it."""
         solve = shifted_solver(self._scaled, NULL_SHIFT)
         return np.asarray(self._free_units * solve(self._scaled @ solve(self._free_units * gradient)))
 

@@ -49,8 +49,8 @@ class Walk(NamedTuple):
 
     It found a `lower` or a `higher` point; or the valley `bends` away from the line, while its floor is still
     level; or it `meets_edge`, where f is undefined or jumps by more than the run has gained; or it
-    `meets_jump` of any size; or it `meets_bound`. With none of these, it went far enough or lost the floor. A rise `is_smooth` if
-    it grows as a power of t all the way to the first stride.
+    `meets_jump` of any size; or it `meets_bound`. With none of these, it went far enough or lost the floor. A
+    rise `is_smooth` if it grows as a power of t all the way to the first stride.
     """
 
     level: float

@@ -1,9 +1,9 @@
 """Derivatives where their formulas are not finite.
 
-What is undefined at x alone is 0 / 0 there. It is the mean of its values at x + h and x - h, or is extrapolated
-from one side. h is that at which the estimate changes least: truncation falls with h, and cancellation grows.
-What is undefined around x too has a dead branch, and needs strong zeros: zero
-times anything is zero. They would also hide a 0 / 0, so with them x counts as singular if any node has more
+What is undefined at x alone is 0 / 0 there. It is the mean of its values at x + h and x - h, or is
+extrapolated from one side. h is that at which the estimate changes least: truncation falls with h, and
+cancellation grows. What is undefined around x too has a dead branch, and needs strong zeros: zero times
+anything is zero. They would also hide a 0 / 0, so with them x counts as singular if any node has more
 undefined entries there than beside it.
 """
 

@@ -21,7 +21,10 @@ class Setting(NamedTuple):
 
 
 def with_jac(case: Case) -> Setting | None:
-    """The exact gradient, beside a function that cannot be traced. None if the case has no trace to give it."""
+    """The exact gradient, beside a function that cannot be traced.
+
+    None if the case has no trace to give it.
+    """
     try:
         oracle = taylor_oracle(case.fun, case.x0, derivatives="traced")
     except UnsupportedObjectiveError:
