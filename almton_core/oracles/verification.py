@@ -148,15 +148,16 @@ def _misses_persist(gradient: Map, product: Map, x: Array, here: Array, size: Ar
             if not (persists := (miss > 0.0) & (miss < SAME * before) & (before < SAME * miss)).any():
                 return False
             if distance < 0.0:
-                return not _holds_close_up(gradient, product, x, here)[persists].all()
+                return not _holds_close_up(gradient, product, x, here, persists)
         elif not (miss > 0.0).any():
             return False
         misses[distance > 0.0] = miss
     return False
 
 
-def _holds_close_up(gradient: Map, product: Map, x: Array, here: Array) -> Mask:
+def _holds_close_up(gradient: Map, product: Map, x: Array, here: Array, suspect: Mask) -> bool:
     """A variable far below its start may change f's shape over its own size, as in x log x."""
-    step = (y := x + generic_step(x, CLOSE_UP * np.abs(x))) - x
+    # The others stay, since their far longer steps would hide an error in these.
+    step = (y := x + np.where(suspect, generic_step(x, CLOSE_UP * np.abs(x)), 0.0)) - x
     claimed = product(step)
-    return np.abs(gradient(y) - here - claimed) < CURVATURE_SHARE * np.abs(claimed)
+    return bool((np.abs(gradient(y) - here - claimed) < CURVATURE_SHARE * np.abs(claimed))[suspect].all())

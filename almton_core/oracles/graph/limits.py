@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from almton_core.arrays import Array
-from almton_core.linalg.vectors import TINY, all_finite, generic_direction, typical_size
+from almton_core.linalg.vectors import EPS, TINY, all_finite, generic_direction, typical_size
 from almton_core.oracles.graph.nodes import Node, ancestry
 from almton_core.oracles.graph.points import AtPoint, beside, count_undefined
 from almton_core.problem.scope import current_scope, generic_step
@@ -29,6 +29,10 @@ EXTRAPOLATION = 3.0, -3.0, 1.0
 TRUNCATION = 25.0
 # A derivative has a limit if it changes by less than this share between two lengths.
 SETTLED = 1e-2
+# Over this share of h, the second difference of a smooth function is 1e-10 of it. Above CLEAN is rounding.
+JITTER, CLEAN = 1e-5, 1e-7
+# Below this length h^2 is lost beside 1. A special function's errors may then be smooth, and settle too.
+NO_DIGITS = EPS**0.5
 
 # A derivative at one point, as a function of one direction for each order beyond the first.
 Derivative: TypeAlias = Callable[..., Array]
@@ -121,16 +125,28 @@ class Limits:
                 return np.nan
             return sum(weight * self._sample(order, point, strong) for weight, point in points)
 
-        if (length := _best_length(estimate, LENGTHS[:FEW] if needs_limit else LENGTHS)) is not None:
+        def is_rounded(h: float, size: Array) -> bool:
+            # From one side, since the errors of two may cancel.
+            before, middle, after = (
+                self._sample(order, x + h * (1.0 + k * JITTER) * ahead, strong) for k in (-1, 0, 1)
+            )
+            return not (np.abs(before - 2.0 * middle + after) <= CLEAN * size).all()
+
+        lengths = LENGTHS[:FEW] if needs_limit else LENGTHS
+        if (length := _best_length(estimate, is_rounded, lengths)) is not None:
             return formula(length)
         return [] if needs_limit else [(1.0 / len(finite[:2]), x + step) for step in finite[:2]]
 
 
-def _best_length(estimate: Callable[[float], Any], lengths: list[float]) -> float | None:
+def _best_length(
+    estimate: Callable[[float], Any], is_rounded: Callable[[float, Array], bool], lengths: list[float]
+) -> float | None:
     """None if there is no limit. Each entry is judged by the largest that it has been."""
     best, least, last_change = None, SETTLED, np.inf
     size, last = np.zeros(()), None
     for longer, h in pairwise([np.nan, *lengths]):
+        if best is not None and h < NO_DIGITS:
+            break
         # The longest may leave the domain of f.
         if not np.isfinite(found := estimate(h)).all():
             last = None
@@ -141,8 +157,11 @@ def _best_length(estimate: Callable[[float], Any], lengths: list[float]) -> floa
             if change < least:
                 best = h if TRUNCATION * change <= last_change else longer
                 least = change
-            elif best is not None:
+            elif best is not None and is_rounded(h, size):
                 break
+            elif change > SETTLED:
+                # The longer lengths may have stepped over a narrow feature of f. If so, it settles anew.
+                least = SETTLED
             last_change = change
         last = found
     return best
