@@ -16,10 +16,11 @@ from almton_core.cli import main
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NEEDS = {
+    "README.md": ["matplotlib"],
     "backends.md": ["almton_backend_clarabel"],
-    "batches.md": ["xarray", "distributed", "matplotlib"],
+    "batches.md": ["distributed"],
     "derivatives.md": ["jax"],
-    "tasks.md": ["sklearn", "statsmodels", "matplotlib"],
+    "tasks.md": ["sklearn", "statsmodels", "matplotlib", "pandas", "xarray"],
 }
 
 

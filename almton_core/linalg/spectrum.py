@@ -99,7 +99,7 @@ def lowest_eigenpairs(matrix: SymmetricMatrix, count: int) -> tuple[Array, Array
         block = np.linalg.qr(np.array([solve(row) for row in block]).T)[0].T.copy()
     values, mixing = np.linalg.eigh(block @ np.array([matrix @ row for row in block]).T)
     vectors = mixing.T @ block
-    count = np.count_nonzero(np.abs(values) <= REPEATED * largest(matrix.diagonal()))
+    count = int(np.count_nonzero(np.abs(values) <= REPEATED * largest(matrix.diagonal())))
     first = np.count_nonzero(values < -REPEATED * largest(matrix.diagonal()))
     vectors[first : first + count] = _along_axes(vectors[first : first + count])
     return values, vectors

@@ -49,7 +49,7 @@ def describe(name, thing):
     if issubclass(thing, enum.Enum):
         return {"values": {each.name: each.value for each in thing}}
     ours = [base for base in thing.__mro__ if base.__module__.startswith("almton")]
-    names = {name for base in ours for name in (*vars(base), *vars(base).get("__annotations__", ()))}
+    names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
     members = {name: getattr(thing, name, None) for name in sorted(names) if not name.startswith("_")}
     return {
         "parameters": None if name in RECEIVED else parameters(thing),

@@ -80,7 +80,7 @@ class Stencils:
         central = 4.0 * self.noise + truncation
         one_sided = ONE_SIDED_NOISE * self.noise + ONE_SIDED_TRUNCATION * truncation
         errors = np.where(self._held() | (sides != 0.0), one_sided, central) / steps / steps
-        return np.nan_to_num(errors, posinf=0.0)
+        return np.asarray(np.nan_to_num(errors, posinf=0.0))
 
     def hessian(self, *, saves_calls: bool) -> Array:
         samples, x = self._samples, self._x

@@ -31,8 +31,8 @@ TRUNCATION = 25.0
 SETTLED = 1e-2
 # Over this share of h, the second difference of a smooth function is 1e-10 of it. Above CLEAN is rounding.
 JITTER, CLEAN = 1e-5, 1e-7
-# Below this length h^2 is lost beside 1. A special function's errors may then be smooth, and settle too.
-NO_DIGITS = EPS**0.5
+# Below this length, an error of EPS / h^2 would pass for a feature of f. A special function's may be smooth.
+NARROWEST = (EPS / SETTLED) ** 0.5
 
 # A derivative at one point, as a function of one direction for each order beyond the first.
 Derivative: TypeAlias = Callable[..., Array]
@@ -91,7 +91,7 @@ class Limits:
             if not (all_finite(sample) and not (strong and self._is_singular(order, x))):
                 # On a bound a derivative may truly be infinite, as a root's is, or that of x log x. Unless it
                 # has a finite limit, the model deals with that.
-                is_steep = is_on_bound and np.isinf(sample).any()
+                is_steep = is_on_bound and bool(np.isinf(sample).any())
                 points = self._around(order, x, strong, needs_limit=is_steep or (is_on_bound and not strong))
                 self.moved_off |= bool(points)
                 points = points or ([(1.0, x)] if is_steep else [])
@@ -145,8 +145,6 @@ def _best_length(
     best, least, last_change = None, SETTLED, np.inf
     size, last = np.zeros(()), None
     for longer, h in pairwise([np.nan, *lengths]):
-        if best is not None and h < NO_DIGITS:
-            break
         # The longest may leave the domain of f.
         if not np.isfinite(found := estimate(h)).all():
             last = None
@@ -159,7 +157,7 @@ def _best_length(
                 least = change
             elif best is not None and is_rounded(h, size):
                 break
-            elif change > SETTLED:
+            elif change > SETTLED and h > NARROWEST:
                 # The longer lengths may have stepped over a narrow feature of f. If so, it settles anew.
                 least = SETTLED
             last_change = change

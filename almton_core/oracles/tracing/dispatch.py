@@ -26,7 +26,7 @@ from almton_core.oracles.tracing.traced import (
 )
 
 _SAME_AS_FUNCTION = frozenset({
-    "sum", "mean", "prod", "var", "std", "max", "min", "cumsum", "cumprod", "dot", "trace", "clip", "all",
+    "sum", "mean", "prod", "var", "std", "max", "min", "cumsum", "cumprod", "dot", "trace", "all",
     "any", "ravel", "squeeze", "swapaxes", "diagonal", "repeat", "take", "copy", "conj", "conjugate",
     "argmax", "argmin", "argsort", "nonzero", "round",
 })  # fmt: skip
@@ -81,6 +81,9 @@ def _array_function(self: Traced, function: Any, types: Any, args: Any, options:
 def _getattr(self: Traced, name: str) -> Any:
     if self.tape.closed and not name.startswith("_"):
         return getattr(self.value, name)
+    if name == "clip":
+        # Before NumPy 2.1, the function has neither the method's keywords nor its defaults.
+        return lambda min=None, max=None, **options: np.clip(self, min, max, **options)
     if name in _SAME_AS_FUNCTION:
         return lambda *args, **options: getattr(np, name)(self, *args, **options)
     if name.startswith("_") or not hasattr(np.ndarray, name):

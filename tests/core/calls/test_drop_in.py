@@ -66,7 +66,7 @@ def test_a_result_has_the_fields_of_the_named_method(method):
 def test_the_inverse_hessian_of_l_bfgs_b_is_an_operator():
     result = almton.minimize(rosen, START, method="L-BFGS-B")
     for each in (result, pickle.loads(pickle.dumps(result))):
-        np.testing.assert_allclose(each.hess_inv.todense(), np.linalg.inv(rosen_hess([1.0, 1.0])))
+        np.testing.assert_allclose(each.hess_inv.todense(), np.linalg.inv(rosen_hess(np.ones(2))))
         np.testing.assert_allclose(each.hess_inv.matvec(each.hess[0]), [1, 0], atol=1e-9)
 
 

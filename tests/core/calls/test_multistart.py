@@ -1,4 +1,3 @@
-import itertools
 import math
 import os
 import pickle
@@ -223,7 +222,8 @@ def test_a_broken_executor_keeps_what_it_had_finished():
 
 def test_a_dask_cluster_matches_serial_with_a_worker_killed_midway(serial, tmp_path):
     distributed = pytest.importorskip("distributed")
-    marker, iterations = tmp_path / "killed", itertools.count()
+    marker = tmp_path / "killed"
+    iterations = iter(range(10**9))
 
     def kill_one_worker(x):
         if next(iterations) == 20:

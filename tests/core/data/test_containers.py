@@ -282,7 +282,7 @@ def test_units_are_converted_to_that_of_ydata(units):
         (decay, volts, sigma),
         (in_millivolts, volts, 50.0 * units.mV),
         (decay, [volts[0], volts[1].to(units.mV)], 0.05),
-        (decay, volts, np.diag(sigma**2)),
+        (decay, volts, np.eye(T.size) * sigma**2),
     ]:
         fits = almton.curve_fit_many(f, T, values, sigma=errors, absolute_sigma=True)
         np.testing.assert_allclose(fits.errors, wanted.errors, rtol=1e-5)

@@ -84,7 +84,7 @@ def test_a_mask_survives_the_temporary_file(monkeypatch, tmp_path):
 @pytest.fixture(scope="module")
 def client():
     with distributed.Client(
-        processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None
+        processes=False, n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0", host="127.0.0.1"
     ) as client:
         yield client
 
@@ -109,7 +109,7 @@ def test_workers_read_their_own(client, wanted, tmp_path, monkeypatch):
             file["film"],
             mapped,
             zarr.open(tmp_path / "film.zarr"),
-            da.from_zarr(tmp_path / "film.zarr"),
+            da.from_array(zarr.open(tmp_path / "film.zarr"), chunks=(12, 3, 14)),
         ):
             np.testing.assert_array_equal(
                 almton.curve_fit_many(decay, T, film, axis=0, executor=client).x, wanted

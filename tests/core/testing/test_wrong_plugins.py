@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import pickle
 import subprocess
 import sys
 import threading
@@ -206,7 +207,10 @@ KINDS = {
     "oracle": (testing.oracle_checks, WRONG_ORACLES, oracle()),
 }
 # The faults that show as the plugin's own exception, not as a complaint.
-RAISED = {"survives_degenerate_cubics": ZeroDivisionError, "pickles_after_use": (TypeError, AttributeError)}
+RAISED = {
+    "survives_degenerate_cubics": ZeroDivisionError,
+    "pickles_after_use": (TypeError, AttributeError, pickle.PicklingError),
+}
 
 
 @pytest.mark.parametrize(
