@@ -16,6 +16,7 @@ from almton_core.cli import main
 FOLDER = Path(__file__).parent / "0.1.0"
 SECOND = FOLDER.with_name("0.2.0")
 THIRD = FOLDER.with_name("0.3.0")
+FOURTH = FOLDER.with_name("0.4.0")
 FIELDS = [
     "x",
     "fun",
@@ -162,6 +163,26 @@ def test_a_pickled_batch_of_runs():
         np.testing.assert_allclose(runs.hess_inv[1] @ runs[1].hess, np.eye(2), atol=1e-12)
         assert all(field in runs[2] for field in FIELDS)
         assert (runs[2].njev, runs[2].nsub, runs[2].strategy) == (5, 4, "valley")
+
+
+def test_a_pickled_batch_keeps_its_groups_and_statistics():
+    pytest.importorskip("pandas")
+    for fits in as_stored_and_stored_again("fits.pickle", FOURTH):
+        table = fits.to_pandas()
+        assert table.index.name == "well"
+        np.testing.assert_allclose(
+            table.loc["A2", ["height", "rate", "rate_error", "offset_error"]].to_numpy(float),
+            [49.774012, 1.169009, 0.089986, 0.0],
+            rtol=1e-5,
+        )
+        np.testing.assert_allclose([fits.aic[0], fits.r_squared[0]], [17.04812804, 0.91087086])
+        assert "(fixed)" in repr(fits[0])
+
+
+def test_a_pickled_fit_keeps_its_statistics():
+    for fit in as_stored_and_stored_again("fit.pickle", FOURTH):
+        assert [fit.dof, fit.aic, fit.r_squared] == pytest.approx([10, 40.1821049, 0.9028503])
+        assert "(fixed)" in repr(fit)
 
 
 def test_a_hundred_pickled_starts():
