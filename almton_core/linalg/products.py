@@ -153,8 +153,12 @@ class ProductMatrix(SymmetricMatrix):
     @once
     def _ritz(self) -> tuple[float, Array]:
         def lowest() -> tuple[float, Array]:
-            values, vectors = eigh_tridiagonal(diagonals, couplings[:-1], select="i", select_range=(0, 0))
-            return float(values[0]), vectors[:, 0]
+            # LAPACK squares the entries, which could leave the range of floats.
+            unit = max(map(abs, [*diagonals, *couplings[:-1]])) or 1.0
+            values, vectors = eigh_tridiagonal(
+                np.divide(diagonals, unit), np.divide(couplings[:-1], unit), select="i", select_range=(0, 0)
+            )
+            return float(values[0]) * unit, vectors[:, 0]
 
         diagonals: list[float] = []
         couplings: list[float] = []

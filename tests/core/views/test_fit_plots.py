@@ -12,12 +12,6 @@ matplotlib.use("Agg")
 T = np.linspace(0.0, 4.0, 12)
 
 
-@pytest.fixture(autouse=True)
-def _closed():
-    yield
-    pytest.importorskip("matplotlib.pyplot").close("all")
-
-
 def decay(t, height, rate):
     return height * np.exp(-rate * t)
 

@@ -17,12 +17,6 @@ def rosenbrock(x, a=1.0):
     return (a - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def runs():
     return {
