@@ -72,7 +72,11 @@ def decide(
     # Products cannot tell such a slope from a singular minimum either.
     is_weak = tests.noise > HALF_THE_DIGITS * abs(model.value) or (model.by_products and not tests.is_strict)
     # At the end of a tail, that rounding can also dig a pit that passes for a singular minimum.
-    if finding is Finding.SINGULAR and is_weak and stopping.has_crept_away(model, history):
+    # If the noise is large even beside the run's gain, the pit can pass for a strict one.
+    is_pit = finding is Finding.SINGULAR or (
+        finding.is_minimizer and tests.noise > HALF_THE_DIGITS * stopping.scales.gain(model)
+    )
+    if is_pit and is_weak and stopping.has_crept_away(model, history):
         finding = Finding.FLAT
     if finding.is_minimizer and not (is_weak and is_unbounded(stopping, model, history)):
         return Verdict(finding, None, tests.noise)

@@ -11,11 +11,11 @@ then their `mixtures`.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from almton_core.arrays import Array
+from almton_core.arrays import Array, Mask
 from almton_core.linalg.vectors import dot, generic_direction, largest, norm
 from almton_core.models.model import Model
 from almton_core.problem.scope import OutOfBudgetError
@@ -187,13 +187,12 @@ def _levels_off(reduced: ReducedFunction, pairs: list[Pair], passed: list[Iterat
     # With more variables than MOST_SOFT, `decide` makes it, without the soft suspects.
     is_smooth = all(each.is_smooth for pair in pairs for each in (pair.ahead, pair.behind))
     if (level_ways or rises_are_near) and not is_smooth and start.size <= MOST_SOFT:
-        ways = np.abs(level_ways or reduced.split.soft) / reduced.split.units
-        in_those = (ways > TAKES_PART * ways.max(axis=1, keepdims=True)).any(axis=0)
+        in_those = _taking_part(level_ways or reduced.split.soft, reduced.split.units)
         if has_saturated_variables(reduced.scales, reduced.model, start, reduced.noise, in_those):
             return True
 
     # 4. f is level straight on from the start. The walks can all miss a plateau that is a narrow cone.
-    if passed and is_level_onward(reduced, start):
+    if passed and any(is_level_onward(reduced, each) for each in _origins(reduced, start)):
         return True
 
     # 5. The least rise is only a ripple of rounding. Within gtol, a dip before the rise would look like one.
@@ -208,6 +207,25 @@ def _levels_off(reduced: ReducedFunction, pairs: list[Pair], passed: list[Iterat
         return False
     least = min(pair.ahead, pair.behind, key=height)
     return least.higher is not None and reduced.is_ripple_towards(least.higher, after_level=least.level > 0.0)
+
+
+def _taking_part(ways: Any, units: Array) -> Mask:
+    """The variables that any of these ways moves."""
+    shares = np.abs(ways) / units
+    return np.asarray((shares > TAKES_PART * shares.max(axis=1, keepdims=True)).any(axis=0))
+
+
+def _origins(reduced: ReducedFunction, start: Array) -> Iterator[Array]:
+    """The start; and among many variables, the start of those alone that are soft. The rest would rise."""
+    yield start
+    model = reduced.model
+    if (
+        start.size > MOST_SOFT
+        and not (is_soft := _taking_part(reduced.split.soft, reduced.split.units)).all()
+    ):
+        origin = np.where(is_soft, start, reduced.x)
+        if model.probe(origin).value > model.value + FAINT * reduced.noise:
+            yield origin
 
 
 def _is_stair(reduced: ReducedFunction, pair: Pair, start: Array) -> bool:

@@ -114,3 +114,11 @@ def test_the_families_in_other_settings(setting):
     runs = [each for family in FAMILIES for seed in (2, 5) if (each := run_in_setting(setting, family, seed))]
     assert not any(each.false_success for each in runs)
     assert sum(each.false_failure for each in runs) <= 1
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [("at infinity", 840005), *(("cancellation", seed) for seed in (840010, 840021, 840048, 840054))],
+)
+def test_a_plateau_in_a_few_of_many_variables_is_no_success(family, seed):
+    assert not run_in_setting("among 100 more variables", family, seed).result.success
