@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from almton_core.linalg.vectors import EPS
 from almton_core.models.choice import ModelFactory
 from almton_core.plugins.registry import registry
 from almton_core.result import Status
@@ -11,9 +12,10 @@ from almton_core.run.refinement import finish_estimate, refined, without_drift
 from almton_core.run.short_run import short_run
 from almton_core.run.start import beyond_start
 from almton_core.taylor.oracle import TaylorOracle
-from almton_core.verdict.decision import HALF_THE_DIGITS, Verdict, decide
+from almton_core.verdict.decision import Verdict, decide
 from almton_core.verdict.faults import gradient_factor
 from almton_core.verdict.findings import Finding
+from almton_core.verdict.scales import FAINT
 from almton_core.verdict.stopping import Stop
 
 # An oracle that needs replacing more often than this is of a function that keeps changing.
@@ -80,7 +82,7 @@ def _iterate_and_judge(run: Run, factory: ModelFactory, maxiter: float) -> Verdi
 
 
 def _rests_on_noise(run: Run, verdict: Verdict) -> bool:
-    level = HALF_THE_DIGITS * max(abs(run.model.value), run.scales.gain(run.model))
+    level = FAINT * max(run.scales.rounding(run.model), EPS * run.scales.gain(run.model))
     return run.model.by_products and verdict.finding.is_minimizer and verdict.noise > level
 
 

@@ -118,7 +118,10 @@ def test_the_families_in_other_settings(setting):
 
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [("at infinity", 840005), *(("cancellation", seed) for seed in (840010, 840021, 840048, 840054))],
+    [
+        *(("at infinity", seed) for seed in (840005, 850002)),
+        *(("cancellation", seed) for seed in (840010, 840021, 840048, 840054)),
+    ],
 )
 def test_a_plateau_in_a_few_of_many_variables_is_no_success(family, seed):
     assert not run_in_setting("among 100 more variables", family, seed).result.success
