@@ -19,7 +19,6 @@ NEEDS = {
     "README.md": ["matplotlib"],
     "backends.md": ["almton_backend_clarabel"],
     "batches.md": ["distributed"],
-    "derivatives.md": ["jax"],
     "tasks.md": ["sklearn", "statsmodels", "matplotlib", "pandas", "xarray"],
 }
 
