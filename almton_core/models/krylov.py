@@ -34,6 +34,8 @@ MAX_HALVINGS = 30
 # The iterations of the first turn of estimates, and the products of the first solve. Each time that one of
 # these limits is reached, it grows by the last figure.
 FIRST_TURN, FIRST_SOLVE, GROWTH = 100, 50, 2
+# No run has this many iterations. Without it, a thousand turns that end early would overflow the length.
+LONGEST_TURN = 10**9
 # After a turn of estimates, a solve may take this share of the iterations of the next turn.
 SOLVE_SHARE = 0.25
 # Products do not pay after this many steps in a row that were regularized, or over which f fell by less than
@@ -93,7 +95,8 @@ class LargeRun:
             self.true_at,
             self._after_estimates,
         )
-        self._turn_length, self._turn = GROWTH * self._turn_length, turn
+        self._turn_length = min(GROWTH * self._turn_length, LONGEST_TURN)
+        self._turn = turn
         return LimitedSecantModel(self._evaluator, x, value, turn, gradient=gradient)
 
     def _after_estimates(self, model: Model) -> Model:

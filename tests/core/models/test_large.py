@@ -111,3 +111,15 @@ def test_a_long_history_goes_to_a_file_and_stays_whole(monkeypatch):
     assert not filed.history[-1].x.flags.owndata
     for result in (filed, pickle.loads(pickle.dumps(filed))):
         np.testing.assert_array_equal([row.x for row in result.history], [row.x for row in kept.history])
+
+
+def test_the_length_of_a_turn_stays_within_the_floats(monkeypatch):
+    monkeypatch.setattr("almton_core.models.krylov.FIRST_TURN", 10**308)
+    weights = np.linspace(1.0, 9.0, 2000)
+
+    def both(x):
+        x = np.frombuffer(x.tobytes())
+        return weights @ np.cosh(x - 1.0), weights * np.sinh(x - 1.0)
+
+    result = almton.minimize(both, np.zeros(2000), jac=True)
+    assert (result.model, result.success) == ("krylov", True)
